@@ -1,0 +1,26 @@
+"""Kolmogorov-Arnold Reservoir Computing: forecast a dynamical system with one ridge regression."""
+
+from typing import TYPE_CHECKING
+
+from karc_lightning._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from karc_lightning.models.checkpoint import load_model as load_model
+    from karc_lightning.models.forecaster import DivergenceWarning as DivergenceWarning
+    from karc_lightning.models.karc import KARC as KARC
+    from karc_lightning.tuning import tune as tune
+
+__version__ = "0.1.0"
+
+# Lazy, so that `karc --help` and the diffusers plugin do not pay for importing Lightning.
+_MODULES = {
+    "KARC": "models.karc",
+    "DivergenceWarning": "models.forecaster",
+    "load_model": "models.checkpoint",
+    "tune": "tuning",
+    "KARCFNO": "models.fno",
+    "FNO2D": "models.fno",
+    "FNO3D": "models.fno",
+}
+__all__ = list(_MODULES)
+__getattr__ = lazy_attributes(__name__, _MODULES)

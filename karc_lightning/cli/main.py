@@ -1,0 +1,59 @@
+"""Entry point: hands each subcommand to its module, importing nothing heavy on the way."""
+
+import importlib
+import os
+import sys
+
+from karc_lightning import __version__
+from karc_lightning._checks import choice
+
+_COMMANDS = {
+    "forecast": ("forecast", "forecast a data file, choosing the settings itself"),
+    "tune": ("tune", "search settings for a data file; save a config and a checkpoint"),
+    "fit": ("trainer", "fit the model of a config (--config NAME_OR_PATH)"),
+    "validate": ("trainer", "score a checkpoint on the validation data"),
+    "test": ("trainer", "score a checkpoint on the test data"),
+    "predict": ("trainer", "write a checkpoint's forecasts of the test data"),
+    "bench": ("bench.paper", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
+    "generate": ("generate", "generate images with an accelerated diffusion pipeline"),
+    "calibrate": ("calibrate", "fit an acceleration profile for a diffusion pipeline"),
+    "dashboard": ("dashboard", "create the Weights & Biases dashboard"),
+}
+_SEPARATE_BENCHMARKS = ("diffusion", "navier_stokes", "dysts")
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<10} {summary}" for name, (_, summary) in _COMMANDS.items())
+    return f"usage: karc COMMAND [options]\n\n{commands}\n\nRun `karc COMMAND --help` for a command's options."
+
+
+def _run(command: str, arguments: list[str]) -> None:
+    module = _COMMANDS[choice("command", command, _COMMANDS)][0]
+    if module == "trainer":
+        arguments = [command, *arguments]
+    elif command == "bench" and arguments and arguments[0] in _SEPARATE_BENCHMARKS:
+        module, arguments = f"bench.{arguments[0]}", arguments[1:]
+    importlib.import_module(f"karc_lightning.cli.{module}").main(arguments)
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Run `karc`. Bad input ends in one message and exit code 2; set KARC_TRACEBACK=1 to see the traceback."""
+    arguments = sys.argv[1:] if argv is None else argv
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(_usage())
+    elif arguments[0] == "--version":
+        print(f"karc-lightning {__version__}")
+    else:
+        try:
+            _run(arguments[0], arguments[1:])
+        except (ValueError, OSError, MemoryError, ImportError) as error:
+            if os.environ.get("KARC_TRACEBACK"):
+                raise
+            print(f"karc: error: {error}", file=sys.stderr)
+            raise SystemExit(2) from None
+        except KeyboardInterrupt:
+            raise SystemExit(130) from None
+
+
+if __name__ == "__main__":
+    main()
