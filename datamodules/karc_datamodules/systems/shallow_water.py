@@ -1,0 +1,138 @@
+"""Rotating shallow water in a closed square basin."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from karc_datamodules.systems.datamodule import SimulatedDataModule
+from karc_datamodules.systems.simulation import System
+from karc_lightning._checks import choice, whole_number
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShallowWater(System):
+    """Linear momentum equations with friction on a beta plane, and a nonlinear mass equation.
+
+    `u_t = f v - g eta_x - friction u`, `v_t = -f u - g eta_y - friction v` and
+    `eta_t = -((depth + eta) u)_x - ((depth + eta) v)_y`, with `f = coriolis + beta y`, in SI units.
+
+    A state is `(eta, u, v)`, each indexed `[x, y]`, on a staggered (Arakawa C) grid: `u[i, j]` and
+    `v[i, j]` lie on the far faces of cell `[i, j]`, so their last row and column are walls and stay
+    zero. Mass fluxes are upwind. Each frame is one classical Runge-Kutta step.
+    """
+
+    name = "shallow_water"
+
+    num_points: int = 64
+    domain_extent: float = 1e6
+    depth: float = 100.0
+    gravity: float = 9.81
+    coriolis: float = 1e-4
+    beta: float = 2e-11
+    friction: float = 1 / (5 * 24 * 3600)
+    courant_number: float = 0.1
+
+    @property
+    def spacing(self) -> float:
+        """Metres between cell centres."""
+        return self.domain_extent / (self.num_points - 1)
+
+    @property
+    def time_step(self) -> float:
+        """Seconds between frames."""
+        return self.courant_number * self.spacing / math.sqrt(self.gravity * self.depth)
+
+    @property
+    def centres(self) -> np.ndarray:
+        """The cell centres `(num_points,)` along either axis, from the middle of the basin."""
+        return np.linspace(-self.domain_extent / 2, self.domain_extent / 2, self.num_points)
+
+    def initial_state(self, generator: np.random.Generator) -> np.ndarray:
+        """Water at rest under an off-centre Gaussian bump, 1 m high; the same for every seed."""
+        x = self.centres[:, None] - self.domain_extent / 2.7
+        y = self.centres[None, :] - self.domain_extent / 4
+        state = np.zeros((3, self.num_points, self.num_points))
+        state[0] = np.exp(-(x**2 + y**2) / (2 * (self.domain_extent / 20) ** 2))
+        return state
+
+    def advance(self, state: np.ndarray, frames: int) -> np.ndarray:
+        step = self.time_step
+        run = np.empty((frames, *state.shape))
+        for frame in range(frames):
+            k1 = self.derivative(state)
+            k2 = self.derivative(state + step / 2 * k1)
+            k3 = self.derivative(state + step / 2 * k2)
+            k4 = self.derivative(state + step * k3)
+            state = run[frame] = state + step / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return run
+
+    def derivative(self, state: np.ndarray) -> np.ndarray:
+        """The rate of change `(3, x, y)` of `state` `(3, x, y)`."""
+        eta, u, v = state[0], state[1, :-1], state[2, :, :-1]
+        rate = np.zeros_like(state)
+        eta_rate, u_rate, v_rate = rate[0], rate[1, :-1], rate[2, :, :-1]
+
+        flux = u * (self.depth + np.where(u > 0, eta[:-1], eta[1:])) / self.spacing
+        eta_rate[:-1] -= flux
+        eta_rate[1:] += flux
+        flux = v * (self.depth + np.where(v > 0, eta[:, :-1], eta[:, 1:])) / self.spacing
+        eta_rate[:, :-1] -= flux
+        eta_rate[:, 1:] += flux
+
+        slope_force = self.gravity / self.spacing
+        u_rate -= slope_force * (eta[1:] - eta[:-1]) + self.friction * u
+        v_rate -= slope_force * (eta[:, 1:] - eta[:, :-1]) + self.friction * v
+
+        # Both velocities meet f at the cell corners, so that the Coriolis force does no work.
+        quarter_f = (self.coriolis + self.beta * (self.centres[:-1] + self.spacing / 2)) / 4
+        turning = quarter_f * (v[:-1] + v[1:])
+        u_rate[:, :-1] += turning
+        u_rate[:, 1:] += turning
+        turning = quarter_f * (u[:, :-1] + u[:, 1:])
+        v_rate[:-1] -= turning
+        v_rate[1:] -= turning
+        return rate
+
+
+class ShallowWaterDataModule(SimulatedDataModule):
+    """One decaying run of shallow water; a frame is `(x, y)`, or `(3, x, y)` with all fields.
+
+    There is no validation split: a model holds out the tail of the training frames. The first
+    test forecast begins where training ends, and the others follow one frame apart.
+
+    Args:
+        fields: "eta" for the surface height alone, "all" for `(eta, u, v)`.
+        num_points: Grid points along each side.
+        n_train: Training frames.
+        horizon: Frames that each rollout is scored on.
+        n_starts: Rollouts in the test split.
+        lead_in: Frames of history before the first start.
+        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
+    """
+
+    def __init__(
+        self,
+        *,
+        fields: Literal["eta", "all"] = "eta",
+        num_points: int = 64,
+        n_train: int = 3000,
+        horizon: int = 200,
+        n_starts: int = 20,
+        lead_in: int = 200,
+        cache_dir: str | Path | None = None,
+    ) -> None:
+        eta_alone = choice("fields", fields, ("eta", "all")) == "eta"
+        super().__init__(
+            ShallowWater(num_points=whole_number("num_points", num_points, minimum=4)),
+            n_train=n_train,
+            horizon=horizon,
+            n_starts=n_starts,
+            start_spacing=1,
+            lead_in=lead_in,
+            observed=0 if eta_alone else ...,
+            cache_dir=cache_dir,
+        )
+        self.variable_names = ("eta",) if eta_alone else ("eta", "u", "v")

@@ -1,0 +1,86 @@
+"""What a system must offer, and its long runs through the cache."""
+
+import dataclasses
+import hashlib
+from abc import ABC, abstractmethod
+from functools import partial
+from pathlib import Path
+from types import EllipsisType
+from typing import ClassVar
+
+import numpy as np
+import psutil
+from tqdm.auto import tqdm
+
+from karc_datamodules.cache import cached_array
+
+FRAMES_PER_ENTRY = 500
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class System(ABC):
+    """A deterministic system sampled at even times. Its fields are its key in the cache."""
+
+    name: ClassVar[str]
+    # Raise this when a change to the numerics must not be served from old cache entries.
+    revision: ClassVar[int] = 1
+
+    @abstractmethod
+    def initial_state(self, generator: np.random.Generator) -> np.ndarray:
+        """A state `(*state)` to start from."""
+
+    @abstractmethod
+    def advance(self, state: np.ndarray, frames: int) -> np.ndarray:
+        """The frames `(frames, *state)` that follow `state` `(*state)`."""
+
+
+def simulate(
+    system: System,
+    *,
+    frames: int,
+    transient: int = 0,
+    seed: int = 0,
+    observed: int | EllipsisType = ...,
+    cache_dir: str | Path | None = None,
+) -> np.ndarray:
+    """One run `(frames, *state[observed])`, less its first `transient` frames.
+
+    The run is cached in pieces, so a longer or an interrupted run continues from what is there.
+    A piece is keyed by the very state that it starts from. Chaos makes runs on different hardware
+    part ways, and this keeps a shared cache from ever splicing two of them.
+    """
+    state = system.initial_state(np.random.default_rng(seed))
+    run = _allocate(system, (frames, *state[observed].shape))
+    with tqdm(total=transient + frames, desc=f"Simulating {system.name}", unit="frame", delay=2.0) as progress:
+        for first in range(-transient, frames, FRAMES_PER_ENTRY):
+            parameters = {
+                **dataclasses.asdict(system),
+                "revision": system.revision,
+                "frames": FRAMES_PER_ENTRY,
+                "start": hashlib.sha256(state.tobytes()).hexdigest(),
+            }
+            build = partial(_finite_piece, system, state)
+            piece = cached_array(system.name, parameters, build, cache_dir=cache_dir)
+            kept = piece[max(-first, 0) : frames - first, observed]
+            run[max(first, 0) :][: len(kept)] = kept
+            state = piece[-1]
+            progress.update(min(FRAMES_PER_ENTRY, frames - first))
+    return run
+
+
+def _allocate(system: System, shape: tuple[int, ...]) -> np.ndarray:
+    needed, present = 8 * np.prod(shape, dtype=float), psutil.virtual_memory().total
+    if needed > present:
+        raise MemoryError(
+            f"{shape[0]:,} frames of {system.name} need {needed / 1e9:,.1f} GB, and this machine "
+            f"has {present / 1e9:,.1f} GB. Lower n_train, horizon or the number of grid points."
+        )
+    return np.empty(shape)
+
+
+def _finite_piece(system: System, state: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        piece = system.advance(state, FRAMES_PER_ENTRY)
+    if not np.isfinite(piece).all():
+        raise ValueError(f"The simulation of {system} blew up. Use more grid points or more substeps.")
+    return piece
