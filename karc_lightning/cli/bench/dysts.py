@@ -1,0 +1,142 @@
+"""`karc bench dysts`: self-tuned KARC against tuned peers on chaotic systems that nobody picked."""
+
+import argparse
+import itertools
+import json
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from karc_lightning._checks import choice, real_number, whole_number
+from karc_lightning._files import check_format_version, write_text
+
+if TYPE_CHECKING:
+    from karc_lightning.cli.bench.dysts_peers import Outcome
+    from karc_lightning.cli.bench.dysts_systems import Problem
+
+FORMAT_VERSION = 1
+TITLES = {"karc": "KARC", "esn": "ESN", "nvar": "NVAR", "copy": "copying", "nvar_all_degrees": "NVAR, all degrees"}
+DEFAULT_METHODS = ["karc", "esn", "nvar", "copy"]
+
+Record = dict[str, Any]
+
+
+def _karc(problem: "Problem", seconds: float) -> "Outcome":
+    from karc_lightning.tuning import tune
+
+    began = time.process_time()
+    model = tune(problem.train, problem.val, budget_seconds=seconds, clock=time.process_time)
+    search = model.attachments["tuning"]
+    facts = {"settings": search["settings"], "trials": search["trials"], "search_seconds": time.process_time() - began}
+    forecast = model.forecast(problem.test.histories, steps=problem.test.truth.shape[1])
+    return problem.test.valid_steps(forecast.numpy()), facts
+
+
+def _method(name: str) -> Callable[["Problem", float], "Outcome"]:
+    from karc_lightning.cli.bench.dysts_peers import copying, esn, nvar
+
+    peers = {"esn": esn, "nvar": nvar, "copy": copying, "nvar_all_degrees": partial(nvar, all_degrees=True)}
+    return {"karc": _karc, **peers}[name]  # type: ignore[return-value]
+
+
+def _record(problem: "Problem", method: str, seconds: float) -> Record:
+    from threadpoolctl import threadpool_limits
+
+    run = _method(method)
+    with threadpool_limits(1):
+        steps, facts = run(problem, seconds)
+    return {
+        "steps_per_lyapunov_time": problem.steps_per_lyapunov_time,
+        "horizon": problem.test.truth.shape[1],
+        "valid_steps": steps.tolist(),
+        **facts,
+    }
+
+
+def _stored(path: Path) -> Record | None:
+    """The finished run at `path`, or None if it is missing or cut short."""
+    try:
+        record = json.loads(path.read_text("utf-8"))
+    except (FileNotFoundError, ValueError):
+        return None
+    check_format_version(record.get("format_version") if isinstance(record, dict) else None, FORMAT_VERSION, str(path))
+    return record
+
+
+def horizons(record: Record) -> list[float]:
+    """The VPT from each test start in Lyapunov times: the first step past the threshold, or the whole horizon."""
+    return [min(steps + 1, record["horizon"]) / record["steps_per_lyapunov_time"] for steps in record["valid_steps"]]
+
+
+def markdown(records: list[Record]) -> str:
+    """One table for each noise level. A method wins a system only with a median above every other's."""
+    lines = []
+    for noise in sorted({record["noise"] for record in records}):
+        runs = {(record["system"], record["method"]): record for record in records if record["noise"] == noise}
+        methods = [method for method in TITLES if any(key[1] == method for key in runs)]
+        medians = {key: statistics.median(horizons(record)) for key, record in runs.items()}
+        wins = dict.fromkeys(methods, 0)
+        lines += [f"### {f'{100 * noise:g}% noise' if noise else 'Clean'}", ""]
+        lines += [
+            f"| system | {' | '.join(TITLES[method] for method in methods)} |",
+            "| --- " * (len(methods) + 1) + "|",
+        ]
+        for system in sorted({system for system, _ in runs}):
+            cells = []
+            for method in methods:
+                record, median = runs[system, method], medians[system, method]
+                won = all(median > medians[system, other] for other in methods if other != method)
+                wins[method] += won
+                limited = " (horizon reached)" if max(record["valid_steps"]) == record["horizon"] else ""
+                span = f"[{min(horizons(record)):.1f}, {max(horizons(record)):.1f}]{limited}"
+                cells.append(f"**{median:.1f}** {span}" if won else f"{median:.1f} {span}")
+            lines.append(f"| {system} | {' | '.join(cells)} |")
+        overall = [statistics.median(value for key, value in medians.items() if key[1] == name) for name in methods]
+        lines.append(f"| median of the systems | {' | '.join(f'{value:.1f}' for value in overall)} |")
+        lines += [f"| longest on | {' | '.join(str(wins[method]) for method in methods)} |", ""]
+    return "\n".join(lines)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="karc bench dysts", description=__doc__)
+    add = parser.add_argument
+    add("--output", type=Path, default=Path("results/dysts"), help="folder of results; a rerun resumes from it")
+    add("--systems", type=int, default=20, help="how many systems of the seeded draw to use (default: 20)")
+    add("--noise", type=float, nargs="+", default=[0.0, 0.01], help="noise levels, as fractions of each spread")
+    add("--methods", nargs="+", default=DEFAULT_METHODS, help=f"any of: {', '.join(TITLES)}")
+    add("--budget-seconds", type=float, default=30.0, help="CPU seconds for each search (default: 30)")
+    return parser
+
+
+def main(argv: list[str]) -> None:
+    """Run what is not yet in the output folder, then write `dysts.json` and `dysts.md` there."""
+    args = _parser().parse_args(argv)
+    count, seconds = whole_number("--systems", args.systems), real_number("--budget-seconds", args.budget_seconds)
+    methods = [choice("method", method, TITLES) for method in dict.fromkeys(args.methods)]
+    levels = [real_number("--noise", noise, allow_zero=True) for noise in dict.fromkeys(args.noise)]
+    from karc_lightning.cli.bench.dysts_systems import SEED, load_system, make_problem, suitable_names
+
+    cache, records = args.output / "trajectories", []
+    excluded: dict[str, str] = {}
+    for noise in levels:
+        for number, system in enumerate(itertools.islice(suitable_names(cache, excluded), count), start=1):
+            problem = make_problem(*load_system(system, cache), noise=noise)
+            for method in methods:
+                path = args.output / "runs" / f"{system}-noise{noise:g}-{method}-{seconds:g}s.json"
+                record = _stored(path)
+                if record is None:
+                    labels = {"format_version": FORMAT_VERSION, "system": system, "noise": noise, "method": method}
+                    record = {**labels, **_record(problem, method, seconds)}
+                    write_text(path, json.dumps(record))
+                records.append(record)
+                median = statistics.median(horizons(record))
+                print(
+                    f"[{number}/{count}] {system}, noise {noise:g}, {method}: {median:.1f} Lyapunov times", flush=True
+                )
+    summary = {"format_version": FORMAT_VERSION, "seed": SEED, "budget_seconds": seconds, "excluded": excluded}
+    write_text(args.output / "dysts.json", json.dumps({**summary, "runs": records}) + "\n")
+    write_text(args.output / "dysts.md", markdown(records))
+    print(f"\n{markdown(records)}\nWrote dysts.json and dysts.md in {args.output}.")
