@@ -1,0 +1,129 @@
+"""The data module for arrays, and the base of all the others."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from lightning import LightningDataModule
+from lightning.pytorch.trainer.states import TrainerFn
+from torch.utils.data import DataLoader, Dataset
+
+from karc_lightning._checks import real_number, whole_number
+from karc_lightning._trajectories import Trajectories
+
+_EVALUATION_BATCH_VALUES = 2**25
+
+
+class Splits(NamedTuple):
+    """Each is a trajectory, a list of them, or None."""
+
+    train: Any
+    val: Any = None
+    test: Any = None
+
+
+class _Stretches(Dataset[dict[str, Any]]):
+    def __init__(self, trajectories: Trajectories, bounds: list[tuple[int, int, int]]) -> None:
+        self.trajectories, self.bounds = trajectories, bounds
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    def __getitem__(self, position: int) -> dict[str, Any]:
+        segment = self.trajectories.read(*self.bounds[position])
+        inputs = {"inputs": segment.inputs} if segment.inputs.shape[1] else {}
+        return {"states": segment.states, "position": position, **inputs}
+
+
+class TrajectoryDataModule(LightningDataModule):
+    """Serves trajectories as long training segments, and as rollouts to score.
+
+    A trajectory is an array or tensor `(T,)` or `(T, *state)`, or anything on disk that has a `shape` and slices along
+    time. A list is several, of any lengths; no window crosses between them.
+
+    Args:
+        train: The training data.
+        val: Chooses λ and is scored during `fit`. Without it the model holds out the end of `train`.
+        test: Scored by `Trainer.test`, forecast by `Trainer.predict`.
+        inputs: Known inputs `(T, n_inputs)` for each trajectory of `train`; row t drives the step from frame t.
+        val_inputs: The same for `val`.
+        test_inputs: The same for `test`.
+        horizon: Steps in each rollout. By default half of what the data holds, and at most 1,000.
+        n_starts: Rollouts in each of `val` and `test`.
+        start_spacing: Steps between starts. By default they spread over the data.
+        lead_in: No rollout starts before this frame, so that models with different delays get the same starts.
+        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
+        steps_per_lyapunov_time: If given, the valid prediction time is also reported in Lyapunov times.
+    """
+
+    def __init__(
+        self,
+        train: Any,
+        val: Any = None,
+        test: Any = None,
+        *,
+        inputs: Any = None,
+        val_inputs: Any = None,
+        test_inputs: Any = None,
+        horizon: int | None = None,
+        n_starts: int = 20,
+        start_spacing: int | None = None,
+        lead_in: int = 0,
+        segment_length: int | None = None,
+        steps_per_lyapunov_time: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._given = Splits(train, val, test)
+        self._inputs = Splits(inputs, val_inputs, test_inputs)
+        self.horizon = None if horizon is None else whole_number("horizon", horizon)
+        self.n_starts = whole_number("n_starts", n_starts)
+        self.start_spacing = None if start_spacing is None else whole_number("start_spacing", start_spacing)
+        self.lead_in = whole_number("lead_in", lead_in, minimum=0)
+        self.segment_length = None if segment_length is None else whole_number("segment_length", segment_length)
+        self.steps_per_lyapunov_time = steps_per_lyapunov_time and real_number(
+            "steps_per_lyapunov_time", steps_per_lyapunov_time
+        )
+        for name, states, known in zip(Splits._fields, self._given, self._inputs, strict=True):
+            if states is not None:
+                Trajectories(states, known, name=name).check_values_in_memory()
+
+    def load(self) -> Splits:
+        """The data. A subclass that makes or reads it passes `train=None` and overrides this."""
+        return self._given
+
+    @cached_property
+    def splits(self) -> Splits:
+        """The result of `load`, which runs once."""
+        return self.load()
+
+    def _trajectories(self, split: str) -> Trajectories:
+        if getattr(self.splits, split) is None:
+            raise ValueError(
+                f"This data module has no {split} data. Pass it as TrajectoryDataModule(..., {split}=...)."
+            )
+        return Trajectories(getattr(self.splits, split), getattr(self._inputs, split), name=split)
+
+    def _history_length(self) -> int:
+        return 1 if self.trainer is None else getattr(self.trainer.lightning_module, "history_length", 1)
+
+    def rollout_loader(self, split: str, history_length: int) -> DataLoader[dict[str, Any]]:
+        """Batches whose `states` `(B, history_length + horizon, *state)` are the rollouts of "val" or "test"."""
+        data = self._trajectories(split)
+        bounds = data.rollouts(history_length, self.horizon, self.n_starts, self.start_spacing, self.lead_in)
+        values = (bounds[0][2] - bounds[0][1]) * math.prod(data.state_shape)
+        return DataLoader(_Stretches(data, bounds), batch_size=max(1, _EVALUATION_BATCH_VALUES // values))
+
+    def train_dataloader(self) -> DataLoader[dict[str, Any]]:
+        data = self._trajectories("train")
+        return DataLoader(_Stretches(data, data.segments(self._history_length(), self.segment_length)))
+
+    def val_dataloader(self) -> Any:
+        if self.splits.val is None and self.trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
+            return []
+        return self.rollout_loader("val", self._history_length())
+
+    def test_dataloader(self) -> DataLoader[dict[str, Any]]:
+        return self.rollout_loader("test", self._history_length())
+
+    def predict_dataloader(self) -> DataLoader[dict[str, Any]]:
+        return self.test_dataloader()

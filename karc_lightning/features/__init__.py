@@ -1,0 +1,1 @@
+"""From frames to regression rows: scaling, delays, products and spatial layouts."""

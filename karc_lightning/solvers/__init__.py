@@ -1,0 +1,1 @@
+"""Mergeable summaries of regression rows, and the ridge solutions they give."""
