@@ -124,7 +124,7 @@ class Trajectories:
     def _too_short(self, index: int, needed: int) -> ValueError:
         return ValueError(
             f"{self._label(index)} is too short: it has {self.lengths[index]} frames of shape {self.state_shape}, and "
-            f"this model needs at least {needed}. Give more frames or lower the delays, and keep time on the first axis."
+            f"this model needs at least {needed}. Give more frames, time first, or lower the delays."
         )
 
     def segments(self, history_length: int, segment_length: int | None = None) -> list[tuple[int, int, int]]:

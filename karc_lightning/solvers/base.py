@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from karc_lightning.features.rows import Rows
 
@@ -50,6 +51,10 @@ class Accumulator(ABC):
     @abstractmethod
     def solve_cost(self) -> float:
         """About how many floating-point operations one `solve` takes."""
+
+    def state_bytes(self) -> int:
+        """The size of `state`."""
+        return sum(leaf.nbytes for leaf in tree_leaves(self.state()) if isinstance(leaf, Tensor))
 
     def cross(self) -> Tensor:
         """HᴴY, of the shape of the weights."""

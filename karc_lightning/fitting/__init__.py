@@ -1,0 +1,1 @@
+"""The steps of a closed-form fit, in plain torch: survey the data, accumulate, choose λ, solve."""

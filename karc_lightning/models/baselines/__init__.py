@@ -1,0 +1,1 @@
+"""The models that KARC is compared with."""

@@ -1,0 +1,97 @@
+"""KARC's features: which columns a row has, and how frames become them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from karc_lightning.bases import Basis
+from karc_lightning.features.layouts import DenseLayout, PeriodicLayout
+from karc_lightning.features.products import Products
+from karc_lightning.features.rows import Delayed
+
+
+@dataclass
+class SideCoordinates:
+    """Scaled coordinates beside the state: linear combinations of a scaled frame, then known inputs."""
+
+    matrix: Tensor
+    """`(channels, n_combinations)`."""
+    offset: Tensor
+    input_centre: Tensor
+    input_half_range: Tensor
+
+    def append_to(self, frames: Tensor, inputs: Tensor | None) -> Tensor:
+        """`frames` `(M, ..., channels)` with the combinations and the unscaled `inputs` `(M, n_inputs)`, if any."""
+        parts = [frames]
+        if len(self.offset):
+            parts.append(frames @ self.matrix + self.offset)
+        if inputs is not None:
+            scaled = (inputs - self.input_centre) / self.input_half_range
+            parts.append(scaled if frames.ndim == 2 else scaled[:, None].expand(*frames.shape[:2], -1))
+        return torch.cat(parts, -1) if len(parts) > 1 else frames
+
+
+class Design:
+    """A row is the delayed features; then, after stage 1, the responses to the last stage's prediction; then 1.
+
+    Products are of all the responses in a row, except in a periodic layout. There they are taken within one frame
+    and one grid point, before the FFT, which keeps the readout a convolution.
+
+    Making one allocates nothing, so it also tells the sizes of a model that is too large.
+    """
+
+    def __init__(
+        self,
+        layout: DenseLayout,
+        basis: Basis,
+        *,
+        delays: int,
+        stride: int,
+        orders: list[int],
+        n_combinations: int,
+        n_inputs: int,
+    ) -> None:
+        self.layout, self.basis, self.delays, self.stride, self.orders = layout, basis, delays, stride, orders
+        self.history_length = (delays - 1) * stride + 1
+        self._predicted = (layout.channels + n_combinations) * basis.n_basis
+        self._responses = self._predicted + n_inputs * basis.n_basis
+        self.frame_width, self.prediction_width = self._responses * layout.taps, self._predicted * layout.taps
+        self._frame_products: dict[int, Products] = {}
+        self.row_products: Products | None = None
+        if orders != [1] and isinstance(layout, PeriodicLayout):
+            for width in (self._responses, self._predicted):
+                self._frame_products[width] = Products(width, orders, layout.device)
+            self.frame_width = self._frame_products[self._responses].size
+            self.prediction_width = self._frame_products[self._predicted].size
+        elif orders != [1]:
+            self.row_products = Products(delays * self.frame_width, orders, layout.device)
+        self.n_delayed = self.row_products.size if self.row_products else delays * self.frame_width
+
+    def n_columns(self, stage: int) -> int:
+        """Of stage `stage`, counting from 0."""
+        return self.n_delayed + (stage > 0) * self.prediction_width + 1
+
+    def linear_memory_columns(self, stage: int) -> list[int]:
+        """The columns of the first basis function, in all but the newest frame and in the prediction."""
+        taps, step = self.layout.taps, self.basis.n_basis
+        blocks = [(delay * self.frame_width, self._responses) for delay in range(self.delays - 1)]
+        blocks += [(self.n_delayed, self._predicted)] * (stage > 0)
+        return [column for start, width in blocks for column in range(start, start + taps * width, step)]
+
+    def respond(self, coordinates: Tensor) -> Tensor:
+        """`(M, ..., n_coordinates)` to one frame's features `(*groups, M, width)`."""
+        responses = self.basis(coordinates).flatten(-2)
+        if self._frame_products:
+            responses = self._frame_products[responses.shape[-1]](responses)
+        return self.layout.lift(responses)
+
+    def delay(self, series: Tensor, n_series: int) -> Delayed:
+        """The delayed features of `n_series` interleaved series of frames' features."""
+        delayed = Delayed(series, self.delays, self.stride * n_series)
+        return Delayed(self.row_products(delayed.dense())) if self.row_products else delayed
+
+    def combine(self, window: list[Tensor]) -> Tensor:
+        """The same for one row of each series: from `delays` frames' features, oldest first."""
+        row = torch.cat(window, -1) if self.delays > 1 else window[0]
+        return self.row_products(row) if self.row_products else row
