@@ -1,0 +1,22 @@
+"""Trajectories from users' files, and forecasts written back in the same layout."""
+
+from typing import TYPE_CHECKING
+
+from karc_lightning._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from karc_datamodules.files.datamodule import FileDataModule as FileDataModule
+    from karc_datamodules.files.reader import read_file as read_file
+    from karc_datamodules.files.recording import Recording as Recording
+    from karc_datamodules.files.streaming import DiskTrajectory as DiskTrajectory
+    from karc_datamodules.files.writer import write_forecast as write_forecast
+
+_MODULES = {
+    "DiskTrajectory": "streaming",
+    "FileDataModule": "datamodule",
+    "Recording": "recording",
+    "read_file": "reader",
+    "write_forecast": "writer",
+}
+__all__ = list(_MODULES)
+__getattr__ = lazy_attributes(__name__, _MODULES)

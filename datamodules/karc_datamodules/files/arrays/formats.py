@@ -1,0 +1,242 @@
+"""The arrays in each format. Nothing large is read here, except from MAT v5, which cannot be read in parts."""
+
+import math
+import pickle
+import struct
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from karc_datamodules.files.arrays.stored import Key, StoredArray, check_fits_in_memory, damage_reported
+from karc_lightning._extras import require
+
+UNNAMED = "array"
+
+
+def list_arrays(file: Path, kind: str) -> dict[str, StoredArray]:
+    """The arrays in `file`, by name. The names of nested ones are paths, such as "grid/t"."""
+    file = file.resolve()
+    if kind == "pt":
+        arrays = list(_nested(_load_torch(file), ""))
+    else:
+        listers = {"npy": _npy, "npz": _npz, "mat": _mat, "mat73": _mat73, "hdf5": _hdf5, "zarr": _zarr}
+        with damage_reported():
+            arrays = list(listers.get(kind, _netcdf)(file))
+    return {array.name: array for array in arrays}
+
+
+def _npy(file: Path) -> Iterator[StoredArray]:
+    with file.open("rb") as stream:
+        yield from _mapped(file, UNNAMED, stream)
+
+
+def _npz(file: Path) -> Iterator[StoredArray]:
+    with zipfile.ZipFile(file) as archive, file.open("rb") as stream:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            if name == member.filename:
+                continue
+            if member.compress_type == zipfile.ZIP_STORED:
+                stream.seek(member.header_offset + 26)  # the lengths of the local header's name and extra field
+                stream.seek(sum(struct.unpack("<HH", stream.read(4))), 1)
+                yield from _mapped(file, name, stream)
+                continue
+            with archive.open(member) as packed:
+                shape, _, dtype = _npy_header(packed)
+            for column, label in _columns(name, dtype):
+                read = partial(_read_compressed, file, name, column)
+                yield StoredArray(label, shape, dtype[column] if column else dtype, read, sliceable=False)
+
+
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
+
+
+def _columns(name: str, dtype: np.dtype) -> list[tuple[str | None, str]]:
+    """The fields of a structured array, each with the name that it goes by; or the one plain array."""
+    if not dtype.names:
+        return [(None, name)]
+    prefix = "" if name == UNNAMED else f"{name}/"
+    return [(column, prefix + column) for column in dtype.names if not dtype[column].shape]
+
+
+def _mapped(file: Path, name: str, stream: IO[bytes]) -> Iterator[StoredArray]:
+    shape, fortran, dtype = _npy_header(stream)
+    if dtype.hasobject:
+        yield StoredArray(name, shape, np.dtype(object), np.empty(0).__getitem__, attributes={"pickled": True})
+        return
+    needed = stream.tell() + math.prod(shape) * dtype.itemsize
+    if file.stat().st_size < needed:
+        raise EOFError(f"it has {file.stat().st_size:,} of {needed:,} bytes")
+    mapping = {"dtype": dtype, "shape": shape, "offset": stream.tell(), "order": "F" if fortran else "C"}
+    for column, label in _columns(name, dtype):
+        yield StoredArray(
+            label, shape, dtype[column] if column else dtype, partial(_read_mapped, file, mapping, column)
+        )
+
+
+def _read_mapped(file: Path, mapping: dict[str, Any], column: str | None, key: Key) -> np.ndarray:
+    # A fresh map for each read: the pages of a map that stays open count as the process's memory.
+    mapped = np.memmap(file, mode="r", **mapping)
+    return np.array((mapped[column] if column else mapped)[key])
+
+
+def _read_compressed(file: Path, name: str, column: str | None, key: Key) -> np.ndarray:
+    with np.load(file, allow_pickle=False) as archive:
+        return (archive[name][column] if column else archive[name])[key]
+
+
+def _load_torch(file: Path) -> Any:
+    import torch
+
+    try:
+        return torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
+    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError) as error:
+        raise ValueError(
+            "The file is damaged, or holds Python objects other than tensors, which can run code when opened. "
+            "Save a tensor, or a dict or list of tensors."
+        ) from error
+
+
+def _mat(file: Path) -> Iterator[StoredArray]:
+    import scipy.io
+
+    check_fits_in_memory(file.stat().st_size, file.name)
+    contents = scipy.io.loadmat(file, appendmat=False, struct_as_record=False)
+    yield from _nested({name: value for name, value in contents.items() if not name.startswith("__")}, "")
+
+
+def _nested(value: Any, name: str) -> Iterator[StoredArray]:
+    """The arrays in dicts, lists, MATLAB structs and cell arrays."""
+    if hasattr(value, "_fieldnames"):
+        value = {field: getattr(value, field) for field in value._fieldnames}
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        if value.size == 1:
+            yield from _nested(value.item(), name)
+            return
+        value = list(value.ravel())
+    elif hasattr(value, "detach"):
+        tensor = value.detach().to_dense().resolve_conj()
+        value = (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy()
+    elif isinstance(value, list | tuple) and value and all(isinstance(item, int | float) for item in value):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray):
+        yield StoredArray.holding(name or UNNAMED, value)
+    elif isinstance(value, Mapping | list | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _nested(item, f"{name}/{key}" if name else str(key))
+
+
+def _hdf5(file: Path) -> Iterator[StoredArray]:
+    h5py = require("h5py", "formats")
+    with h5py.File(file, "r") as root:
+        is_netcdf = "_NCProperties" in root.attrs
+        arrays = [
+            StoredArray(
+                name,
+                dataset.shape,
+                _plain_dtype(dataset.dtype[column] if column else dataset.dtype),
+                partial(_read_hdf5, file, dataset.name, column),
+                _hdf5_dimensions(dataset),
+                {key: dataset.attrs[key] for key in ("sample_varying", "time_varying") if key in dataset.attrs},
+            )
+            for dataset in _datasets(root)
+            for column, name in _columns(dataset.name[1:], _plain_dtype(dataset.dtype))
+        ]
+    yield from _netcdf(file) if is_netcdf else arrays
+
+
+def _mat73(file: Path) -> Iterator[StoredArray]:
+    with require("h5py", "formats").File(file, "r") as root:
+        found = [(dataset.name[1:], dataset) for dataset in _datasets(root) if not dataset.name.startswith("/#")]
+        for name, dataset in found:
+            if dataset.attrs.get("MATLAB_class") == b"cell":
+                cells = [root[reference] for reference in dataset[()].ravel()]
+                found += [(f"{name}/{index}", cell) for index, cell in enumerate(cells) if hasattr(cell, "dtype")]
+            elif dataset.attrs.get("MATLAB_class") != b"char" and not (
+                dataset.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode"}
+            ):
+                read = partial(_read_reversed, file, dataset.name)
+                yield StoredArray(name, dataset.shape[::-1], _plain_dtype(dataset.dtype), read)
+
+
+def _datasets(root: Any) -> list[Any]:
+    found: list[Any] = []
+    root.visititems(lambda _, item: found.append(item) if getattr(item, "shape", None) else None)
+    return found
+
+
+def _hdf5_dimensions(dataset: Any) -> tuple[str, ...]:
+    names = tuple(axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in dataset.dims)
+    return tuple(name or f"axis {index}" for index, name in enumerate(names)) if any(names) else ()
+
+
+def _plain_dtype(dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype["real"], np.complex64) if dtype.names == ("real", "imag") else dtype
+
+
+def _read_hdf5(file: Path, name: str, column: str | None, key: Key) -> np.ndarray:
+    with require("h5py", "formats").File(file, "r") as root:
+        values = root[name][key]
+    if values.dtype.names == ("real", "imag"):
+        return values["real"] + 1j * values["imag"]
+    return values[column] if column else values
+
+
+def _read_reversed(file: Path, name: str, key: Key) -> np.ndarray:
+    return _read_hdf5(file, name, None, key[::-1]).T
+
+
+def _netcdf(file: Path) -> Iterator[StoredArray]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # harmless, and raised by importing it
+        require("netCDF4", "formats")
+    yield from _labelled(file, engine="netcdf4")
+
+
+def _zarr(file: Path) -> Iterator[StoredArray]:
+    zarr = require("zarr", "formats")
+    root = zarr.open(file, mode="r")
+    members = [(UNNAMED, root)] if isinstance(root, zarr.Array) else sorted(root.members(max_depth=None))
+    arrays = {name: array for name, array in members if isinstance(array, zarr.Array) and array.shape}
+    dimensions = {
+        name: tuple(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+        for name, array in arrays.items()
+    }
+    if UNNAMED not in arrays and arrays and all(dimensions.values()):
+        yield from _labelled(file, engine="zarr", consolidated=False)
+        return
+    for name, array in arrays.items():
+        yield StoredArray(name, array.shape, array.dtype, array.__getitem__, dimensions[name])
+
+
+def _labelled(file: Path, **settings: Any) -> Iterator[StoredArray]:
+    """Through xarray, which applies the CF conventions: fill values, packing and calendars."""
+    xarray = require("xarray", "formats")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        try:
+            groups = xarray.open_groups(file, cache=False, decode_timedelta=False, **settings)
+        except ValueError:  # units such as "months since 1960" have no dates; their numbers serve as well
+            groups = xarray.open_groups(file, cache=False, decode_times=False, decode_timedelta=False, **settings)
+    for path, group in groups.items():
+        group.close()
+        bounds = {variable.attrs.get("bounds") for variable in group.variables.values()}
+        for name, variable in group.variables.items():
+            if name not in bounds and variable.shape:
+                attributes = {"coordinate": name in group.coords, "axis": variable.attrs.get("axis")}
+                label = f"{path}/{name}".lstrip("/")
+                read = partial(_read_labelled, group, name)
+                yield StoredArray(label, variable.shape, variable.dtype, read, variable.dims, attributes)
+
+
+def _read_labelled(group: Any, name: str, key: Key) -> np.ndarray:
+    with group:  # xarray opens a closed file again when it is read
+        return np.asarray(group.variables[name][key].values)

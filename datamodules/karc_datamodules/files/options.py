@@ -1,0 +1,81 @@
+"""What a user can tell the reader about a file."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from karc_lightning._checks import choice, whole_number
+
+GAP_POLICIES = ("error", "split", "interpolate", "ignore")
+DUPLICATE_POLICIES = ("error", "first", "last", "mean")
+NONE = "none"
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(kw_only=True)
+class ReadOptions:
+    """The keywords of `read_file`. Each is also a flag: `time_axis=1` is `--time-axis 1`.
+
+    Attributes:
+        variable: The columns or arrays to read. Several arrays become channels.
+        time: The column or vector that holds the time, or "none".
+        time_axis: The array's time axis, counted from 0.
+        trajectory_axis: The array's axis over independent trajectories, or "none".
+        trajectory_column: The column that says which trajectory a row belongs to.
+        gaps: What to do about gaps, uneven sampling and missing values: "error", "split", "interpolate" or "ignore".
+        duplicates: What to do about rows with the same time: "error", "first", "last" or "mean".
+        missing: Further values that mean "missing". With "none" among them, codes such as -999 are real values.
+        sheet: The workbook's sheet.
+        header_line: The line or row of the column names, counted from 1, or 0 for none.
+        encoding: The text encoding.
+        delimiter: One character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        date_format: "day-first", "month-first" or a `strptime` format.
+        stream: Whether arrays stay on disk. By default they do above 256 MB as float64.
+    """
+
+    variable: str | Sequence[str] = ()
+    time: str | None = None
+    time_axis: int | None = None
+    trajectory_axis: int | Literal["none"] | None = None
+    trajectory_column: str | None = None
+    gaps: str = "error"
+    duplicates: str = "error"
+    missing: float | str | Sequence[float | str] = ()
+    sheet: str | None = None
+    header_line: int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    stream: bool | None = None
+
+    def __post_init__(self) -> None:
+        choice("gaps", self.gaps, GAP_POLICIES)
+        choice("duplicates", self.duplicates, DUPLICATE_POLICIES)
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.header_line is not None:
+            whole_number("--header-line", self.header_line, minimum=0)
+        if self.date_format is not None and "%" not in self.date_format:
+            choice("date format", self.date_format, ["day-first", "month-first", "a format such as %d/%m/%Y"])
+        if self.delimiter is not None:
+            self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
+                raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}.")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+            except LookupError:
+                raise ValueError(f"Unknown encoding {self.encoding!r}. Try utf-8, utf-16 or cp1252.") from None
+
+    @property
+    def variables(self) -> list[str]:
+        return [self.variable] if isinstance(self.variable, str) else list(dict.fromkeys(self.variable))
+
+    @property
+    def missing_words(self) -> list[str]:
+        values = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        return [str(value).strip() for value in values]

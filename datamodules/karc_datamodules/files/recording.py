@@ -1,0 +1,81 @@
+"""What the reader returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from karc_datamodules.files.streaming import DiskTrajectory
+from karc_datamodules.files.timeline import Timeline
+
+
+@dataclass(kw_only=True)
+class Recording:
+    """The evenly sampled, finite float64 trajectories of one file.
+
+    Attributes:
+        path: The file.
+        trajectories: Each `(T, *state)`, oldest frame first: an array, or a `DiskTrajectory` for a large file.
+        timelines: The times of each trajectory, or None where the file has none.
+        names: The columns or arrays that were read, one for each channel. Empty for a bare array.
+        columns: The table's columns that were used, in the file's order, each with its heading or "". Empty for arrays.
+        labels: The names of independent trajectories. Empty if the trajectories are pieces of one series, in order.
+        mask: Where some points never have a value, True at the others; the state is then those points, flattened.
+        notes: What was chosen, left out or filled in, one sentence each.
+    """
+
+    path: Path
+    trajectories: list[np.ndarray | DiskTrajectory]
+    timelines: list[Timeline | None]
+    names: list[str] = field(default_factory=list)
+    columns: dict[str, str] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    mask: np.ndarray | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return tuple(self.trajectories[0].shape[1:])
+
+    @property
+    def ends(self) -> list[int]:
+        """The trajectories that a forecast continues: the last piece of each independent series."""
+        if not self.labels:
+            return [len(self.trajectories) - 1]
+        return list({label: index for index, label in enumerate(self.labels)}.values())
+
+    def restore(self, states: np.ndarray) -> np.ndarray:
+        """`(..., *state)` on the file's own grid, with NaN at the points that `mask` left out."""
+        if self.mask is None:
+            return states
+        restored = np.full((*states.shape[:-1], *self.mask.shape), np.nan)
+        restored[..., self.mask] = states
+        return restored
+
+    def describe(self) -> str:
+        """One line on what was read."""
+        lengths = [len(trajectory) for trajectory in self.trajectories]
+        frames = f"{lengths[0]:,}" if min(lengths) == max(lengths) else f"{min(lengths):,} to {max(lengths):,}"
+        text = f"{frames} frames" if len(lengths) == 1 else f"{len(lengths):,} trajectories of {frames} frames"
+        size = " x ".join(map(str, self.state_shape)) or "1"
+        text += f" of {size} value{'' if size == '1' else 's'}"
+        if self.names:
+            text += f" ({listing(self.names)})"
+        if (timeline := self.timelines[-1]) is not None:
+            text += f", {timeline.describe()}"
+        return text + (", streamed from disk" if isinstance(self.trajectories[0], DiskTrajectory) else "")
+
+
+def listing(items: list[str], limit: int = 8) -> str:
+    """The first few `items`, and how many more there are."""
+    return ", ".join(items[:limit]) + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def places(unit: str, numbers: np.ndarray | list[int]) -> str:
+    """Such as "line 4" or "lines 4-9, 12"."""
+    unique = np.unique(numbers)
+    breaks = np.flatnonzero(np.diff(unique) != 1)
+    runs = list(zip(unique[np.r_[0, breaks + 1]][:6], unique[np.r_[breaks, -1]][:6], strict=True))
+    text = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
+    more = np.count_nonzero(unique > runs[-1][1])
+    return f"{unit}{'s' if len(unique) > 1 else ''} {text}" + (f" and {more:,} more" if more else "")

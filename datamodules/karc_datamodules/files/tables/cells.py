@@ -1,0 +1,106 @@
+"""What a cell holds, and numbers however they are spelled."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from karc_datamodules.files.tables.dates import looks_like_time
+from karc_datamodules.files.tables.grid import StoredNumber
+
+Kind = Literal["blank", "number", "date", "text"]
+
+_BLANKS = {
+    *("", "-", "--", "---", "–", "—", ".", "..", "?", "*", "***", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>"),
+    *("null", "none", "nil", "missing", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "∞", "-∞"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
+}
+_NUMBER = re.compile(
+    r"(?P<open>\()?(?P<sign>[-+])?[$€£¥]? ?(?P<inner>-)?"
+    r"(?P<digits>\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:[eEdD](?P<exponent>[-+]?\d+))?"
+    r" ?(?P<unit>[%$€£¥])?(?P<after>-)?(?(open)\))"
+)
+_WITH_DECIMAL = {
+    ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?"),
+    ",": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
+}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
+
+
+def is_blank(cell: str) -> bool:
+    """Whether `cell` is empty, or one of the usual words for a value that is missing."""
+    return cell.lower() in _BLANKS
+
+
+def kind_of(cell: str) -> Kind:
+    if is_blank(cell):
+        return "blank"
+    if _possible_marks(cell):
+        return "number"
+    return "date" if looks_like_time(cell) else "text"
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
+    return _NUMBER.fullmatch(cell.removeprefix("'"))
+
+
+def _digits(match: re.Match[str]) -> str:
+    return match["digits"].replace(" ", "").replace("'", "")
+
+
+def _possible_marks(cell: str) -> str:
+    """The decimal marks under which `cell` is a number."""
+    if isinstance(cell, StoredNumber):
+        return ".,"
+    match = _match(cell)
+    return "".join(mark for mark, form in _WITH_DECIMAL.items() if form.fullmatch(_digits(match))) if match else ""
+
+
+def evident_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark that most of the telling cells have. 1,234 does not tell; 1,23 and 1,234.5 do."""
+    marks = [_possible_marks(cell) for cell in cells[:: max(1, len(cells) // 500)]]
+    if "." not in marks and "," not in marks:
+        marks = [_possible_marks(cell) for cell in set(cells) if not cell.isdigit()]
+    points, commas = marks.count("."), marks.count(",")
+    return None if points == commas == 0 else "." if points >= commas else ","
+
+
+def doubtful_cell(cells: Sequence[str], delimiter: str) -> int | None:
+    """In a column with no evident decimal mark, the index of a cell whose mark may well separate thousands."""
+    typed = [(index, cell) for index, cell in enumerate(cells) if not isinstance(cell, StoredNumber)]
+    commas = [index for index, cell in typed if "," in cell and _possible_marks(cell)]
+    if commas:
+        return commas[0]
+    # 1.234 is an ordinary decimal, unless it stands among numbers like 987 in a file that could be European.
+    points = [index for index, cell in typed if "." in cell and _possible_marks(cell)]
+    if points and delimiter != "," and any(cell.lstrip("-").isdigit() and abs(float(cell)) >= 100 for cell in cells):
+        return points[0]
+    return None
+
+
+def parse_numbers(cells: Sequence[str], decimal: str, blanks: Sequence[str]) -> tuple[np.ndarray, list[int]]:
+    """The `(T,)` values, NaN where a cell is blank or unreadable, and the indices of the unreadable cells."""
+    if decimal == "." and "_" not in "".join(cells):
+        try:
+            return np.array(cells, dtype=float), []
+        except ValueError:
+            pass
+    values = [np.nan if cell in blanks else _parse_number(cell, decimal) for cell in cells]
+    return np.array(values, dtype=float), [index for index, value in enumerate(values) if value is None]
+
+
+def _parse_number(cell: str, decimal: str) -> float | None:
+    if isinstance(cell, StoredNumber):
+        return float(cell)
+    if is_blank(cell):
+        return np.nan
+    match = _match(cell)
+    if match is None or not _WITH_DECIMAL[decimal].fullmatch(digits := _digits(match)):
+        return None
+    digits = digits.replace("," if decimal == "." else ".", "").replace(",", ".")
+    value = float(f"{digits}e{int(match['exponent'] or 0) - 2 * (match['unit'] == '%')}")
+    return -value if match["open"] or "-" in (match["sign"], match["inner"], match["after"]) else value
