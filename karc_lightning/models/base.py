@@ -149,8 +149,9 @@ class ClosedFormForecaster(Forecaster):
         present = any(isinstance(callback, ForecastReport) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
         return [] if present else [ForecastReport()]
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch  # BatchReader moves it, to a device that has float64.
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        # Overriding the public transfer_batch_to_device would hide a data module's own, and warn.
+        return super()._apply_batch_transfer_handler(batch, self._compute_device, dataloader_idx)
 
     @property
     def _ranks(self) -> Ranks:
