@@ -1,0 +1,8 @@
+"""Faster diffusers sampling: on most steps, forecast the transformer's last hidden state and skip its blocks."""
+
+from karc_diffusers._calibrate import calibrate
+from karc_diffusers._enable import KARCCallback, KARCHandle, enable_karc
+from karc_diffusers._profile import Profile
+from karc_diffusers._report import Report
+
+__all__ = ["KARCCallback", "KARCHandle", "Profile", "Report", "calibrate", "enable_karc"]

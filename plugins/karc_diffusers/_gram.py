@@ -1,0 +1,96 @@
+"""Forecast weights and schedules from the Gram matrix of a run's hidden states.
+
+With G[s, t] = ⟨h_s, h_t⟩, the ridge forecast of h_t from the earlier full steps S has the weights
+w = (G_SS + λI)⁻¹ G_St, and its error follows from G as well. No hidden state is needed again.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_triangular
+
+MAX_STEPS = 200
+"""The search for a schedule takes seconds at this length, and grows with its fourth power."""
+
+
+def check_length(steps: int) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(f"Calibrated mode handles up to {MAX_STEPS} steps, not {steps}. Use a basis forecaster.")
+
+
+def forecast_weights(gram: np.ndarray, known: list[int], step: int, ridge: float) -> np.ndarray:
+    """The weights `(len(known),)` that best give `step` from the `known` steps; `gram` is `(steps, steps)`."""
+    return np.linalg.solve(gram[np.ix_(known, known)] + ridge * np.eye(len(known)), gram[known, step])
+
+
+def schedule_cost(gram: np.ndarray, step_sizes: np.ndarray, full_steps: list[int], ridge: float) -> float:
+    """Σ |Δσ_t| · ‖forecast error at t‖ over the skipped steps, for sorted `full_steps` that start with 0."""
+    # Row k of L⁻¹G is what the k-th full step adds to the ones before it, so one factor serves every step.
+    rows = gram[full_steps]
+    factor = np.linalg.cholesky(rows[:, full_steps] + ridge * np.eye(len(full_steps)))
+    explained = solve_triangular(factor, rows, lower=True, check_finite=False) ** 2
+    earlier = np.array(full_steps)[:, None] < np.arange(len(gram))
+    errors = np.sqrt(np.maximum(gram.diagonal() - (explained * earlier).sum(axis=0), 0))
+    errors[full_steps] = 0
+    return float(errors @ step_sizes)
+
+
+def best_schedule(gram: np.ndarray, sigmas: np.ndarray, budget: int, ridge: float) -> list[int]:
+    """The `budget` full steps of least cost that a local search finds; `sigmas` is `(steps + 1,)`."""
+    steps = len(gram)
+    if budget >= steps:
+        return list(range(steps))
+    step_sizes = np.abs(np.diff(sigmas))
+
+    def scored(schedule: list[int]) -> tuple[float, list[int]]:
+        return schedule_cost(gram, step_sizes, schedule, ridge), schedule
+
+    def descend(schedule: list[int]) -> tuple[float, list[int]]:
+        best, previous = scored(schedule), None
+        while best != previous:
+            previous = best
+            for rank in range(1, budget):
+                best = min([best, *map(scored, _moves(best[1], rank, steps))])
+        return best
+
+    # Starts that crowd the full steps early, spread them evenly, and crowd them late.
+    ranks = np.arange(budget)
+    starts = (ranks + ((steps - budget) * (ranks / budget) ** power).astype(int) for power in (2, 1, 0.5))
+    return min(descend(start.tolist()) for start in starts)[1]
+
+
+def _moves(schedule: list[int], rank: int, steps: int) -> list[list[int]]:
+    """Schedules with the full step at `rank` anywhere else, or with it and those after it shifted by one."""
+    others = schedule[:rank] + schedule[rank + 1 :]
+    moves = [sorted([*others, step]) for step in range(steps) if step not in schedule]
+    for shift in (-1, 1):
+        if schedule[rank] + shift > schedule[rank - 1] and schedule[-1] + shift < steps:
+            moves.append(schedule[:rank] + [step + shift for step in schedule[rank:]])
+    return moves
+
+
+def same_sigmas(first: np.ndarray, second: np.ndarray) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, rtol=0, atol=1e-5)
+
+
+def resample(gram: np.ndarray, sigmas: np.ndarray, new_sigmas: np.ndarray) -> np.ndarray:
+    """The Gram matrix at `new_sigmas`, taking the hidden state as a smooth function of σ.
+
+    Both arrays hold one σ for each step and the one the run ends at.
+    """
+    if same_sigmas(sigmas, new_sigmas):
+        return gram
+    known, wanted = sigmas[:-1], new_sigmas[:-1]
+    if (np.diff(known) >= 0).any() or (np.diff(wanted) > 0).any():
+        raise ValueError("A profile adapts only between falling sigmas. Calibrate with the sigmas of this call.")
+    if wanted[0] > 2 * known[0] - known[1] or wanted[-1] < sigmas[-1]:
+        raise ValueError(
+            f"This call's sigmas run from {wanted[0]:.3g} to {wanted[-1]:.3g}, but calibration saw only "
+            f"{known[0]:.3g} to {sigmas[-1]:.3g}. Calibrate on calls that cover the whole range."
+        )
+    if not gram.all():
+        raise ValueError(
+            "This pipeline changed transformers during calibration, so its profile cannot adapt to other sigmas. "
+            "Calibrate with the step count and size of this call."
+        )
+    interpolation = CubicSpline(-known, np.eye(len(known)), bc_type="natural")(-wanted)
+    return interpolation @ gram @ interpolation.T

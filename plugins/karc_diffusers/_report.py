@@ -1,0 +1,76 @@
+"""What a run did and how long it took, measured without making the host wait for the device."""
+
+import statistics
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+
+@dataclass(frozen=True)
+class Report:
+    """One pipeline call. Steps count from 0; a step is full if any of its guidance branches ran the blocks."""
+
+    steps: int
+    full_steps: list[int]
+    seconds: float
+    """Time spent in the transformer, forecasts included."""
+    seconds_saved: float
+    """What the skipped calls would have taken at this run's median time for a full one, less what they took."""
+
+    def __str__(self) -> str:
+        return (
+            f"{len(self.full_steps)} of {self.steps} steps in full, {self.seconds:.2f} s in the transformer, "
+            f"about {self.seconds_saved:.2f} s saved"
+        )
+
+
+class Stopwatch:
+    """Times work on `device`. On a GPU it queues two events, and waits only when `seconds` is read."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._start = self._end = self._now()
+
+    def _now(self) -> Any:
+        if self._device.type not in ("cuda", "xpu"):
+            return time.perf_counter()
+        backend = torch.get_device_module(self._device)
+        event = backend.Event(enable_timing=True)
+        event.record(backend.current_stream(self._device))
+        return event
+
+    def stop(self) -> None:
+        self._end = self._now()
+
+    @property
+    def seconds(self) -> float:
+        if isinstance(self._end, float):
+            return self._end - self._start
+        self._end.synchronize()
+        return self._start.elapsed_time(self._end) / 1000
+
+
+class Call(NamedTuple):
+    """One call of the transformer."""
+
+    step: int
+    branch: tuple[Any, ...]
+    full: bool
+    stopwatch: Stopwatch
+
+
+def summarise(calls: list[Call]) -> Report:
+    """The report of a run's finished calls, of which there is at least one."""
+    saved = 0.0
+    for branch in {call.branch for call in calls if not call.full}:
+        own = [call for call in calls if call.branch == branch]
+        typical = statistics.median(call.stopwatch.seconds for call in own if call.full)
+        saved += sum(typical - call.stopwatch.seconds for call in own if not call.full)
+    return Report(
+        steps=calls[-1].step + 1,
+        full_steps=sorted({call.step for call in calls if call.full}),
+        seconds=sum(call.stopwatch.seconds for call in calls),
+        seconds_saved=saved,
+    )
