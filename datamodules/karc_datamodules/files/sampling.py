@@ -229,5 +229,6 @@ def _interpolate(
 
 def _resample(values: Frames, positions: np.ndarray, complete: np.ndarray, grid: np.ndarray) -> Frames:
     place = np.interp(grid, positions[complete], np.arange(len(complete)))
-    neighbours = np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)
-    return take(values, complete[neighbours], place - neighbours[:, 0])
+    rows = complete[np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)]
+    before, after = positions[rows].T
+    return take(values, rows, (grid - before) / np.where(after > before, after - before, np.inf))

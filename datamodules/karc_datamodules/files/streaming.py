@@ -85,7 +85,7 @@ def _take(frames: Frames, rows: np.ndarray, fractions: np.ndarray | None, start:
     if fractions is None:
         return taken
     weight = fractions[start:stop].reshape(-1, *[1] * (frames.ndim - 1))
-    return (1 - weight) * taken[:, 0] + weight * taken[:, 1]
+    return taken[:, 0] + weight * (taken[:, 1] - taken[:, 0])
 
 
 def _gather(frames: Frames, rows: np.ndarray) -> np.ndarray:

@@ -100,9 +100,11 @@ def infer_clock(stamps: np.ndarray) -> Clock:
     if is_dated(stamps) and (clock := _calendar_clock(stamps, distances, usual)):
         return clock
     tolerance = JITTER
-    if _is_rounded_line(distances):
-        step = float(distances.mean())
-        tolerance = max(JITTER, 1.001 * np.ptp(distances) / step)
+    gaps = np.r_[-1, np.flatnonzero(distances > 1.6 * usual), len(distances)]
+    longest = int(np.argmax(np.diff(gaps)))
+    if _is_rounded_line(unbroken := distances[gaps[longest] + 1 : gaps[longest + 1]]):
+        step = float(unbroken.mean())
+        tolerance = max(JITTER, 1.001 * np.ptp(unbroken) / step)
     else:
         regular = distances[np.abs(distances - usual) <= 2 * JITTER * usual]
         step = float(regular.mean())

@@ -48,6 +48,9 @@ def _npz(file: Path) -> Iterator[StoredArray]:
                 continue
             with archive.open(member) as packed:
                 shape, _, dtype = _npy_header(packed)
+            if dtype.hasobject:
+                yield _pickled(name, shape)
+                continue
             for column, label in _columns(name, dtype):
                 read = partial(_read_compressed, file, name, column)
                 yield StoredArray(label, shape, dtype[column] if column else dtype, read, sliceable=False)
@@ -67,10 +70,15 @@ def _columns(name: str, dtype: np.dtype) -> list[tuple[str | None, str]]:
     return [(column, prefix + column) for column in dtype.names if not dtype[column].shape]
 
 
+def _pickled(name: str, shape: tuple[int, ...]) -> StoredArray:
+    """An array of Python objects, which can be named in a message but never read."""
+    return StoredArray(name, shape, np.dtype(object), np.empty(0).__getitem__, attributes={"pickled": True})
+
+
 def _mapped(file: Path, name: str, stream: IO[bytes]) -> Iterator[StoredArray]:
     shape, fortran, dtype = _npy_header(stream)
     if dtype.hasobject:
-        yield StoredArray(name, shape, np.dtype(object), np.empty(0).__getitem__, attributes={"pickled": True})
+        yield _pickled(name, shape)
         return
     needed = stream.tell() + math.prod(shape) * dtype.itemsize
     if file.stat().st_size < needed:

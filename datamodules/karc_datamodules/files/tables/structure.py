@@ -134,7 +134,7 @@ def _is_faulty_data(row: list[str], kinds: list[Kind], options: ReadOptions) -> 
     if any(kind == "date" == kind_of(cell) for cell, kind in zip(row, kinds, strict=False)):
         return len(row) == len(kinds) or not words
     if not counts["match"]:
-        return not words and not counts["other"] and any(len(cell) > 1 for cell in cells)
+        return not words and not counts["other"] and any(cell.strip("-–—") for cell in cells)
     return all(re.search(r"\d", word) for word in words) and counts["match"] >= len(words)
 
 

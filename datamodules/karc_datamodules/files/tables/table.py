@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from karc_datamodules.files.options import ReadOptions
-from karc_datamodules.files.recording import Recording, listing, places
+from karc_datamodules.files.recording import Recording, listing
 from karc_datamodules.files.sampling import Piece, Series, check_same_step, regularise
 from karc_datamodules.files.sentinels import blank_missing
-from karc_datamodules.files.tables.cells import doubtful_cell, evident_mark, parse_numbers
-from karc_datamodules.files.tables.structure import Column, Table, find_table
+from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.structure import Column, find_table
 from karc_datamodules.files.tables.text import read_text
 from karc_datamodules.files.tables.time_columns import Times, find_column, find_times, repeats_time
 from karc_datamodules.files.tables.workbook import read_workbook
@@ -18,7 +18,7 @@ from karc_datamodules.files.tables.workbook import read_workbook
 def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     notes: list[str] = []
     table = find_table((read_workbook if kind == "xlsx" else read_text)(file, options, notes), options, notes)
-    numbers = _Numbers(table, options, notes)
+    numbers = Numbers(table, options, notes)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None
     free = [column for column in table.columns if column not in asked and column is not key]
@@ -27,7 +27,7 @@ def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     if both := [column.label for column in asked if column.label in spellings]:
         raise ValueError(f"Column {both[0]!r} cannot be both the --time and a --variable.")
     variables = asked or _variables([column for column in free if column.label not in spellings], times, numbers, notes)
-    values = np.stack([numbers(column) for column in variables], axis=1)
+    values = np.stack([numbers.checked(column) for column in variables], axis=1)
     series = Series(
         values=values,
         stamps=times.stamps if times else None,
@@ -55,48 +55,7 @@ def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     )
 
 
-class _Numbers:
-    """Gives the `(T,)` values of a column, parsed once."""
-
-    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self.table, self.options, self.notes = table, options, notes
-        self.marks = {column.label: evident_mark(column.cells) for column in table.columns if column.kind == "number"}
-        self.parsed: dict[str, np.ndarray] = {}
-
-    def __call__(self, column: Column) -> np.ndarray:
-        if column.label not in self.parsed:
-            self.parsed[column.label] = self._parse(column)
-        return self.parsed[column.label]
-
-    def _parse(self, column: Column) -> np.ndarray:
-        values, unreadable = parse_numbers(column.cells, self._decimal(column), self.options.missing_words)
-        if unreadable:
-            cell = column.cells[unreadable[0]][:40]
-            raise ValueError(
-                f"Column {column.label!r} has no number at {places(self.table.unit, self.table.rows[unreadable])}, "
-                f"first {cell!r}. Correct it, pass --missing {cell!r} if it means a missing value, "
-                "or choose other columns with --variable."
-            )
-        if any(cell.endswith("%") for cell in column.cells[:100]):
-            self.notes.append(f"Column {column.label!r} holds percentages; 50% was read as 0.5.")
-        return values
-
-    def _decimal(self, column: Column) -> str:
-        others = set(self.marks.values()) - {None}
-        if mark := self.options.decimal or self.marks.get(column.label) or (others.pop() if len(others) == 1 else None):
-            return mark
-        index = doubtful_cell(column.cells, self.table.delimiter)
-        if index is None:
-            return "."
-        cell = column.cells[index]
-        mark, other = (",", ".") if "," in cell else (".", ",")
-        raise ValueError(
-            f"In column {column.label!r} at {self.table.unit} {self.table.rows[index]}, {cell!r} may have a decimal "
-            f"mark or a thousands separator. Pass --decimal {mark} for the first or --decimal {other} for the second."
-        )
-
-
-def _variables(columns: list[Column], times: Times | None, numbers: _Numbers, notes: list[str]) -> list[Column]:
+def _variables(columns: list[Column], times: Times | None, numbers: Numbers, notes: list[str]) -> list[Column]:
     reasons = {"text": "text", "date": "dates", "blank": "no values"}
     left_out = {column.label: reasons[column.kind] for column in columns if column.kind in reasons}
     numeric = [column for column in columns if column.kind == "number"]

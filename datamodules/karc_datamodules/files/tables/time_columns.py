@@ -1,7 +1,6 @@
 """Which columns of a table hold its time."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.options import NONE, ReadOptions
+from karc_datamodules.files.tables.column_numbers import Numbers
 from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, is_time_name, runs_one_way, spell_plainly
 from karc_lightning._checks import suggestion
-
-Numbers = Callable[[Column], np.ndarray]
 
 _INDEX_NAME = re.compile(r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|sample|frame|obs|\.\.\.1", re.I)
 _DATE_NAME = re.compile(r".*(date|datum|fecha).*|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
@@ -76,8 +74,8 @@ def find_times(
     # "step" beside "time" only counts the rows.
     named.sort(key=lambda column: column.kind == "number" and counts_rows(numbers(column)))
     indices = [column for column in numeric if has_data and is_index(column, numbers)]
-    first = [column for column in numeric[:2] if has_data and column not in indices][:1]
-    even = [column for column in first if _is_mostly_even(numbers(column))]
+    first = [column for column in table.columns[:2] if column not in indices][:1]
+    even = [column for column in first if has_data and column in numeric and _is_mostly_even(numbers(column))]
     unnamed = [column for column in even if not column.name or column.name.isdigit()]
     if not indices and not named and even and not unnamed:
         label = even[0].label
@@ -105,7 +103,8 @@ def repeats_time(column: Column, times: Times, numbers: Numbers) -> bool:
     if column.name and not is_time_name(column.name):
         return False
     stamps = times.stamps.astype(float)
-    if np.ptp(values) > 0 and np.ptp(stamps) > 0 and abs(np.corrcoef(values, stamps)[0, 1]) > 0.99999:
+    likeness = 0.999 if column.name else 0.999999
+    if np.ptp(values) > 0 and np.ptp(stamps) > 0 and abs(np.corrcoef(values, stamps)[0, 1]) > likeness:
         return True
     is_part = any(re.fullmatch(pattern, column.name, re.I) for pattern in _PART_NAMES.values())
     return is_part and times.stamps.dtype.kind == "M" and bool(np.all(values % 1 == 0))
@@ -131,7 +130,7 @@ def _from_column(
 ) -> Times:
     parse = partial(parse_dates, name=column.label, unit=table.unit, rows=table.rows, options=options, notes=notes)
     if column.kind == "number" and "%" not in (options.date_format or ""):
-        return _from_numbers(table, column, numbers(column), notes)
+        return _from_numbers(table, column, numbers.checked(column), notes)
     clocks = [
         other for other in free if other is not column and other.kind == "date" and is_clock_time(other.cells[-1])
     ]
