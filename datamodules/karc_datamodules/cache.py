@@ -21,8 +21,6 @@ from filelock import FileLock
 from karc_lightning._files import atomic_path, check_format_version
 
 FORMAT_VERSION = 1
-# What reading damaged bytes raises. zipfile takes a flipped flag for encryption, a RuntimeError.
-_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
 class _DamagedEntryError(Exception):
@@ -105,11 +103,16 @@ def _member(file: Any, name: str, convert: Callable[[np.ndarray], Any]) -> Any:
             value = convert(np.lib.format.read_array(member, allow_pickle=False))
             member.read()  # the checksum is compared at the member's end
             return value
-    except _DAMAGE as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # damaged bytes reach several parsers, each with exceptions of its own
         raise _DamagedEntryError(str(error)) from error
 
 
 def _write(path: Path, parameters: Mapping[str, Any], array: np.ndarray) -> None:
     header = json.dumps({"format_version": FORMAT_VERSION, "parameters": dict(parameters)})
+    # The lock is ours, so any unfinished copy of this entry is from a writer that was killed.
+    for unfinished in path.parent.glob(f".{path.stem}.*"):
+        unfinished.unlink(missing_ok=True)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=np.array(header), array=array)

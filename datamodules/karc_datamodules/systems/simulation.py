@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from functools import partial
 from pathlib import Path
@@ -9,10 +10,11 @@ from types import EllipsisType
 from typing import ClassVar
 
 import numpy as np
-import psutil
+import torch
 from tqdm.auto import tqdm
 
 from karc_datamodules.cache import cached_array
+from karc_lightning._memory import available_bytes, refuse_if_larger
 
 FRAMES_PER_ENTRY = 500
 
@@ -69,12 +71,12 @@ def simulate(
 
 
 def _allocate(system: System, shape: tuple[int, ...]) -> np.ndarray:
-    needed, present = 8 * np.prod(shape, dtype=float), psutil.virtual_memory().total
-    if needed > present:
-        raise MemoryError(
-            f"{shape[0]:,} frames of {system.name} need {needed / 1e9:,.1f} GB, and this machine "
-            f"has {present / 1e9:,.1f} GB. Lower n_train, horizon or the number of grid points."
-        )
+    refuse_if_larger(
+        8 * math.prod(shape),
+        available_bytes(torch.device("cpu")),
+        f"A run of {shape[0]:,} frames of {system.name}",
+        "Lower n_train, horizon or the number of grid points.",
+    )
     return np.empty(shape)
 
 
