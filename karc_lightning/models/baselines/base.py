@@ -1,0 +1,103 @@
+"""What the baselines share: their common settings, and a ridge readout of explicit features."""
+
+from typing import Any
+
+from torch import Tensor
+
+from karc_lightning._checks import choice
+from karc_lightning._memory import refuse_if_larger
+from karc_lightning.bases import Monomial
+from karc_lightning.features.scaling import SCALINGS, Scaling
+from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.base import ClosedFormForecaster
+from karc_lightning.models.forecaster import Readout
+from karc_lightning.solvers.base import Accumulator
+from karc_lightning.solvers.dual import DualAccumulator
+from karc_lightning.solvers.planning import BLOCK_BYTES, SOLVERS, Problem, choose_solver
+from karc_lightning.solvers.primal import PrimalAccumulator
+from karc_lightning.solvers.qr import QRAccumulator
+
+_FEWEST_BLOCK_ROWS = 1024
+
+
+def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from the `locals()` of its first line."""
+    return {name: value for name, value in constructor_locals.items() if name not in ("self", "__class__")}
+
+
+def flag(name: str, value: object) -> bool:
+    """`value`, if it is True or False."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def block_rows(width: int) -> int:
+    """How many rows of `width` values to make at a time."""
+    return max(BLOCK_BYTES // (8 * width), _FEWEST_BLOCK_ROWS)
+
+
+class Baseline(ClosedFormForecaster):
+    """A model whose settings include `target` and `scaling`, which mean what they do for KARC."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        choice("target", settings["target"], ("increment", "state"))
+        choice("scaling", settings["scaling"], SCALINGS)
+        super().__init__(settings)
+
+    def _choose_scaling(self, survey: Survey) -> Scaling:
+        return Scaling.from_range(self.hparams["scaling"], survey.low, survey.high)
+
+    @property
+    def _learns_increments(self) -> bool:
+        return self.hparams["target"] == "increment"
+
+    def _targets(self, frames: Tensor) -> Tensor:
+        """What to predict after each full history in `frames` `(B, T, coordinates)`."""
+        following = frames[:, self.history_length :]
+        return following - frames[:, self.history_length - 1 : -1] if self._learns_increments else following
+
+
+class FeatureBaseline(Baseline):
+    """A baseline with `units` fixed random features and a choice of `solver`.
+
+    The random weights are part of the plan, so a checkpoint holds them and needs no generator to repeat itself.
+    A readout maps features to `features @ weights + bias`; the dual solver leaves a further factor, `mixing`, apart.
+    """
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        choice("solver", settings["solver"], SOLVERS)
+        super().__init__(settings)
+
+    def _choose_solver(self, *, width: int, n_outputs: int, n_samples: int, n_weights: int, readouts: int = 1) -> str:
+        """For `width` features beside the constant, made by `n_weights` random weights."""
+        settings, limit, fix = self.hparams, self._memory_limit, "Lower units."
+        refuse_if_larger(8 * n_weights, limit, f"The random network of {settings['units']:,} units", fix)
+        return choose_solver(
+            Problem(width + 1, n_outputs, n_samples, frame_width=width, regressions=readouts),
+            settings["solver"],
+            ridge=None if settings["ridge"] == "auto" else settings["ridge"],
+            limit=limit - 8 * n_weights,
+            allow_dual=readouts == 1,
+            fix=fix,
+        )
+
+    def _new_accumulator(self) -> Accumulator:
+        if self._planned["solver"] == "dual":
+            return DualAccumulator(Monomial(1), delays=1, stride=1, orders=[1], intercept=True)
+        return QRAccumulator() if self._planned["solver"] == "qr" else PrimalAccumulator()
+
+    def _solve(self, accumulator: Accumulator, ridge: float) -> Readout:
+        weights, bias = accumulator.solve(ridge).tensor_split([-1], -2)
+        if isinstance(accumulator, DualAccumulator):
+            return {"weights": accumulator.state()["frames"].T, "mixing": weights, "bias": bias}
+        return {"weights": weights, "bias": bias}
+
+
+def read_out(readout: dict[str, Any], features: Any) -> Any:
+    """Apply a `FeatureBaseline`'s readout to `features` `(*readouts, rows, width)`: all tensors, or all arrays."""
+    outputs = features @ readout["weights"]
+    if "mixing" in readout:
+        outputs = outputs @ readout["mixing"]
+    outputs += readout["bias"]
+    return outputs

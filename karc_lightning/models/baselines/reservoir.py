@@ -1,0 +1,93 @@
+"""A sparse leaky reservoir: drawing it, and stepping many copies of it at once."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+_POWER_STEPS = 600
+
+
+def _spectral_radius(matrix: scipy.sparse.csr_array, generator: np.random.Generator) -> float:
+    """The growth rate of a vector under `matrix`, which is right to about 1%.
+
+    A random matrix has many eigenvalues of nearly the largest modulus, among which ARPACK is slow to converge.
+    """
+    vector, growth = generator.standard_normal(matrix.shape[0]), np.empty(_POWER_STEPS)
+    for step in range(_POWER_STEPS):
+        vector = matrix @ vector
+        growth[step] = np.sqrt(vector @ vector)
+        vector /= growth[step]
+    return float(np.exp(np.log(growth[_POWER_STEPS // 3 :]).mean()))
+
+
+def draw_weights(settings: dict[str, Any], n_inputs: int) -> dict[str, Tensor]:
+    """[A | W_in | b] for an ESN's `settings`, as the three arrays of a CSR matrix `(units, units + n_inputs + 1)`."""
+    units, generator = settings["units"], np.random.default_rng(settings["seed"])
+
+    def sparse(columns: np.ndarray, width: int) -> scipy.sparse.csr_array:
+        rows = np.repeat(np.arange(units), columns.shape[1])
+        return scipy.sparse.csr_array((generator.uniform(-1, 1, len(rows)), (rows, columns.ravel())), (units, width))
+
+    recurrent = sparse(generator.integers(units, size=(units, min(settings["degree"], units))), units)
+    recurrent *= settings["spectral_radius"] / _spectral_radius(recurrent, generator)
+    first_input = np.arange(units)[:, None] * n_inputs // units
+    read = (first_input + np.arange(min(settings["input_degree"], n_inputs))) % n_inputs
+    driving = sparse(read, n_inputs) * settings["input_scaling"]
+    bias = sparse(np.zeros((units, 1), dtype=int), 1) * settings["bias_scaling"]
+    matrix = scipy.sparse.hstack([recurrent, driving, bias], format="csr")
+    matrix.sum_duplicates()
+    return {name: torch.from_numpy(getattr(matrix, name)) for name in ("indptr", "indices", "data")}
+
+
+def uses_numpy(device: torch.device) -> bool:
+    """On the CPU a step is bound by tanh and by the cost of a call, and NumPy is three times faster at both."""
+    return device.type == "cpu"
+
+
+class Reservoir:
+    """`copies` of r ← (1 - γ) r + γ tanh(A r + W_in x + b), all at rest to begin with.
+
+    It works on NumPy arrays or on tensors, whichever `native` returns. Each copy is a column.
+    """
+
+    def __init__(self, weights: dict[str, Tensor], *, n_inputs: int, copies: int, leak_rate: float, squares: bool):
+        values, indices, row_starts = weights["data"], weights["indices"], weights["indptr"]
+        units = len(row_starts) - 1
+        shape = (units, units + n_inputs + 1)
+        self._leak_rate, self._squares = leak_rate, squares
+        self._library: Any = np if uses_numpy(values.device) else torch
+        self._matrix: Any
+        if self._library is np:
+            self._matrix = scipy.sparse.csr_array((values.numpy(), indices.numpy(), row_starts.numpy()), shape)
+        else:
+            self._matrix = torch.sparse_csr_tensor(row_starts, indices, values, shape, check_invariants=True)
+        self._stacked = self.native(values.new_zeros(shape[1], copies))
+        self._stacked[-1] = 1
+        self._state, self._inputs = self._stacked[:units], self._stacked[units:-1]
+        self._features = self.native(values.new_zeros(shape[1] - 1, copies)) if squares else self._stacked[:-1]
+
+    def native(self, tensor: Tensor) -> Any:
+        """A view of `tensor` of the kind that `step` takes."""
+        return tensor.numpy() if self._library is np else tensor
+
+    def step(self, inputs: Any) -> None:
+        """Advance by one frame of `inputs` `(n_inputs, copies)`."""
+        self._inputs[...] = inputs
+        activation = self._matrix @ self._stacked
+        if self._leak_rate == 1:
+            self._library.tanh(activation, out=self._state)
+        else:
+            self._library.tanh(activation, out=activation)
+            activation -= self._state
+            activation *= self._leak_rate
+            self._state += activation
+
+    def features(self) -> Any:
+        """The state above the newest inputs, `(units + n_inputs, copies)`. The next step overwrites it."""
+        if self._squares:
+            self._features[...] = self._stacked[:-1]
+            self._features[: len(self._state) : 2] *= self._state[::2]
+        return self._features
