@@ -1,0 +1,45 @@
+"""What the benchmarks share: stored records to resume from, and Markdown tables."""
+
+import json
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from karc_lightning._files import check_format_version, write_text
+
+Record = dict[str, Any]
+
+
+def read_record(path: Path, format_version: int) -> Record | None:
+    """The record at `path`, or None if it is missing or cut short and has to be made again."""
+    try:
+        record = json.loads(path.read_text("utf-8"))
+    except (FileNotFoundError, ValueError):
+        return None
+    check_format_version(record.get("format_version") if isinstance(record, dict) else None, format_version, str(path))
+    return record
+
+
+def write_record(path: Path, record: Record, format_version: int, *, indent: int | None = None) -> None:
+    """Write `record` atomically, as JSON."""
+    write_text(path, json.dumps({"format_version": format_version, **record}, indent=indent) + "\n")
+
+
+def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table that ends in a newline. Whatever a cell holds, it stays one cell."""
+    lines = [headings, ["---"] * len(headings), *rows]
+    cells = ([" ".join(str(cell).replace("|", r"\|").split()) for cell in line] for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def hardware() -> str:
+    """The processor, and how many of its cores this process may use."""
+    name = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        name = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} cores of {name}"
