@@ -1,0 +1,87 @@
+"""`karc tune`: search KARC's settings for a data file, and save a config and a checkpoint."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from karc_lightning._checks import real_number, whole_number
+from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
+
+if TYPE_CHECKING:
+    from karc_lightning.tuning import Trial
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="karc tune", description=__doc__)
+    add = parser.add_argument
+    add("--output", type=Path, metavar="NAME", help="write NAME.yaml and NAME.ckpt (default: FILE's name + '-karc')")
+    add("--budget-seconds", type=float, default=60.0, metavar="S", help="for the search and the fit (default: 60)")
+    add("--horizon", type=int, metavar="N", help="minimise the error over N steps (default: forecast as far as can be)")
+    add("--seed", type=int, default=0, help="of the search (default: 0)")
+    add("--max-trials", type=int, metavar="N", help="stop after N trials, which makes the search repeatable")
+    add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
+    add("--overwrite", action="store_true", help="replace the two files if they exist")
+    add_reader_arguments(parser)
+    return parser
+
+
+def _outputs(args: argparse.Namespace) -> tuple[Path, Path]:
+    name = args.output or Path(f"{args.file.stem}-karc")
+    if name.is_dir():
+        name /= f"{args.file.stem}-karc"
+    name = name.with_suffix("") if name.suffix in (".yaml", ".ckpt") else name
+    paths = Path(f"{name}.yaml"), Path(f"{name}.ckpt")
+    for path in paths:
+        if path.exists() and not args.overwrite:
+            raise FileExistsError(f"{path} exists already. Choose another --output, or pass --overwrite.")
+    return paths
+
+
+def _figure(nmse: float | None, valid_steps: float) -> str:
+    return f"valid for {valid_steps:,.0f} steps" if nmse is None else f"NMSE {nmse:.3g}"
+
+
+def _verdict(search: dict[str, Any]) -> str:
+    found = _figure(search["validation_nmse"], search["validation_valid_steps"])
+    basis = f"Medians over held-out starts, up to {search['horizon']:,} steps ahead"
+    if search["linear"]:
+        return f"Nothing clearly beat linear autoregression. {basis}: {found}."
+    if search["linear_validation_valid_steps"] is None:
+        return f"{basis}: {found}."
+    linear = _figure(search["linear_validation_nmse"], search["linear_validation_valid_steps"])
+    return f"{basis}: {found} (linear autoregression: {linear})."
+
+
+def main(argv: list[str]) -> None:
+    """Tune on the file, reporting each trial that takes the lead."""
+    args = _parser().parse_args(argv)
+    real_number("--budget-seconds", args.budget_seconds)
+    for flag, value in (("--horizon", args.horizon), ("--max-trials", args.max_trials)):
+        if value is not None:
+            whole_number(flag, value)
+    config, checkpoint = _outputs(args)
+    recording = read_from_arguments(args)
+    from karc_lightning.tuning import tune
+
+    def report(trial: "Trial") -> None:
+        if trial.is_best:
+            figure = _figure(trial.score.nmse if args.horizon else None, trial.score.valid_steps)
+            say(f"  trial {trial.number}: {trial.candidate.family}, {trial.n_features:,} features, {figure}")
+
+    say(f"Searching for up to {args.budget_seconds:g} s.")
+    model = tune(
+        recording.trajectories,
+        budget_seconds=args.budget_seconds,
+        horizon=args.horizon,
+        seed=args.seed,
+        max_memory_gb=args.max_memory_gb,
+        max_trials=args.max_trials,
+        config_path=config,
+        checkpoint_path=checkpoint,
+        progress=report,
+    )
+    search = model.attachments["tuning"]
+    say(f"Best of {search['trials']} trials: {json.dumps(search['settings'])}")
+    say(_verdict(search))
+    say(f"Wrote {config} and {checkpoint}.")

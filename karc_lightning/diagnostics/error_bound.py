@@ -1,0 +1,100 @@
+"""The paper's bound on the one-step error."""
+
+import math
+from dataclasses import dataclass
+
+from karc_lightning._checks import real_number
+from karc_lightning.models.karc import KARC
+
+_PLAIN_RIDGE_READOUT = {"readout": "dense", "stages": 1, "rank": None, "noise": 0.0, "clip": False, "conserve": False}
+
+
+@dataclass(frozen=True)
+class ErrorBound:
+    """Three terms whose sum bounds the Euclidean norm of the one-step error, in scaled units."""
+
+    delay: float
+    """L_F √d_u w_k: from cutting off the past."""
+    dictionary: float
+    """ε_Ψ (1 + N B_Ψ² / (σ_min² + λ)): from what the features cannot express."""
+    ridge: float
+    """λ B_W B_Ψ / (σ_min² + λ): from the penalty."""
+    feature_norm: float
+    """B_Ψ."""
+    smallest_singular_value: float
+    largest_half_range: float
+
+    @property
+    def total(self) -> float:
+        return self.delay + self.dictionary + self.ridge
+
+    @property
+    def total_in_data_units(self) -> float:
+        return self.total * self.largest_half_range
+
+
+def _require_plain_readout(model: KARC) -> None:
+    if not isinstance(model, KARC):
+        raise ValueError(f"The error bound is for KARC, not for {type(model).__name__}.")
+    model._require_fit()
+    for name, plain in _PLAIN_RIDGE_READOUT.items():
+        if model.hparams[name] != plain:
+            raise ValueError(
+                f"The error bound is for one plain ridge regression, and does not hold with "
+                f"{name}={model.hparams[name]!r}. Fit with {name}={plain!r}."
+            )
+
+
+def feature_norm_bound(model: KARC) -> float:
+    """B_Ψ: no feature vector of inputs within the training range is longer.
+
+    It is the paper's, with the constant and any products added: those of order r have a norm of at most the first
+    order's to the power r.
+    """
+    _require_plain_readout(model)
+    survey = model._survey
+    ends = (survey.low, survey.high, survey.side_low, survey.side_high)
+    if model.hparams["scaling"] == "none" and any((end.abs() > 1).any() for end in ends):
+        raise ValueError("B_Ψ holds for inputs within [-1, 1], and these lie outside. Fit with scaling='auto'.")
+    coordinates = model.hparams["delays"] * (math.prod(model.state_shape) + len(survey.side_low))
+    first_order = coordinates * model.basis.norm_bound**2
+    constant = model.hparams["intercept"] != "none"
+    return math.sqrt(constant + sum(first_order**order for order in model._planned["orders"]))
+
+
+def one_step_error_bound(
+    model: KARC, *, lipschitz: float, memory_weight: float, dictionary_error: float, readout_norm: float
+) -> ErrorBound:
+    """The bound for histories within the training range, from four assumptions about the system.
+
+    They are in the model's scaled units, where the training range is [-1, 1] (with `scaling="none"`, the data's own),
+    and they concern the model's target: the increment, less its training mean, unless `target="state"`.
+
+    Args:
+        model: A fitted, dense, one-stage KARC.
+        lipschitz: L_F, of the map from the whole past to the next state, in the norm sup_l w_l ‖u_{i-l}‖.
+        memory_weight: w_k, the largest weight in that norm of a frame that the model does not see.
+        dictionary_error: ε_Ψ, the largest error of an ideal readout on the training targets and on the truncated map.
+        readout_norm: B_W, a bound on that readout's spectral norm.
+    """
+    given = {
+        "lipschitz": lipschitz,
+        "memory_weight": memory_weight,
+        "dictionary_error": dictionary_error,
+        "readout_norm": readout_norm,
+    }
+    lipschitz, memory_weight, dictionary_error, readout_norm = (
+        real_number(name, value, allow_zero=True) for name, value in given.items()
+    )
+    features, smallest, ridge = feature_norm_bound(model), model.smallest_singular_value(), model.fitted_ridge
+    floor = smallest**2 + ridge
+    if floor == 0:
+        raise ValueError("With ridge=0 and dependent features the error has no bound. Solve with a positive ridge.")
+    return ErrorBound(
+        delay=lipschitz * math.sqrt(math.prod(model.state_shape)) * memory_weight,
+        dictionary=dictionary_error * (1 + model.n_samples * features**2 / floor),
+        ridge=ridge * readout_norm * features / floor,
+        feature_norm=features,
+        smallest_singular_value=smallest,
+        largest_half_range=float(model._scaling.half_range.max()),
+    )

@@ -1,0 +1,196 @@
+"""Split conformal prediction intervals, for each step ahead and each coordinate."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from karc_lightning._checks import real_number, whole_number
+from karc_lightning._files import check_format_version
+from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite
+from karc_lightning.diagnostics._rollouts import check_frames, quiet_forecast
+from karc_lightning.models.forecaster import Forecaster
+
+FORMAT_VERSION = 1
+_ATTACHMENT = "intervals"
+_MOST_STARTS = 2000
+_SCORE_VALUES = 2**24
+_BATCH_VALUES = 2**20
+_SCALE_WINDOW = 100
+_TRUSTED_WIDTH = 0.5
+
+
+def _local_scale(history: Tensor, typical_change: Tensor) -> Tensor:
+    """How lively each coordinate of `history` `(T, *state)` has lately been, as a factor about 1: `(*state)`.
+
+    The typical change counts as a quarter of a window of evidence, so a short or flat history gives a sane scale.
+    """
+    changes = history[-_SCALE_WINDOW - 1 :].diff(dim=0).abs()
+    prior = _SCALE_WINDOW / 4
+    relative = torch.where(typical_change > 0, changes.sum(0) / typical_change, float(len(changes)))
+    return (relative + prior) / (len(changes) + prior)
+
+
+@dataclass
+class PredictionIntervals:
+    """Half-widths that hold a share `coverage` of the errors at each step ahead."""
+
+    coverage: float
+    half_widths: Tensor
+    """`(calibrated_steps, *state)`, after a history as lively as the calibration data's average."""
+    typical_change: Tensor
+    """`(*state)`: the calibration data's mean absolute step. Zero where widths do not follow the history."""
+    trusted_steps: int
+    """For this many steps the interval is under half as wide as one that simply holds `coverage` of the data."""
+    n_starts: int
+
+    @property
+    def calibrated_steps(self) -> int:
+        """How far ahead the held-out data sufficed. Later steps get infinite bounds."""
+        return len(self.half_widths)
+
+    def bounds(self, forecast: Any, history: Any) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bound, each of the shape of `forecast`.
+
+        Args:
+            forecast: `(steps, *state)` or `(B, steps, *state)`.
+            history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 100 steps.
+        """
+        forecast, state = as_float64(forecast, "forecast"), tuple(self.half_widths.shape[1:])
+        history = (
+            history if hasattr(history, "shape") and not hasattr(history, "iloc") else as_float64(history, "history")
+        )
+        axis, past = forecast.ndim - len(state) - 1, tuple(history.shape)
+        alike = len(past) == forecast.ndim and past[:axis] == forecast.shape[:axis]
+        if axis not in (0, 1) or not alike or not forecast.shape[axis + 1 :] == past[axis + 1 :] == state:
+            raise ValueError(
+                f"These intervals are for frames of shape {state}, but forecast has shape {tuple(forecast.shape)} and "
+                f"history {past}. Pass a forecast and the history that it was made from."
+            )
+        first = max(0, past[axis] - _SCALE_WINDOW - 1)
+        recent = as_float64(history[:, first:].swapaxes(0, 1) if axis else history[first:], "history")
+        check_finite(recent, "history", first)
+        scale = _local_scale(recent.to(forecast.device), self.typical_change.to(forecast.device))
+        widths = forecast.new_full((forecast.shape[axis], *state), math.inf)
+        widths[: self.calibrated_steps] = self.half_widths[: len(widths)]
+        widths = torch.where(forecast.isfinite(), widths * scale.unsqueeze(axis), math.inf)
+        centre = forecast.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+        return centre - widths, centre + widths
+
+    def statement(self) -> str:
+        """How far to trust the forecast, in a sentence."""
+        level, steps = f"{100 * self.coverage:g}%", self.trusted_steps
+        count = f"{steps:,} step{'s' * (steps != 1)}"
+        if not self.calibrated_steps:
+            return (
+                f"The held-out data are too few for {level} intervals, so nothing says how far to trust the forecast."
+            )
+        if steps == self.calibrated_steps:
+            return f"The forecast can be trusted for at least {count}, which is as far as it was checked."
+        reason = f"its {level} interval is over half as wide as the data's own {level} range."
+        if steps == 0:
+            return f"The forecast is only a rough guide: from the first step, {reason}"
+        return f"The forecast can be trusted for {count}; at the next, {reason}"
+
+    @classmethod
+    def from_model(cls, model: Forecaster) -> "PredictionIntervals | None":
+        """The intervals that `calibrate_intervals` stored with `model`, if any."""
+        stored = model.attachments.get(_ATTACHMENT)
+        if stored is None:
+            return None
+        check_format_version(stored.get("format_version"), FORMAT_VERSION, "The record of prediction intervals")
+        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+
+
+def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[int, int]]:
+    """(trajectory, first frame to forecast) of up to `most` evenly spread starts."""
+    counts = (np.array(data.lengths) - history_length).clip(min=0)
+    if not counts.sum():
+        raise ValueError(
+            f"held_out is too short: this model needs {history_length} frames of history and then some to forecast, "
+            f"but the longest trajectory has {max(data.lengths)}. Hold out more."
+        )
+    picks = np.linspace(0, counts.sum() - 1, min(most, counts.sum())).round().astype(int)
+    indices = np.searchsorted(counts.cumsum(), picks, side="right")
+    firsts = history_length + picks - (counts.cumsum() - counts)[indices]
+    return list(zip(indices.tolist(), firsts.tolist(), strict=True))
+
+
+def _errors(
+    model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], steps: int, with_inputs: bool
+) -> Tensor:
+    """Absolute errors `(starts, steps, *state)`: infinite where a forecast diverged, NaN past the end of the data."""
+    length = model.history_length
+    segments = [data.read(index, first - length, first + steps) for index, first in starts]
+    frames = torch.arange(length + steps)
+    padded = [frames.clamp(max=len(segment) - 1) for segment in segments]
+    states = torch.stack([segment.states[rows] for segment, rows in zip(segments, padded, strict=True)])
+    inputs = torch.stack([segment.inputs[rows] for segment, rows in zip(segments, padded, strict=True)])
+    forecast = quiet_forecast(model, states[:, :length], steps, inputs if with_inputs else None)
+    errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
+    errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
+    return errors
+
+
+def _conformal_quantiles(scores: Tensor, coverage: float) -> Tensor:
+    """The ⌈(n + 1) coverage⌉-th smallest of each step's n scores, for the steps that have that many."""
+    counts = (~scores.reshape(*scores.shape[:2], -1)[:, :, 0].isnan()).sum(0)
+    ranks = ((counts + 1).double() * coverage - 1e-9).ceil().long().clamp(min=1)
+    steps = int((ranks <= counts).sum())
+    return scores.sort(0).values[ranks[:steps] - 1, torch.arange(steps)]  # NaN sorts last.
+
+
+def _trusted_steps(half_widths: Tensor, frames: Tensor, coverage: float) -> int:
+    low, high = np.quantile(frames.numpy().reshape(len(frames), -1), [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
+    # The floor lets rounding errors pass on a constant coordinate.
+    natural = torch.from_numpy(np.maximum((high - low) / 2, 1e-9 * np.abs(high) + 1e-300))
+    relative = (half_widths.reshape(len(half_widths), len(natural)) / natural).clamp(max=1.0).mean(1)
+    return int((relative < _TRUSTED_WIDTH).cumprod(0).sum())
+
+
+def calibrate_intervals(
+    model: Forecaster, held_out: Any, steps: int, coverage: float = 0.9, *, local: bool = True, inputs: Any = None
+) -> PredictionIntervals:
+    """Measure the errors of rollouts on data that `model` was not fitted on, and store the intervals with it.
+
+    The coverage holds for each step and coordinate on average over starts, as long as the future is like `held_out`.
+
+    Args:
+        model: A fitted model. Its checkpoints carry the result, which `PredictionIntervals.from_model` reads.
+        held_out: `(T, *state)` or a list of those. The first `model.history_length` frames serve only as history, so
+            they may be the last ones of the training data.
+        steps: How far ahead to calibrate.
+        coverage: The share of true values that the intervals should hold.
+        local: Widen the intervals after a lively history and narrow them after a calm one, which keeps the coverage
+            when the amplitude drifts.
+        inputs: The known inputs `(T, n_inputs)` beside `held_out`, for a model that takes them.
+    """
+    steps, coverage = whole_number("steps", steps), real_number("coverage", coverage)
+    if coverage >= 1:
+        raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
+    data = Trajectories(held_out, inputs, name="held_out")
+    check_frames(model, data)
+    size, length = math.prod(data.state_shape), model.history_length
+    steps = max(1, min(steps, max(data.lengths) - length))
+    enough = math.ceil(4 / (1 - coverage))
+    starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
+    what = f"Calibrating {steps:,} steps from {len(starts):,} starts"
+    refuse_if_larger(32 * len(starts) * steps * size, available_bytes(torch.device("cpu")), what, "Lower steps.")
+
+    pairs = torch.stack([data.read(index, first - 1, first + 1).states.cpu() for index, first in starts])
+    typical_change = (pairs[:, 1] - pairs[:, 0]).abs().mean(0) * local
+    batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
+    batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
+    scores = torch.cat([_errors(model, data, some, steps, inputs is not None) for some in batches])
+    if local:
+        for row, (index, first) in zip(scores, starts, strict=True):
+            row /= _local_scale(data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu(), typical_change)
+    half_widths = _conformal_quantiles(scores, coverage)
+    trusted = _trusted_steps(half_widths, pairs[:, 1], coverage)
+    intervals = PredictionIntervals(coverage, half_widths, typical_change, trusted, len(starts))
+    model.attachments[_ATTACHMENT] = {"format_version": FORMAT_VERSION, **vars(intervals)}
+    return intervals

@@ -1,0 +1,207 @@
+"""The search space: families of models, recipes known to work, and small moves from one candidate to the next."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+
+NOISES = (0.0, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+LINEAR_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 400)
+_HIGHEST_ORDER = 30
+_SHORTEST_GRID = 8
+_FEW_COORDINATES = 16
+_RECIPE_FEATURES = 340
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point of the search space. Each family reads only the fields that concern it."""
+
+    family: str
+    """Dense readouts: "linear", "polynomial", "products" and "additive". Shared ones: "periodic" and "stencil"."""
+    delays: int = 1
+    order: int = 2
+    stride: int = 1
+    basis: str = "fourier"
+    n_basis: int = 4
+    period: float = 4.0
+    stages: int = 1
+    target: str = "increment"
+    noise_level: int = 0
+    clip: bool = False
+    precise: bool = False
+    """Whether to solve through QR."""
+    lookahead: int = 64
+    """The length of the rollouts that choose λ."""
+    radius: int = 2
+    boundary: str = "walls"
+    linear_memory: bool = True
+
+    def resized(self, direction: int) -> "Candidate":
+        """The next larger (1) or smaller (-1) model of this kind; the same one if there is none."""
+        if self.family == "polynomial" and 2 <= self.order + direction <= _HIGHEST_ORDER:
+            return replace(self, order=self.order + direction)
+        if direction > 0:
+            return self if self.family == "polynomial" else replace(self, delays=self.delays + 1 + self.delays // 5)
+        for name, least in (("delays", 2), ("stages", 1), ("order", 2), ("n_basis", 2), ("delays", 1), ("radius", 1)):
+            if (value := getattr(self, name)) > least:
+                return replace(self, **{name: value - 1 - value // 6})
+        return self
+
+
+class Space:
+    """The candidates that suit states of `state_shape`, with at most `longest_history` frames of history."""
+
+    def __init__(self, state_shape: tuple[int, ...], *, n_inputs: int, longest_history: int) -> None:
+        self._width, self._longest_history = math.prod(state_shape) + n_inputs, longest_history
+        long_axes = [size >= _SHORTEST_GRID for size in state_shape]
+        is_field = math.prod(state_shape) > _FEW_COORDINATES and long_axes[-1]
+        self._grid_dims = (2 if long_axes[-2:] == [True, True] else 1) if is_field else 0
+        self.families = ["linear", "additive"]
+        self.families += ["polynomial", "products"] * (self._width <= 4 * _FEW_COORDINATES)
+        self.families += ["periodic", "stencil"] * is_field
+
+    def distributions(self) -> dict[str, BaseDistribution]:
+        """Optuna's view of `Candidate`."""
+        choices: dict[str, list[Any]] = {
+            "family": self.families,
+            "basis": ["fourier", "chebyshev", "bspline", "monomial"],
+            "target": ["increment", "state"],
+            "lookahead": [16, 64, 256],
+            "boundary": ["walls", "mirror", "periodic"],
+            **{name: [False, True] for name in ("clip", "precise", "linear_memory")},
+        }
+        return {
+            **{name: CategoricalDistribution(values) for name, values in choices.items()},
+            "delays": IntDistribution(1, self._longest_history, log=True),
+            "order": IntDistribution(2, _HIGHEST_ORDER, log=True),
+            "stride": IntDistribution(1, 12, log=True),
+            "n_basis": IntDistribution(1, 24, log=True),
+            "period": FloatDistribution(2.1, 16.0, log=True),
+            "stages": IntDistribution(1, 3),
+            "noise_level": IntDistribution(0, len(NOISES) - 1),
+            "radius": IntDistribution(1, 3),
+        }
+
+    def within_range(self, candidate: Candidate) -> Candidate:
+        """`candidate`, moved into the ranges of `distributions` and the history that the data allow."""
+        ranges = {
+            name: one for name, one in self.distributions().items() if not isinstance(one, CategoricalDistribution)
+        }
+        moved = {name: min(max(getattr(candidate, name), one.low), one.high) for name, one in ranges.items()}  # type: ignore[attr-defined]
+        if candidate.family == "linear":
+            moved["stride"] = 1
+        elif candidate.family == "products":
+            moved["order"] = min(moved["order"], 4)
+        moved["delays"] = min(moved["delays"], (self._longest_history - 1) // moved["stride"] + 1)
+        return replace(candidate, **moved)
+
+    def settings(self, candidate: Candidate) -> dict[str, Any]:
+        """The arguments of `KARC`, but for λ and the solver. Those left at their defaults are left out."""
+        one, family = candidate, candidate.family
+        settings: dict[str, Any] = {"basis": "monomial", "n_basis": 1, "delays": one.delays, "order": 1}
+        if family in ("polynomial", "products"):
+            settings["order"] = one.order
+        if family not in ("linear", "polynomial"):
+            fewest = {"bspline": 4, "fourier": 2}.get(one.basis, 2 if family == "additive" else 1)
+            n_basis = max(one.n_basis, fewest)
+            settings |= {"basis": one.basis, "n_basis": n_basis + n_basis % 2 * (one.basis == "fourier")}
+            if one.basis == "fourier":
+                settings["basis_options"] = {"period": round(one.period, 2)}
+            if n_basis > 1 and one.stages > 1:
+                settings["stages"] = one.stages
+        if family in ("periodic", "stencil"):
+            settings |= {"readout": family, "grid_dims": self._grid_dims}
+            if not one.linear_memory and one.basis in ("monomial", "chebyshev") and settings["n_basis"] > 1:
+                settings["linear_memory"] = False
+        if family == "stencil":
+            settings |= {"stencil_radius": one.radius, "boundary": one.boundary}
+        if one.stride > 1 and one.delays > 1:
+            settings["stride"] = one.stride
+        if one.target == "state":
+            settings["target"] = "state"
+        if family != "linear":
+            settings |= ({"noise": NOISES[one.noise_level]} if one.noise_level else {}) | (
+                {"clip": True} if one.clip else {}
+            )
+        return settings
+
+    def _sized(self, candidate: Candidate) -> Candidate:
+        """The largest polynomial or products model like `candidate` with about `_RECIPE_FEATURES` features."""
+
+        def features(one: Candidate) -> int:
+            responses = one.delays * self._width * (one.n_basis if one.family == "products" else 1)
+            return math.comb(responses + one.order, one.order)
+
+        while (larger := candidate.resized(1)) != candidate and features(larger) <= _RECIPE_FEATURES:
+            candidate = larger
+        return candidate
+
+    def recipes(self) -> list[Candidate]:
+        """Strong, small starting points, the most widely useful first."""
+        noisy = Candidate("products", clip=True)
+        clean = Candidate("polynomial", precise=True)
+        few = 1 if self._width > 2 else 3  # Fewer than three coordinates are rarely the whole state.
+        dense = [
+            replace(clean, delays=few),
+            replace(noisy, delays=10) if self._width == 1 else noisy,
+            replace(clean, delays=2 * few),
+            replace(clean, delays=3 * few, stride=3, noise_level=5, precise=False, clip=True),
+            replace(clean, delays=3 * few),
+            replace(noisy, n_basis=2, stride=2),
+            replace(noisy, n_basis=8, period=2.5, clip=False, precise=True),
+            replace(clean, delays=2 * few, stride=4),
+            replace(clean, delays=5 * few),
+            replace(noisy, n_basis=2, order=3, stride=3),
+            replace(noisy, basis="bspline", n_basis=6, stages=2, precise=True),
+        ]
+        additive = Candidate("additive", basis="chebyshev", n_basis=3, delays=8 if self._width <= 16 else 2)
+        recipes = [
+            *map(self._sized, dense),
+            additive,
+            replace(additive, basis="fourier", n_basis=8, period=8.0, stages=2),
+        ]
+        if self._grid_dims:
+            periodic = Candidate("periodic", basis="monomial", n_basis=2, delays=2, lookahead=16)
+            stencil = replace(periodic, family="stencil", precise=True)
+            stacked = replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False)
+            recipes = [
+                periodic,
+                replace(stencil, n_basis=1, delays=4),
+                stacked,
+                replace(stencil, delays=1),
+                replace(stencil, n_basis=3, stages=2, boundary="periodic"),
+                replace(periodic, basis="chebyshev", n_basis=6, delays=10),
+                *recipes[-2:],
+                *recipes[:1],
+            ]
+        return [recipe for recipe in recipes if recipe.family in self.families]
+
+    def neighbours(self, one: Candidate) -> Iterator[Candidate]:
+        """`one` with a single change, the changes that help most often first."""
+        yield one.resized(1)
+        if one.family == "polynomial":
+            yield from (replace(one, delays=one.delays + 1).resized(-1), replace(one, delays=one.delays - 1).resized(1))
+        yield one.resized(-1)
+        changes: list[dict[str, Any]] = [
+            {"stride": one.stride + 1 + one.stride // 3},
+            {"lookahead": 256 if one.lookahead == 64 else 64},
+            {"stages": one.stages + 1},
+            {"n_basis": one.n_basis + 2},
+            {"noise_level": one.noise_level + 2 if one.noise_level else 2 if one.precise else 5},
+            {"stride": one.stride - 1},
+            {"precise": True},
+            {"period": one.period * 0.7},
+            {"order": one.order + 1},
+            {"n_basis": one.n_basis - 2},
+            {"clip": not one.clip},
+            {"noise_level": one.noise_level - 2},
+            {"period": one.period * 1.5},
+            {"radius": one.radius + 1},
+            {"target": "state" if one.target == "increment" else "increment"},
+            {"linear_memory": not one.linear_memory},
+            {"boundary": "periodic" if one.boundary == "walls" else "walls"},
+        ]
+        yield from (replace(one, **change) for change in changes)

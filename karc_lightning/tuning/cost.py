@@ -1,0 +1,103 @@
+"""Predicting the time and memory of a fit before it runs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from karc_lightning.fitting.survey import Surveyor
+from karc_lightning.models.karc import KARC
+from karc_lightning.models.karc.settings import allows_dual
+from karc_lightning.solvers.planning import Problem
+from karc_lightning.tuning.split import Split
+
+# Seconds on one core of a current server. The search measures how far this machine is from them.
+_PER_FLOP = 1 / 35e9
+_PER_VALUE = 5e-9
+_PER_CALL = 1e-5
+_RIDGES_TRIED = 14
+_RIDGE_SEARCH_STARTS = 20
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Nominal seconds for the parts of a fit, and its peak memory."""
+
+    solver: str
+    n_features: int
+    peak_bytes: int
+    passes: float
+    solve: float
+    step: float
+    """One rollout step, whatever the number of starts."""
+    step_per_start: float
+
+    def rollout(self, starts: int, steps: int) -> float:
+        return steps * (self.step + starts * self.step_per_start)
+
+    def fit(self, settings: dict[str, Any], starts: int) -> float:
+        """A whole fit, with the search for λ if `settings` ask for one."""
+        each = self.solve
+        if settings["ridge"] == "auto":
+            rollouts = self.rollout(min(starts, _RIDGE_SEARCH_STARTS), settings["validation_steps"])
+            each = _RIDGES_TRIED * (self.solve + rollouts)
+        return self.passes + settings.get("stages", 1) * each
+
+
+def _pass_and_solve(problem: Problem, solver: str) -> tuple[float, float]:
+    rows, features, outputs = problem.n_samples * problem.regressions, problem.n_features, problem.n_outputs
+    arithmetic = 4 if problem.is_complex else 1
+    responses = 4 * _PER_VALUE * rows * (problem.frame_width + outputs)
+    if solver == "dual":
+        kernel = 2 * _PER_FLOP * problem.frame_width + _PER_VALUE * (problem.history_length + problem.highest_order) / 2
+        solve = _PER_FLOP * rows**2 * (rows / 3 + 2 * outputs) + _PER_VALUE * rows**2
+        return responses + rows**2 * problem.highest_order * kernel, solve
+    if solver == "qr":
+        per_row = 2 * _PER_FLOP * arithmetic * features * (features + 2 * outputs) + 3 * _PER_VALUE * features
+        per_solve = _PER_FLOP * arithmetic * features**2 * (features + 4 * outputs) + 10 * _PER_CALL
+    else:
+        partners = features if problem.lags == 1 else 2 * problem.frame_width
+        per_row = _PER_FLOP * arithmetic * features * (partners + 2 * outputs) + 2 * _PER_VALUE * features
+        per_solve = _PER_FLOP * arithmetic * features**2 * (features / 3 + 2 * outputs + 4 * problem.lags)
+    return responses + rows * per_row, problem.regressions * (per_solve + 2 * _PER_VALUE * arithmetic * features**2)
+
+
+class CostModel:
+    """Sizes up KARC's settings for data like `split`'s, allocating nothing."""
+
+    def __init__(self, split: Split) -> None:
+        surveyor = Surveyor(1, lambda states: [states], lambda states, inputs: inputs)
+        surveyor.add([max(split.train, key=len)[:2]])
+        assert surveyor.survey is not None
+        self._survey = surveyor.survey
+
+    def __call__(self, settings: dict[str, Any], lengths: list[int], *, precise: bool) -> Cost:
+        """The cost on trajectories of `lengths`, by QR if `precise` and otherwise by the smaller normal equations."""
+        model = KARC(**settings)
+        samples = [length - model.history_length for length in lengths if length > model.history_length]
+        survey = replace(self._survey, n_samples=sum(samples), n_series=len(samples))
+        design = model._new_design(survey, model._orders(survey))
+        problem = model._problem(survey, design)
+        features, stages = min(problem.n_features, 10**12), model.n_passes
+        problem.n_features = features
+        solver = "qr" if precise else "primal"
+        if features > max(1.5 * problem.n_samples, 500) and allows_dual(dict(model.hparams)):
+            solver = "dual"
+        one_pass, solve = _pass_and_solve(problem, solver)
+        per_start = (
+            design.layout.groups
+            * features
+            * (_PER_VALUE * (1 + problem.is_complex) / 2 + 2 * _PER_FLOP * problem.n_outputs)
+        )
+        if solver == "dual":
+            width = problem.frame_width * problem.highest_order + problem.n_outputs
+            per_start = problem.n_samples * (4 * _PER_FLOP * width + _PER_VALUE * design.delays * problem.highest_order)
+        calls = stages * (4 + 6 * (design.layout.groups > 1) + 12 * (settings["basis"] == "bspline"))
+        return Cost(
+            solver=solver,
+            n_features=features,
+            peak_bytes=problem.peak_bytes(solver),
+            passes=stages * (one_pass + 100 * _PER_CALL * len(samples))
+            + stages * (stages - 1) / 2 * per_start * sum(samples),
+            solve=solve + 50 * _PER_CALL,
+            step=_PER_CALL * (calls + problem.highest_order + design.delays / 10),
+            step_per_start=stages * per_start,
+        )
