@@ -64,8 +64,12 @@ class StoredArray:
         return f"{self.name!r} ({', '.join(sizes) or ' x '.join(map(str, self.shape))})"
 
 
+def free_memory() -> int:
+    return int(psutil.virtual_memory().available)
+
+
 def check_fits_in_memory(size: int, what: str) -> None:
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if size > available:
         raise MemoryError(
             f"Loading {what} needs {size / 1e9:.1f} GB, and {available / 1e9:.1f} GB is free. Save it in a format that "

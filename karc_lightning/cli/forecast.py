@@ -1,0 +1,61 @@
+"""`karc forecast`: continue a data file."""
+
+import argparse
+from pathlib import Path
+
+from karc_lightning._checks import real_number, whole_number
+from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments
+
+_SEARCH_DEFAULTS = {"budget": 20.0, "seed": 0, "coverage": 0.9, "max_trials": None, "max_memory_gb": None}
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="karc forecast",
+        usage="%(prog)s FILE --steps N --output OUT [options]",
+        description="Choose a model for FILE, score it on held-out data, and write the next N steps to OUT. "
+        "Prediction intervals and a plot are written beside OUT.",
+    )
+    parser.add_argument("--steps", type=int, required=True, metavar="N", help="how many steps to forecast")
+    parser.add_argument("--output", type=Path, required=True, metavar="OUT", help=".csv, .tsv, .xlsx, .npy or .npz")
+    parser.add_argument("--model", type=Path, metavar="CKPT", help="forecast with this saved model; fit nothing")
+    add = parser.add_argument_group("fitting").add_argument
+    add("--save-model", type=Path, metavar="CKPT", help="save the model with its intervals")
+    add("--budget", type=float, metavar="SECONDS", help="time for the search of settings (default: 20)")
+    add("--coverage", type=float, metavar="SHARE", help="of the prediction intervals (default: 0.9)")
+    add("--seed", type=int, help="of the search (default: 0)")
+    add("--max-trials", type=int, metavar="N", help="end the search after N models, which makes it repeatable")
+    add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
+    add_reader_arguments(parser)
+    args = parser.parse_args(argv)
+
+    for name, default in (_SEARCH_DEFAULTS | {"save_model": None}).items():
+        if getattr(args, name) is None:
+            setattr(args, name, default)
+        elif args.model is not None:
+            raise ValueError(f"--{name.replace('_', '-')} is for a new fit, and --model fits nothing. Leave one out.")
+    whole_number("--steps", args.steps)
+    whole_number("--seed", args.seed, minimum=0)
+    real_number("--budget", args.budget)
+    if args.max_trials is not None:
+        whole_number("--max-trials", args.max_trials)
+    if args.max_memory_gb is not None:
+        real_number("--max-memory-gb", args.max_memory_gb)
+    if not 0 < args.coverage < 1:
+        raise ValueError(f"--coverage must lie between 0 and 1, such as 0.9, not {args.coverage:g}.")
+    return args
+
+
+def main(argv: list[str]) -> None:
+    args = _parse(argv)
+    # Imported in stages, so that a bad path or file is refused before torch is loaded.
+    from karc_lightning.cli.forecasting.outputs import Outputs
+
+    outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
+    outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
+    recording = read_from_arguments(args)
+    outputs.check_size(recording, args.steps)
+
+    from karc_lightning.cli.forecasting.run import forecast_recording
+
+    forecast_recording(recording, outputs, args)

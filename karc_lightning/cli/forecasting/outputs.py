@@ -1,0 +1,43 @@
+"""The files that `karc forecast` writes."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from karc_datamodules.files import Recording
+from karc_datamodules.files.arrays.stored import free_memory
+from karc_datamodules.files.writer import check_destination, check_format
+
+_BYTES_PER_VALUE = 160  # the forecast, its bounds, and their cells as text
+
+
+@dataclass(frozen=True)
+class Outputs:
+    forecast: Path
+    model: Path | None
+
+    @property
+    def intervals(self) -> Path:
+        return self.forecast.with_name(f"{self.forecast.stem}.intervals{self.forecast.suffix}")
+
+    @property
+    def plot(self) -> Path:
+        return self.forecast.with_suffix(".png")
+
+    def check_paths(self, sources: list[Path]) -> None:
+        """Refuse now what would otherwise fail after the fit, or destroy one of `sources`."""
+        check_destination(self.forecast, *sources)
+        check_format(self.forecast)
+        for path in filter(None, (self.intervals, self.plot, self.model)):
+            check_destination(path, *sources)
+        if self.model and self.model.resolve() in (p.resolve() for p in (self.forecast, self.intervals, self.plot)):
+            raise ValueError(f"--save-model {self.model} is where the forecast goes. Name it like model.ckpt.")
+
+    def check_size(self, recording: Recording, steps: int) -> None:
+        values = steps * len(recording.ends) * math.prod(recording.state_shape)
+        if values * _BYTES_PER_VALUE > free_memory():
+            raise MemoryError(
+                f"A forecast of {values:,} values does not fit into the {free_memory() / 1e9:.1f} GB of free memory. "
+                "Lower --steps, or choose fewer variables."
+            )
+        check_format(self.forecast, recording, steps)
