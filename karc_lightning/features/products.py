@@ -14,6 +14,7 @@ class Products:
     def __init__(self, width: int, orders: Sequence[int], device: torch.device | None = None) -> None:
         self.width, self.orders, self._device = width, sorted(orders), device
         self.size = sum(math.comb(width + order - 1, order) for order in orders)
+        self._expanded: tuple[tuple[int, ...], list[tuple[Tensor, Tensor]]] = ((), [])
 
     @cached_property
     def _factors(self) -> list[tuple[Tensor, Tensor]]:
@@ -29,10 +30,14 @@ class Products:
 
     def __call__(self, values: Tensor) -> Tensor:
         """`(..., width)` to `(..., size)`."""
+        shape, indices = self._expanded  # A rollout repeats one shape, and pays for every call.
+        if values.shape != shape:
+            sizes = (*values.shape[:-1], -1)
+            indices = [(parent.expand(sizes), last.expand(sizes)) for parent, last in self._factors]
+            self._expanded = (values.shape, indices)
         levels = [values]
-        for parent, last in self._factors:
-            shape = (*values.shape[:-1], -1)
-            levels.append(levels[-1].gather(-1, parent.expand(shape)).mul_(values.gather(-1, last.expand(shape))))
+        for parent, last in indices:
+            levels.append(levels[-1].gather(-1, parent).mul_(values.gather(-1, last)))
         if len(self.orders) == 1:
             return levels[-1]
         return torch.cat([levels[order - 1] for order in self.orders], -1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from karc_lightning._memory import refuse_if_larger
+from karc_lightning.solvers.correlation import spectral_values
 from karc_lightning.solvers.primal import MOST_LOOSE_EDGES
 
 SOLVERS = ("auto", "primal", "dual", "qr")
@@ -43,7 +44,8 @@ class Problem:
             values = 4 * square
         else:
             many_edges = self.lags > 1 and self.n_series * self.history_length > MOST_LOOSE_EDGES
-            values = square * (1 + many_edges + 3 * (self.regressions > 1)) + 2 * square // self.lags
+            working = max(square * (1 + 3 * (self.regressions > 1)), spectral_values(self.lags, self.frame_width))
+            values = working + many_edges * square + 2 * square // self.lags
         values += 4 * self.n_features * self.n_outputs
         return (16 if self.is_complex else 8) * self.regressions * values + 4 * BLOCK_BYTES
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.solvers.base import Accumulator
+from karc_lightning.solvers.correlation import SpectralCorrelation
 from karc_lightning.solvers.linalg import add_inner, solve_shifted, zeros
 
 MOST_LOOSE_EDGES = 512
@@ -28,6 +29,7 @@ class PrimalAccumulator(Accumulator):
         self._sums: dict[str, Tensor] = {}
         self._starts: list[Tensor] = []
         self._ends: list[Tensor] = []
+        self._spectral: SpectralCorrelation | None = None
 
     def add(self, rows: Rows) -> None:
         delayed = Delayed(rows.delayed.series.contiguous(), rows.delayed.delays, rows.delayed.step)
@@ -40,8 +42,13 @@ class PrimalAccumulator(Accumulator):
                 "side": zeros(delayed.delays, *groups, width, beside.shape[-1], like=series),
                 "corner": zeros(*groups, rows.extra.shape[-1], beside.shape[-1], like=series),
             }
+        done = 0
+        if SpectralCorrelation.pays_off(delayed):
+            self._spectral = self._spectral or SpectralCorrelation(delayed)
+            done = self._spectral.add(delayed)
         for lag, block in enumerate(blocks):
-            add_inner(self._sums["lags"][lag], blocks[0], block if lag else None)
+            if done < len(delayed):
+                add_inner(self._sums["lags"][lag], blocks[0][..., done:, :], block[..., done:, :] if lag else None)
             add_inner(self._sums["side"][lag], block, beside)
         add_inner(self._sums["corner"], rows.extra, beside)
         if delayed.delays > 1:
@@ -69,8 +76,16 @@ class PrimalAccumulator(Accumulator):
     def _loose_edges(self) -> tuple[Tensor, Tensor]:
         return torch.cat(self._ends + [-start for start in self._starts], -2), torch.cat(self._ends + self._starts, -2)
 
+    def _lags(self) -> Tensor:
+        if self._spectral is not None:
+            self._spectral.add_to(self._sums["lags"])
+            self._spectral = None
+        return self._sums["lags"]
+
     def state(self) -> dict[str, Any]:
-        return {"sums": self._sums, "starts": self._starts, "ends": self._ends} if self._sums else {}
+        if not self._sums:
+            return {}
+        return {"sums": self._sums | {"lags": self._lags()}, "starts": self._starts, "ends": self._ends}
 
     def merge(self, state: dict[str, Any]) -> None:
         if state:
@@ -80,7 +95,7 @@ class PrimalAccumulator(Accumulator):
 
     def _gram(self) -> Tensor:
         """HᴴH, valid in its upper triangle."""
-        lags, corner = self._sums["lags"], self._sums["corner"]
+        lags, corner = self._lags(), self._sums["corner"]
         width, n_extra = lags.shape[-1], corner.shape[-2]
         n_delayed = len(lags) * width
         gram = zeros(*corner.shape[:-2], n_delayed + n_extra, n_delayed + n_extra, like=lags)
@@ -112,7 +127,7 @@ class PrimalAccumulator(Accumulator):
         return solve_shifted(self._gram(), self.cross(), ridge)
 
     def scale(self) -> float:
-        diagonals = (self._sums["lags"][0].diagonal(0, -2, -1), self._sums["corner"].diagonal(0, -2, -1))
+        diagonals = (self._lags()[0].diagonal(0, -2, -1), self._sums["corner"].diagonal(0, -2, -1))
         return float(torch.cat(diagonals, -1).abs().max())
 
     def solve_cost(self) -> float:
