@@ -15,8 +15,9 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from karc_lightning._files import atomic_path
 from karc_lightning.cli.trainer_settings import Settings
-from karc_lightning.models.checkpoint import load_model, read_checkpoint
-from karc_lightning.models.trainer_setup import _MISLEADING
+from karc_lightning.models.checkpoint import read_checkpoint
+from karc_lightning.models.loading import load_model
+from karc_lightning.models.trainer_setup import MISLEADING_WARNINGS
 from karc_lightning.reporting.destinations import run_directory
 
 _CHATTER = (
@@ -88,7 +89,8 @@ def _fit(settings: Settings, ckpt_path: Path | None) -> None:
     if not trainer.is_global_zero:
         return
     if not is_finished:
-        print("The fit stopped before it was done. Resume it by passing its checkpoint as --ckpt_path.")
+        remedy = "Resume it by passing its checkpoint as --ckpt_path." if checkpoint else "Nothing was saved."
+        print(f"The fit stopped before it was done. {remedy}")
     elif "fit/ridge" in scores:
         _print_row(
             "Model",
@@ -194,7 +196,7 @@ def _hushed() -> Iterator[None]:
         handler.addFilter(is_news)
     try:
         with warnings.catch_warnings():
-            for message in _MISLEADING:
+            for message in MISLEADING_WARNINGS:
                 warnings.filterwarnings("ignore", message=message)
             yield
     finally:

@@ -5,7 +5,8 @@ import warnings
 from torch import Tensor
 
 from karc_lightning._trajectories import Trajectories
-from karc_lightning.models.forecaster import DivergenceWarning, Forecaster
+from karc_lightning.models.forecaster import Forecaster
+from karc_lightning.models.stored import DivergenceWarning
 
 
 def quiet_forecast(model: Forecaster, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:

@@ -85,12 +85,7 @@ class FitRun:
             if len(rollouts) >= _MOST_VALIDATION_STARTS:
                 break
         for rollout in rollouts:
-            shapes = tuple(rollout.states.shape[1:]), rollout.inputs.shape[1]
-            if shapes != (survey.state_shape, survey.n_inputs):
-                raise ValueError(
-                    f"The validation data has states of shape {shapes[0]} and {shapes[1]} inputs, but the training "
-                    f"data has {survey.state_shape} and {survey.n_inputs}. Give both in the same layout."
-                )
+            survey.check_alike(rollout, "The validation data")
         return gather_segments(rollouts, self._ranks)[:_MOST_VALIDATION_STARTS]
 
     def _check_resumable(self, progress: dict[str, Any], survey: Survey) -> None:

@@ -33,6 +33,15 @@ class Survey:
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.low.shape)
 
+    def check_alike(self, segment: Segment, name: str) -> None:
+        """Refuse data whose frames differ in shape from the surveyed ones."""
+        shape, n_inputs = tuple(segment.states.shape[1:]), segment.inputs.shape[1]
+        if (shape, n_inputs) != (self.state_shape, self.n_inputs):
+            raise ValueError(
+                f"{name} has states of shape {shape} and {n_inputs} known inputs, but the training data has "
+                f"{self.state_shape} and {self.n_inputs}. Give both in the same layout."
+            )
+
     def __add__(self, other: "Survey") -> "Survey":
         if (self.state_shape, self.n_inputs) != (other.state_shape, other.n_inputs):
             raise ValueError(

@@ -1,6 +1,5 @@
 """The life cycle that every closed-form model shares, under a Trainer or without one."""
 
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -14,7 +13,6 @@ from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.run import FitRun
 from karc_lightning.fitting.survey import Surveyor
 from karc_lightning.models.batches import BatchReader, single_loader
-from karc_lightning.models.checkpoint import Source, restore, write_checkpoint
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.scores import Scores
 from karc_lightning.models.trainer_setup import adapt_trainer
@@ -102,20 +100,6 @@ class ClosedFormForecaster(Forecaster):
         self._statistics, self._survey, self.attachments = accumulator, survey, {}
         return self
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint atomically."""
-        self._require_fit()
-        write_checkpoint(self, path)
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Source, map_location: Any = None, *, weights_only: bool | None = True, **overrides: Any
-    ) -> Self:
-        """The model in a checkpoint, on the device `map_location` (by default the CPU). It is never unpickled."""
-        overrides.pop("strict", None)
-        model = restore(checkpoint_path, cls, overrides)
-        return model.to(map_location) if isinstance(map_location, str | torch.device) else model
-
     # Fitting under a Trainer.
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
@@ -196,7 +180,8 @@ class ClosedFormForecaster(Forecaster):
     def _finish_pass(self, run: FitRun) -> None:
         trainer = self.trainer
         run.finish_pass()
-        if trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps:
+        too_few_steps = 0 < trainer.max_steps < trainer.global_step + run.n_batches
+        if too_few_steps or trainer.current_epoch + 1 == trainer.max_epochs:
             run.complete(self._training_pass)  # The Trainer allows fewer passes than there are stages.
         trainer.should_stop = trainer.should_stop or self.is_fitted
 
@@ -244,9 +229,10 @@ class ClosedFormForecaster(Forecaster):
         self._require_fit()
         length, segments = self.history_length, self._evaluation_reader.read(batch)
         if segments:
+            self._survey.check_alike(segments[0], "The validation or test data")
             ((states, inputs),) = stack_alike(segments)
             truth = states[:, length:]
-            forecast = self._checked_forecast(states[:, :length], truth.shape[1], inputs if inputs.shape[2] else None)
+            forecast = self._forecast(states[:, :length], truth.shape[1], inputs)
         else:  # Nothing but a distributed sampler's padding.
             forecast = truth = self._survey.low.new_empty(0, 1, *self.state_shape)
         self._scores.update(forecast, truth)

@@ -1,42 +1,29 @@
 """What a closed-form model is: the hooks that define one, its fitted state, and forecasting with it."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import torch
-from lightning import LightningModule
 from torch import Tensor
 
-from karc_lightning._checks import plain, real_number, whole_number
-from karc_lightning._files import check_format_version
-from karc_lightning._memory import GB, available_bytes, refuse_if_larger
+from karc_lightning._checks import real_number, whole_number
+from karc_lightning._memory import GB, available_bytes
 from karc_lightning._trajectories import Segment, as_float64, check_finite, stack_alike
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.ranks import to_device
 from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.stored import DivergenceWarning, StoredModel
 from karc_lightning.solvers.base import Accumulator
 
-FORMAT_VERSION = 1
 Readout = dict[str, Tensor]
 
 _STATISTICS_SAVED_UP_TO_BYTES = 64 * 10**6
 _DIVERGED_RANGES = 5.0
-_SETTINGS_FREE_AFTER_FIT = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip")
 
 
-class DivergenceWarning(RuntimeWarning):
-    """A forecast became non-finite, or ran far outside the range of the training data."""
-
-
-def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
-    # From a plain function, or Lightning would also collect the constructors' raw arguments off the stack.
-    model.save_hyperparameters(settings, frame=inspect.currentframe())
-
-
-class Forecaster(LightningModule):
+class Forecaster(StoredModel):
     """The part of `ClosedFormForecaster` that needs no Trainer.
 
     The fit is held outside parameters and buffers, so that it takes any shape on loading, and no `.to()` or precision
@@ -50,26 +37,22 @@ class Forecaster(LightningModule):
     accepts_inputs: ClassVar[bool] = False
     n_passes = 1
     """Passes over the data: one for each stage."""
+    _settings_free_after_fit = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip")
 
     def __init__(self, settings: dict[str, Any]) -> None:
-        super().__init__()
-        settings = {name: plain(name, value) for name, value in settings.items()}
+        settings = dict(settings)
         if settings["ridge"] != "auto":
             settings["ridge"] = real_number("ridge, if it is not 'auto',", settings["ridge"], allow_zero=True)
         for name, check in (("validation_steps", whole_number), ("max_memory_gb", real_number)):
             if settings.get(name) is not None:
                 settings[name] = check(name, settings[name])
-        _record_settings(self, settings)
+        super().__init__(settings)
         # DDP refuses a module without a trainable parameter.
         self._anchor = torch.nn.Parameter(torch.empty(0))
         self._start_fit(None)
 
-    # What a subclass defines. States are scaled and `(B, T, *state)`; inputs are as given and `(B, T, n_inputs)`.
-
-    @property
-    def history_length(self) -> int:
-        """How many frames `forecast` needs."""
-        raise NotImplementedError
+    # What a subclass defines, with `history_length`.
+    # States are scaled and `(B, T, *state)`; inputs are as given and `(B, T, n_inputs)`.
 
     @property
     def n_features(self) -> int:
@@ -155,16 +138,8 @@ class Forecaster(LightningModule):
     def is_fitted(self) -> bool:
         return len(self._stages) == self.n_passes
 
-    def _require_fit(self) -> None:
-        if not self.is_fitted:
-            raise RuntimeError(
-                f"This {type(self).__name__} is not fitted yet. Call Trainer().fit(model, data) or model.fit(train), "
-                "or load the checkpoint of a finished fit."
-            )
-
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """The shape of one frame."""
         self._require_fit()
         return self._survey.state_shape
 
@@ -181,11 +156,10 @@ class Forecaster(LightningModule):
         return self._ridges[-1]
 
     def _state(self, *, with_statistics: bool) -> dict[str, Any]:
-        state: dict[str, Any] = {"format_version": FORMAT_VERSION, "model": type(self).__name__}
+        state = super().get_extra_state()
         if self._is_planned:
             state |= {
                 "plan": {"survey": vars(self._survey), "scaling": vars(self._scaling), "planned": self._planned},
-                "settings": dict(self.hparams),
                 "stages": self._stages,
                 "ridges": self._ridges,
                 "ridge_scores": self.ridge_scores,
@@ -201,13 +175,7 @@ class Forecaster(LightningModule):
         return self._state(with_statistics=bool(wanted))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        check_format_version(state.get("format_version"), FORMAT_VERSION, "This checkpoint")
-        for name, value in state.get("settings", {}).items():
-            if name not in _SETTINGS_FREE_AFTER_FIT and self.hparams.get(name) != value:
-                raise ValueError(
-                    f"This checkpoint holds a fit with {name}={value!r}, but the model it is loaded "
-                    f"into has {name}={self.hparams.get(name)!r}. Use the same settings, or karc_lightning.load_model."
-                )
+        super().set_extra_state(state)
         state = to_device(state, self._compute_device)
         self._start_fit(state.get("plan"))
         if self._is_planned:
@@ -238,35 +206,11 @@ class Forecaster(LightningModule):
         Warns:
             DivergenceWarning: Naming the first step that is non-finite or far outside the training range.
         """
-        return self._checked_forecast(history, whole_number("steps", steps, minimum=0), inputs, warn=True)
-
-    def _checked_forecast(self, history: Any, steps: int, inputs: Any, *, warn: bool = False) -> Tensor:
-        history = (
-            history if hasattr(history, "shape") and not hasattr(history, "iloc") else as_float64(history, "history")
-        )
-        shape, rank = tuple(history.shape), len(self.state_shape)
-        if len(shape) - rank not in (1, 2) or shape[len(shape) - rank :] != self.state_shape:
-            frame = "".join(f", {size}" for size in self.state_shape)
-            raise ValueError(f"history has shape {shape}, but this model needs (T{frame or ','}) or (B, T{frame}).")
-        batched, length = len(shape) - rank == 2, shape[-rank - 1]
-        if length < self.history_length or 0 in shape:
-            raise ValueError(
-                f"history is too short: shape {shape} gives {length} frames, and this model needs at least "
-                f"{self.history_length}. Pass more of the past."
-            )
-        first = length - self.history_length
-        recent = as_float64(history[:, first:], "history") if batched else as_float64(history[first:], "history")[None]
-        if not recent.isfinite().all():
-            for index, frames in enumerate(recent):
-                check_finite(frames, f"history[{index}]" if batched else "history", first)
-        known = self._known_inputs(inputs, len(recent), length, steps)[:, first:]
-        needed = 32 * steps * recent[:, 0].numel()
-        if needed > GB:
-            what = f"A forecast of {steps:,} steps from {len(recent):,} start(s)"
-            refuse_if_larger(needed, self._memory_limit, what, "Lower steps, or forecast in pieces.")
+        steps = whole_number("steps", steps, minimum=0)
+        recent, batched, length = self._recent_frames(history, steps)
+        known = self._known_inputs(inputs, len(recent), length, steps)[:, length - self.history_length :]
         future = self._forecast(recent.to(self._compute_device), steps, known.to(self._compute_device))
-        if warn:
-            self._warn_of_divergence(recent.to(future.device), future)
+        self._warn_of_divergence(recent.to(future.device), future)
         return (future if batched else future[0]).to(recent.device)
 
     def forward(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
@@ -318,5 +262,5 @@ class Forecaster(LightningModule):
                 f"The forecast diverges{starts} at step {step + 1}: it runs far outside the training range{ending}. "
                 "Use only the steps before that, raise ridge, or add noise or clip=True.",
                 DivergenceWarning,
-                stacklevel=4,
+                stacklevel=3,
             )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from lightning import Trainer
 
 # Advice about gradient descent or slow loaders, none of which applies.
-_MISLEADING = (
+MISLEADING_WARNINGS = (
     r".*does not have many workers",
     r"The number of training batches .* is smaller than the logging interval",
     r".*configure_optimizers` returned `None`",
@@ -16,6 +16,7 @@ _MISLEADING = (
     r"It is recommended to use `self.log\(.*sync_dist=True",
     r"Your `IterableDataset` has `__len__` defined",
     r"You're resuming from a checkpoint that ended before the epoch ended",
+    r"Using ModelCheckpoint with manual optimization",
     r".*isinstance\(treespec, LeafSpec\)",
 )
 
@@ -28,7 +29,7 @@ def adapt_trainer(trainer: Trainer, n_passes: int) -> Callable[[], None]:
             "Use '32-true', '64-true' or a '-mixed' setting; none of them changes the result."
         )
     filters_before = list(warnings.filters)
-    for message in _MISLEADING:
+    for message in MISLEADING_WARNINGS:
         warnings.filterwarnings("ignore", message=message)
     added = [entry for entry in warnings.filters if entry not in filters_before]
     max_epochs, sanity_steps = trainer.max_epochs, trainer.num_sanity_val_steps

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.metrics.functional import running_mean
-from karc_lightning.models.forecaster import DivergenceWarning, Forecaster
+from karc_lightning.models.forecaster import Forecaster
+from karc_lightning.models.stored import DivergenceWarning
 from karc_lightning.tuning.split import Split
 
 _THRESHOLDS = (0.1, 0.2, 0.4, 0.8)
