@@ -1,0 +1,37 @@
+"""Fits every kind of closed-form model under DDP; run as a script with the number of processes."""
+
+import sys
+
+import torch
+from contract_models import MODELS, wave
+from core_reference import quiet_trainer
+from torch.utils.data import DataLoader
+
+from karc_datamodules import TrajectoryDataModule
+
+DATA = wave(330)
+
+
+def fit_all(devices):
+    """Each model's forecast, ridge and validation score. 7 segments and 5 starts divide by neither 2 nor 3."""
+    options = {"devices": devices, "strategy": "ddp"} if devices > 1 else {}
+    results = {}
+    for name, make in MODELS.items():
+        for source in ("val", "tail", "loader"):
+            model, trainer = make(ridge=1e-3 if source == "loader" else "auto"), quiet_trainer(**options)
+            if source == "loader":
+                trainer.fit(model, DataLoader(DATA[:329].reshape(7, 47, -1), batch_size=2))
+            else:
+                val = wave(70, seed=1) if source == "val" else None
+                trainer.fit(model, TrajectoryDataModule(DATA, val, segment_length=50, n_starts=5, horizon=10))
+            score = float(trainer.callback_metrics.get("val/nrmse", 0))
+            results[f"{name}, {source}"] = (model.forecast(DATA, 3), model.fitted_ridge, score)
+    one_segment = MODELS["qr"](ridge=1e-3)
+    quiet_trainer(**options).fit(one_segment, TrajectoryDataModule(DATA, wave(70, seed=1), n_starts=1))
+    results["fewer segments than processes"] = (one_segment.forecast(DATA, 3), 1e-3, 0.0)
+    return results, trainer.global_rank
+
+
+if __name__ == "__main__":
+    fitted, rank = fit_all(int(sys.argv[1]))
+    torch.save(fitted, f"rank{rank}.pt")
