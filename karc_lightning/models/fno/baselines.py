@@ -1,0 +1,99 @@
+"""The two Fourier neural operators of Li et al. (2021)."""
+
+from torch import Tensor
+
+from karc_lightning._checks import whole_number
+from karc_lightning.models.fno.network import Network
+from karc_lightning.models.fno.training import TrainedFieldModel
+
+
+class FNO2D(TrainedFieldModel):
+    """An FNO over space that predicts the change to the next frame, for frames `(x, y)` or `(channels, x, y)`.
+
+    Args:
+        history: Past frames that the network sees.
+        modes: Wavenumbers below this are mixed, along each axis.
+        width: Hidden channels.
+        layers: Fourier layers.
+        rollout_steps: Training rollouts grow from one step to this many over the run.
+        batch_size: Rollouts in each training step.
+        learning_rate: AdamW's peak rate. It falls linearly to zero at the Trainer's step, epoch or time limit.
+        weight_decay: AdamW's.
+        seed: Seeds the weights and the draws.
+    """
+
+    def __init__(
+        self,
+        *,
+        history: int = 2,
+        modes: int = 12,
+        width: int = 20,
+        layers: int = 4,
+        rollout_steps: int = 3,
+        batch_size: int = 4,
+        learning_rate: float = 5e-3,
+        weight_decay: float = 1e-2,
+        seed: int = 0,
+    ) -> None:
+        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        whole_number("rollout_steps", rollout_steps)
+        super().__init__(settings)
+
+    def _build(self, channels: int, grid: tuple[int, int]) -> None:
+        modes = (self.hparams["modes"],) * 2
+        self.network = Network(self.history_length * channels, channels, grid, modes=modes, **self._network_size)
+
+    def _advance(self, history: Tensor, fold: int | None = None) -> Tensor:
+        return history[:, -1:] + self.scale.output * self.network(history.flatten(1, 2))[:, None]
+
+
+class FNO3D(TrainedFieldModel):
+    """An FNO over time and space that predicts `horizon` frames at once. Longer forecasts chain such blocks.
+
+    Args:
+        history: Past frames that the network sees.
+        horizon: Frames in each block.
+        modes: Wavenumbers below this are mixed, along each axis of space.
+        time_modes: The same along time.
+        width: Hidden channels.
+        layers: Fourier layers.
+        batch_size: Blocks in each training step.
+        learning_rate: AdamW's peak rate. It falls linearly to zero at the Trainer's step, epoch or time limit.
+        weight_decay: AdamW's.
+        seed: Seeds the weights and the draws.
+    """
+
+    def __init__(
+        self,
+        *,
+        history: int = 10,
+        horizon: int = 20,
+        modes: int = 8,
+        time_modes: int = 4,
+        width: int = 20,
+        layers: int = 4,
+        batch_size: int = 1,
+        learning_rate: float = 5e-3,
+        weight_decay: float = 1e-2,
+        seed: int = 0,
+    ) -> None:
+        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        whole_number("horizon", horizon)
+        whole_number("time_modes", time_modes)
+        super().__init__(settings)
+
+    @property
+    def _longest_rollout(self) -> int:
+        return int(self.hparams["horizon"])
+
+    def _rollout_length(self, progress: float) -> int:
+        return self._longest_rollout
+
+    def _build(self, channels: int, grid: tuple[int, int]) -> None:
+        modes = (self.hparams["time_modes"], self.hparams["modes"], self.hparams["modes"])
+        block = (self._longest_rollout, *grid)
+        self.network = Network(self.history_length * channels, channels, block, modes=modes, **self._network_size)
+
+    def _advance(self, history: Tensor, fold: int | None = None) -> Tensor:
+        repeated = history.flatten(1, 2)[:, :, None].expand(-1, -1, self._longest_rollout, -1, -1)
+        return history[:, -1:] + self.scale.output * self.network(repeated).transpose(1, 2)
