@@ -60,6 +60,9 @@ def _fitted_model(path: Path) -> Any:
 
 
 def _call(settings: Settings, method: str, ckpt_path: Path | str | None, **options: Any) -> Any:
+    if method != "fit" or not getattr(settings.trainer.checkpoint_callback, "monitor", None):
+        # Every run has a new folder. That matters only to a resumed fit that ranks its checkpoints.
+        warnings.filterwarnings("ignore", message="The dirpath has changed")
     try:
         return getattr(settings.trainer, method)(
             settings.model, datamodule=settings.datamodule, ckpt_path=ckpt_path, weights_only=True, **options
