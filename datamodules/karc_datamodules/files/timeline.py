@@ -40,7 +40,7 @@ def runs_one_way(numbers: np.ndarray) -> bool:
     """Whether nearly all of the changes in `numbers` have one sign, as in a time column with a few faults."""
     changes = np.diff(numbers[np.isfinite(numbers)])
     rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-    return rises + falls > 0 and min(rises, falls) <= 0.1 * (rises + falls)
+    return bool(rises + falls > 0 and min(rises, falls) <= 0.1 * (rises + falls))
 
 
 @dataclass(frozen=True)

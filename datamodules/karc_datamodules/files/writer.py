@@ -23,8 +23,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 def check_destination(path: Path, *sources: Path) -> None:
     """Refuse a path that cannot be written, or that would overwrite one of `sources`."""
     for source in sources:
-        is_link = path.exists() and source.exists() and path.samefile(source)
-        if is_link or path.resolve().is_relative_to(source.resolve()):
+        is_same = path.exists() and source.exists() and path.samefile(source)
+        if is_same or (source.is_dir() and path.resolve().is_relative_to(source.resolve())):
             raise ValueError(f"Writing {path} would overwrite the input {source}. Choose another name.")
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is a folder or a device. Name a file.")
@@ -117,7 +117,7 @@ def _write_arrays(path: Path, recording: Recording, parts: dict[str, np.ndarray]
 
 def value_names(recording: Recording) -> list[str]:
     """A name for each value in a frame, in the order of the flattened state."""
-    state, names = _file_state(recording), recording.names or ["x"]
+    state, names = _file_state(recording), recording.names or ["value"]
     grid = state[1:] if len(names) > 1 else state
     if math.prod(grid) == 1:
         return names

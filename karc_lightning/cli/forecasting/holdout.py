@@ -1,8 +1,8 @@
 """The end of the data, kept from the search and the fit, and the errors of forecasts on it."""
 
 import math
-import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from karc_datamodules.files import Recording
 from karc_datamodules.files.splitting import Span, split_recording
 from karc_datamodules.files.streaming import BLOCK_VALUES, Frames
 from karc_lightning._trajectories import Trajectories
-from karc_lightning.models.forecaster import DivergenceWarning
+from karc_lightning.cli.forecasting.continuation import forecast_quietly
 
 PERSISTENCE = "persistence"
 FEWEST_STARTS = 20
@@ -78,7 +78,6 @@ class Holdout:
         batch = max(1, BLOCK_VALUES // ((history + horizon) * math.prod(self.recording.state_shape)))
         starts = min(_MOST_STARTS, max(FEWEST_STARTS, batch))
         bounds = Trajectories(stretches, name="the held-out data").rollouts(history, horizon, starts)
-        weights = self._weights()
 
         def attempt(chosen: list[tuple[int, int, int]]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
             frames = np.stack([stretches[index][start:stop] for index, start, stop in chosen])
@@ -90,14 +89,19 @@ class Holdout:
         for first in range(0, len(bounds), batch):
             truth, forecasts = attempt(bounds[first : first + batch])
             for name, forecast in forecasts.items():
-                with np.errstate(over="ignore", invalid="ignore"):
-                    squared = (((forecast - truth) * weights) ** 2).reshape(*truth.shape[:2], -1).sum(axis=2)
-                parts[name].append(np.where(squared < 1e100, squared, np.inf))  # a diverged forecast has failed
+                parts[name].append(self.squared_errors(forecast, truth))
         errors = {name: np.concatenate(blocks) for name, blocks in parts.items()}
         typical = np.argsort(next(iter(errors.values())).mean(axis=1))[len(bounds) // 2]
         truth, forecasts = attempt([bounds[typical]])
         return Scores(errors, truth[0], {name: forecast[0] for name, forecast in forecasts.items()})
 
+    def squared_errors(self, forecast: np.ndarray, truth: np.ndarray) -> np.ndarray:
+        """`(B, steps)` from two `(B, steps, *state)`, in units of the training data's variance."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squared = (((forecast - truth) * self._weights) ** 2).reshape(*truth.shape[:2], -1).sum(axis=2)
+        return np.where(squared < 1e100, squared, np.inf)  # a diverged forecast has failed
+
+    @cached_property
     def _weights(self) -> np.ndarray:
         """`(*state)` factors that make each varying column, or each field as a whole, count alike in the NMSE."""
         state = self.recording.state_shape
@@ -124,14 +128,7 @@ def newest(spans: list[Span], frames: int) -> list[Span]:
 
 
 def _horizon(rooms: np.ndarray, steps: int) -> int:
-    """`steps`, shortened to leave room for 20 starts; in little data, half of the room."""
-    longest, least = min(steps, int(rooms.max())), max(1, int(rooms.max()) // 2)
+    """`steps`, shortened to leave room for 20 starts; in little data, to a third of the room."""
+    longest, least = min(steps, int(rooms.max())), max(1, int(rooms.max()) // 3)
     enough = (h for h in range(longest, least, -1) if np.maximum(rooms - h + 1, 0).sum() >= FEWEST_STARTS)
     return next(enough, min(steps, least))
-
-
-def forecast_quietly(model: Any, history: np.ndarray, steps: int) -> np.ndarray:
-    """`(B, steps, *state)` after `history` `(B, T, *state)`, for callers that deal with divergence themselves."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DivergenceWarning)
-        return np.asarray(model.forecast(history, steps).numpy())

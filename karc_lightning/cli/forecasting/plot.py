@@ -202,7 +202,9 @@ def _draw_example(panel: Any, scores: Scores, view: _View) -> None:
     title = "A typical held-out forecast" + (f", at step {horizon:,}" if view.grid else "")
     panel.set_title(title, fontsize=10, loc="left")
     panel.set(xlabel="grid point" if view.grid else "steps ahead", ylabel=literal(view.names[0]))
-    panel.legend(fontsize=8, ncols=3)
+    low, high = panel.get_ylim()
+    panel.set_ylim(low, high + 0.15 * (high - low))  # room for the legend
+    panel.legend(loc="upper center", fontsize=8, ncols=3, frameon=False)
 
 
 def _draw_errors(panel: Any, scores: Scores) -> None:
@@ -215,4 +217,5 @@ def _draw_errors(panel: Any, scores: Scores) -> None:
     logarithmic(panel, "y")
     panel.set_title(f"Held-out error, median of {len(errors)} starts", fontsize=10, loc="left")
     panel.set(xlabel="steps ahead", ylabel="NMSE up to this step")
+    panel.locator_params(axis="x", integer=True)
     panel.legend(fontsize=8)

@@ -8,7 +8,7 @@ import torch
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
 from karc_lightning.cli.reading import say
-from karc_lightning.models.checkpoint import load_model
+from karc_lightning.models.loading import load_model
 
 _ATTACHMENT = "file"
 
@@ -40,13 +40,11 @@ def load_matching_model(path: Path, recording: Recording) -> Any:
             flags = " ".join(f"--variable {variable!r}" for variable in known[:12])
             raise ValueError(f"{path} was fitted on {listing(known)}, but {name} has {listing(given)}. Pass {flags}.")
         say(f"Warning: the model was fitted on {listing(known)}, and is used on {listing(given)}.")
-    if model.state_shape != recording.state_shape:
-        if {model.state_shape, recording.state_shape} != {(), (1,)}:
-            raise ValueError(
-                f"{path} was fitted on frames of shape {model.state_shape}, but {name} has {recording.state_shape}. "
-                "Choose the same data with --variable, or fit a new model by leaving out --model."
-            )
-        recording.trajectories = [frames[:].reshape(-1, *model.state_shape) for frames in recording.trajectories]
+    if (model.state_shape or (1,)) != (recording.state_shape or (1,)):
+        raise ValueError(
+            f"{path} was fitted on frames of shape {model.state_shape}, but {name} has {recording.state_shape}. "
+            "Choose the same data with --variable, or fit a new model by leaving out --model."
+        )
     if fitted["mask"] is not None and found["mask"] is not None and not torch.equal(fitted["mask"], found["mask"]):
         raise ValueError(f"{name} lacks other points than the data that {path} was fitted on. Fit a new model.")
     if fitted["step"] and found["step"] and fitted["step"] != found["step"]:

@@ -188,7 +188,7 @@ def _is_column_sums(rows: list[list[str]], kinds: list[Kind]) -> bool:
             values = parse_numbers([row[at] if len(row) > at else "" for row in rows], ".", ())[0]
             if not np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-9, atol=0):
                 return False
-            checked += np.count_nonzero(values) > 3
+            checked += int(np.count_nonzero(values) > 3)
     return checked > 0
 
 
