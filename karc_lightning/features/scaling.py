@@ -38,7 +38,7 @@ class Scaling:
         """The scaling of one of the `SCALINGS` for states between `low` and `high`, each `(*state)`."""
         if kind == "none":
             return cls(torch.zeros_like(low), torch.ones_like(low))
-        if kind == "field" or (kind == "auto" and _looks_like_a_field(low, high)):
+        if kind == "field" or (kind == "auto" and looks_like_a_field(low, high)):
             return cls.per_field(low, high, min(low.ndim, 2) if grid_dims is None else grid_dims)
         return cls.per_coordinate(low, high)
 
@@ -49,7 +49,7 @@ class Scaling:
         return torch.addcmul(self.centre, scaled, self.half_range)
 
 
-def _looks_like_a_field(low: Tensor, high: Tensor) -> bool:
+def looks_like_a_field(low: Tensor, high: Tensor) -> bool:
     """Many coordinates, whose neighbours span like ranges; the columns of a wide table do not."""
     if low.numel() <= _FEW_COORDINATES:
         return False

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from karc_lightning.bases import Basis, make_basis
 from karc_lightning.features.layouts import DenseLayout, GridLayout, PeriodicLayout, StencilLayout
-from karc_lightning.features.scaling import Scaling
+from karc_lightning.features.scaling import Scaling, looks_like_a_field
 from karc_lightning.features.symmetry import symmetric_images
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.base import ClosedFormForecaster
@@ -41,7 +41,8 @@ class KARC(ClosedFormForecaster):
         ridge: λ, or "auto" to choose it by validation rollouts.
         basis_options: For the basis: {"period": 8.0} for Fourier, {"degree": 3} for B-splines.
         stride: Steps between delays.
-        target: Learn the "increment" to the next frame, or the next "state".
+        target: Learn the "increment" to the next frame, or the next "state". "auto" is the state for a field, where it
+            damps the patterns that training never saw, and the increment for few coordinates or a trend.
         scaling: To [-1, 1] for each "coordinate", for each whole "field", or "none". "auto" takes many coordinates
             with like ranges for a field.
         solver: "primal", "dual", "qr", or "auto" to choose by size. All give the same solution.
@@ -78,7 +79,7 @@ class KARC(ClosedFormForecaster):
         *,
         basis_options: dict[str, Any] | None = None,
         stride: int = 1,
-        target: str = "increment",
+        target: str = "auto",
         scaling: str = "auto",
         solver: str = "auto",
         readout: str = "dense",
@@ -213,27 +214,35 @@ class KARC(ClosedFormForecaster):
         side = Scaling.from_range(
             "none" if settings["scaling"] == "none" else "coordinate", survey.side_low, survey.side_high
         )
-        # Taking the mean increment out of the targets lets a trend continue whatever the basis does out of range.
+        return {"solver": solver, "orders": design.orders, "side": vars(side), "drift": self._drift(survey, scaling)}
+
+    def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
+        """The scaled mean increment `(*state)` to take out of increment targets; None for next-state targets.
+
+        Taking it out lets a trend continue, whatever the basis does outside the training range.
+        """
+        settings = self.hparams
+        is_field = settings["readout"] != "dense" or looks_like_a_field(survey.low, survey.high)
+        trends = (survey.total_change.abs() >= 0.9 * (survey.high - survey.low) * survey.n_series).double().mean() > 0.5
+        if settings["target"] == "state" or (settings["target"] == "auto" and is_field and not trends):
+            return None
         drift = survey.total_change / survey.n_samples / scaling.half_range
-        if settings["scaling"] == "none" or settings["intercept"] == "none":
-            drift = torch.zeros_like(drift)
-        return {"solver": solver, "orders": design.orders, "side": vars(side), "drift": drift}
+        return torch.zeros_like(drift) if "none" in (settings["scaling"], settings["intercept"]) else drift
 
     def _build(self) -> None:
         settings, scaling, survey = self.hparams, self._scaling, self._survey
         self._design = self._new_design(survey, self._planned["orders"])
         layout = self._design.layout
-        drift = layout.to_frames(self._planned["drift"])
-        if isinstance(layout, GridLayout):
-            drift = drift.mean(1, keepdim=True)
+        drift = None if self._planned["drift"] is None else layout.to_frames(self._planned["drift"])
         low, high = (layout.to_frames(scaling.apply(bound)) for bound in (survey.low, survey.high))
         if isinstance(layout, GridLayout):
             low, high = low.amin(1, keepdim=True), high.amax(1, keepdim=True)
+            drift = None if drift is None else drift.mean(1, keepdim=True)
         self._dynamics = Dynamics(
             self._design,
             self._scaled_side_coordinates(layout),
             layout.intercept(settings["intercept"]),
-            drift if settings["target"] == "increment" else None,
+            drift,
             settings["noise"],
             (low, high) if settings["clip"] else None,
             self._invariant(layout),

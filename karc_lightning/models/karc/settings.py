@@ -12,7 +12,7 @@ from karc_lightning.features.symmetry import parse_symmetries
 from karc_lightning.solvers.planning import SOLVERS
 
 _CHOICES = {
-    "target": ("increment", "state"),
+    "target": ("auto", "increment", "state"),
     "scaling": SCALINGS,
     "solver": SOLVERS,
     "readout": ("dense", "periodic", "stencil"),

@@ -1,0 +1,17 @@
+# Kuramoto-Sivashinsky, L = 200: three shift-invariant stages.
+model:
+  class_path: karc_lightning.KARC
+  init_args:
+    basis: monomial
+    n_basis: 4
+    delays: 12
+    order: 1
+    target: state
+    readout: periodic
+    stages: 3
+    linear_memory: false
+    solver: qr
+    ridge: 1.0e-10
+data:
+  class_path: karc_datamodules.KuramotoSivashinskyDataModule
+  init_args: {domain_extent: 200, n_train: 10000}
