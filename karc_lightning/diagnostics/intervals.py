@@ -20,7 +20,7 @@ _ATTACHMENT = "intervals"
 _MOST_STARTS = 2000
 _SCORE_VALUES = 2**24
 _BATCH_VALUES = 2**20
-_SCALE_WINDOW = 100
+_SCALE_WINDOW = 20
 _TRUSTED_WIDTH = 0.5
 
 
@@ -58,7 +58,7 @@ class PredictionIntervals:
 
         Args:
             forecast: `(steps, *state)` or `(B, steps, *state)`.
-            history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 100 steps.
+            history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 20 steps.
         """
         forecast, state = as_float64(forecast, "forecast"), tuple(self.half_widths.shape[1:])
         history = (

@@ -13,6 +13,15 @@ _HIGHEST_ORDER = 30
 _SHORTEST_GRID = 8
 _FEW_COORDINATES = 16
 _RECIPE_FEATURES = 340
+_SHRINKING = {
+    "linear": [("delays", 1)],
+    "polynomial": [("delays", 1)],
+    "products": [("order", 2), ("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
+    "additive": [("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
+    "periodic": [("delays", 3), ("stages", 1), ("n_basis", 2), ("delays", 1), ("n_basis", 1)],
+    "stencil": [("delays", 2), ("stages", 1), ("radius", 1), ("n_basis", 1), ("delays", 1)],
+}
+"""What each family gives up to get smaller, in order, and down to what."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +49,20 @@ class Candidate:
     linear_memory: bool = True
 
     def resized(self, direction: int) -> "Candidate":
-        """The next larger (1) or smaller (-1) model of this kind; the same one if there is none."""
+        """The next larger (1) or smaller (-1) model of this kind; the same one if there is none.
+
+        Clean data, which is what `precise` is for, gains from a finer basis, and noisy data from a longer memory.
+        """
         if self.family == "polynomial" and 2 <= self.order + direction <= _HIGHEST_ORDER:
             return replace(self, order=self.order + direction)
+        by_basis = self.precise and self.family in ("products", "additive")
+        if by_basis and self.n_basis + direction > 4:
+            return replace(self, n_basis=self.n_basis + direction * (2 + self.n_basis // 16 * 2))
         if direction > 0:
             return self if self.family == "polynomial" else replace(self, delays=self.delays + 1 + self.delays // 5)
-        for name, least in (("delays", 2), ("stages", 1), ("order", 2), ("n_basis", 2), ("delays", 1), ("radius", 1)):
+        for name, least in _SHRINKING[self.family]:
             if (value := getattr(self, name)) > least:
-                return replace(self, **{name: value - 1 - value // 6})
+                return replace(self, **{name: max(least, value - 1 - value // 4)})
         return self
 
 
@@ -78,7 +93,7 @@ class Space:
             "delays": IntDistribution(1, self._longest_history, log=True),
             "order": IntDistribution(2, _HIGHEST_ORDER, log=True),
             "stride": IntDistribution(1, 12, log=True),
-            "n_basis": IntDistribution(1, 24, log=True),
+            "n_basis": IntDistribution(1, 160, log=True),
             "period": FloatDistribution(2.1, 16.0, log=True),
             "stages": IntDistribution(1, 3),
             "noise_level": IntDistribution(0, len(NOISES) - 1),
@@ -144,38 +159,38 @@ class Space:
         noisy = Candidate("products", clip=True)
         clean = Candidate("polynomial", precise=True)
         few = 1 if self._width > 2 else 3  # Fewer than three coordinates are rarely the whole state.
+        smooth = Candidate("products", delays=few, period=3.0, stages=3, noise_level=2, precise=True)
         dense = [
             replace(clean, delays=few),
             replace(noisy, delays=10) if self._width == 1 else noisy,
             replace(clean, delays=2 * few),
+            replace(smooth, basis="chebyshev"),
             replace(clean, delays=3 * few, stride=3, noise_level=5, precise=False, clip=True),
             replace(clean, delays=3 * few),
             replace(noisy, n_basis=2, stride=2),
-            replace(noisy, n_basis=8, period=2.5, clip=False, precise=True),
+            smooth,
             replace(clean, delays=2 * few, stride=4),
-            replace(clean, delays=5 * few),
             replace(noisy, n_basis=2, order=3, stride=3),
-            replace(noisy, basis="bspline", n_basis=6, stages=2, precise=True),
         ]
         additive = Candidate("additive", basis="chebyshev", n_basis=3, delays=8 if self._width <= 16 else 2)
-        recipes = [
-            *map(self._sized, dense),
-            additive,
-            replace(additive, basis="fourier", n_basis=8, period=8.0, stages=2),
-        ]
+        # Kinks and spikes in single coordinates call for many basis functions, and stages then couple them.
+        fine = Candidate(
+            "additive", n_basis=40 if self._width <= 16 else 8, period=3.0, delays=few, stages=3, precise=True
+        )
+        recipes = [*map(self._sized, dense), additive, fine]
         if self._grid_dims:
-            periodic = Candidate("periodic", basis="monomial", n_basis=2, delays=2, lookahead=16)
-            stencil = replace(periodic, family="stencil", precise=True)
-            stacked = replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False)
+            periodic = Candidate("periodic", basis="monomial", n_basis=2, delays=2, target="state", lookahead=16)
+            stencil = replace(periodic, family="stencil", target="increment", precise=True)
             recipes = [
                 periodic,
-                replace(stencil, n_basis=1, delays=4),
-                stacked,
+                replace(stencil, n_basis=1, radius=1, delays=6, stride=3),
+                replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False),
                 replace(stencil, delays=1),
                 replace(stencil, n_basis=3, stages=2, boundary="periodic"),
                 replace(periodic, basis="chebyshev", n_basis=6, delays=10),
-                *recipes[-2:],
-                *recipes[:1],
+                replace(additive, target="state"),
+                replace(additive, basis="fourier", n_basis=8, period=8.0, delays=4, target="state"),
+                recipes[0],
             ]
         return [recipe for recipe in recipes if recipe.family in self.families]
 
@@ -189,6 +204,7 @@ class Space:
             {"stride": one.stride + 1 + one.stride // 3},
             {"lookahead": 256 if one.lookahead == 64 else 64},
             {"stages": one.stages + 1},
+            {"delays": one.delays + 1},
             {"n_basis": one.n_basis + 2},
             {"noise_level": one.noise_level + 2 if one.noise_level else 2 if one.precise else 5},
             {"stride": one.stride - 1},

@@ -1,5 +1,6 @@
 """Predicting the time and memory of a fit before it runs."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from karc_lightning.solvers.planning import Problem
 from karc_lightning.tuning.split import Split
 
 # Seconds on one core of a current server. The search measures how far this machine is from them.
-_PER_FLOP = 1 / 35e9
+_PER_FLOP = 1 / 28e9
 _PER_VALUE = 5e-9
 _PER_CALL = 1e-5
 _RIDGES_TRIED = 14
@@ -68,9 +69,16 @@ class CostModel:
         surveyor.add([max(split.train, key=len)[:2]])
         assert surveyor.survey is not None
         self._survey = surveyor.survey
+        self._known: dict[str, Cost] = {}
 
     def __call__(self, settings: dict[str, Any], lengths: list[int], *, precise: bool) -> Cost:
         """The cost on trajectories of `lengths`, by QR if `precise` and otherwise by the smaller normal equations."""
+        key = json.dumps([settings, sum(lengths), precise])
+        if key not in self._known:
+            self._known[key] = self._estimate(settings, lengths, precise)
+        return self._known[key]
+
+    def _estimate(self, settings: dict[str, Any], lengths: list[int], precise: bool) -> Cost:
         model = KARC(**settings)
         samples = [length - model.history_length for length in lengths if length > model.history_length]
         survey = replace(self._survey, n_samples=sum(samples), n_series=len(samples))

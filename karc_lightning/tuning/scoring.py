@@ -88,5 +88,5 @@ class Scorer:
     def independent_starts(self, score: Score) -> float:
         """How many independent observations the starts amount to, for a model that scores `score`."""
         split = self._split
-        span = split.horizon if self._fixed_horizon else min(split.horizon, 2 * math.exp(-score.value))
+        span = split.horizon if self._fixed_horizon else min(split.horizon, math.exp(-score.value))
         return min(len(split.rollouts), split.independent_starts * split.horizon / max(span, 1))

@@ -47,12 +47,15 @@ class Budget:
         self.seconds, self.clock, self.repeatable = seconds, clock, repeatable
         self._began = clock()
         self._measured: dict[str, tuple[float, float]] = {}
+        self.quickest = 0.0
+        """The shortest trial so far, which stands for what any fit costs in overhead."""
 
     @property
     def left(self) -> float:
         return _USABLE * self.seconds - (self.clock() - self._began)
 
     def observe(self, kind: str, *, nominal: float, taken: float) -> None:
+        self.quickest = min(self.quickest, taken) if self._measured else taken
         for key in (kind, ""):
             predicted, measured = self._measured.get(key, (0.1, 0.1))
             self._measured[key] = (0.7 * predicted + nominal, 0.7 * measured + taken)
@@ -60,7 +63,7 @@ class Budget:
     def expected(self, kind: str, nominal: float) -> float:
         """The seconds that work of `nominal` cost should take. A kind not seen yet is assumed to be slow."""
         predicted, measured = self._measured.get(kind) or self._measured.get("", (1.0, 1.0))
-        return nominal * measured / predicted * (1.0 if kind in self._measured else _SAFETY)
+        return max(self.quickest, nominal * measured / predicted * (1.0 if kind in self._measured else _SAFETY))
 
 
 class Search:
@@ -135,7 +138,7 @@ class Search:
 
     def has_time(self) -> bool:
         """Whether even the quickest trial so far would leave the time for the final fit."""
-        return self.budget.left > self._reserved + _SAFETY * min(trial.seconds for trial in self.trials)
+        return self.budget.left > self._reserved + _SAFETY * self.budget.quickest
 
     def n_features(self, candidate: Candidate) -> int:
         return self._plan(self.space.within_range(candidate))[1].n_features
@@ -147,7 +150,7 @@ class Search:
     def affordable(self, candidate: Candidate, share: float) -> Candidate | None:
         """`candidate`, shrunk until it fits into memory and `share` of the budget; None if it cannot be."""
         candidate = self.space.within_range(candidate)
-        while True:
+        while self.has_time():
             settings, cost = self._plan(candidate)
             nominal = self._nominal(settings, cost, self.split.horizon)
             expected = self.budget.expected(candidate.family + cost.solver, nominal)
@@ -161,6 +164,7 @@ class Search:
             if (smaller := candidate.resized(-1)) == candidate:
                 return None
             candidate = smaller
+        return None
 
     def cheapest(self, candidates: list[Candidate]) -> Candidate:
         """What to run when nothing is affordable in time: a search must return a model."""

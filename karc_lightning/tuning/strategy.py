@@ -13,9 +13,12 @@ from karc_lightning.tuning.search import Search, Trial
 # The largest shares of the time budget for one trial.
 _RECIPE_SHARE = 0.08
 _SAMPLE_SHARE = 0.06
-_GROWTH_SHARE = 0.25
-_GROWTH = ((3, 2.6), (2, 1.8), (1, 1.6))
-"""For each round, how many of the best candidates grow, and by what factor."""
+_FIRST_LINEAR_SHARE = 0.012
+_MOVE_SHARE = 0.25
+_GROWTH_SHARE = 0.45
+_GROWTH = ((3, 2.4, 0.7), (2, 1.7, 0.2), (1, 1.4, 0.0))
+"""For each round: how many of the best candidates grow, by what factor, and how far behind the best they may be."""
+_WORTHWHILE_GROWTH = 0.03
 _LINEAR_IS_HOPELESS = 1.0
 _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
@@ -92,9 +95,14 @@ class Strategy:
     def _grow(self) -> None:
         """Successive halving over size. A candidate that growing did not help drops out."""
         contenders = self._ranked()
-        for count, factor in _GROWTH:
+        for count, factor, behind in _GROWTH:
+            contenders = [one for one in contenders if one.score.value <= self._ranked()[0].score.value + behind]
             grown = [(one, self._try(self._grown(one, factor), _GROWTH_SHARE)) for one in contenders[:count]]
-            improved = [after for before, after in grown if after and after.score.value < before.score.value]
+            improved = [
+                after
+                for before, after in grown
+                if after and before.score.value - after.score.value > _WORTHWHILE_GROWTH
+            ]
             contenders = sorted(improved, key=lambda trial: trial.score.value)
 
     def _move(self) -> None:
@@ -104,7 +112,7 @@ class Strategy:
             for neighbour in search.space.neighbours(trial.candidate):
                 if neighbour not in self._visited:
                     self._visited.add(neighbour)
-                    affordable = search.affordable(neighbour, _GROWTH_SHARE)
+                    affordable = search.affordable(neighbour, _MOVE_SHARE)
                     if affordable is not None and search.is_new(affordable):
                         self._run(affordable)
                         return
@@ -140,9 +148,11 @@ class Strategy:
                 self._try(recipe, 2 * _RECIPE_SHARE)
             linear, other = search.leader(linear=True), search.leader(linear=False)
             if not (linear and other and linear.score.value - other.score.value > _LINEAR_IS_HOPELESS):
-                self._all_linear(_RECIPE_SHARE)
+                self._all_linear(_FIRST_LINEAR_SHARE)
             for recipe in recipes[3:]:
                 self._try(recipe, _RECIPE_SHARE)
+            if search.winner().candidate.family == "linear":
+                self._all_linear(_RECIPE_SHARE)
             self._grow()
             with _quiet_optuna():
                 self._explore()

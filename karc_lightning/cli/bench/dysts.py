@@ -2,16 +2,16 @@
 
 import argparse
 import itertools
-import json
 import statistics
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from karc_lightning._checks import choice, real_number, whole_number
-from karc_lightning._files import check_format_version, write_text
+from karc_lightning._files import write_text
+from karc_lightning.cli.bench.results import Record, hardware, markdown_table, read_record, write_record
 
 if TYPE_CHECKING:
     from karc_lightning.cli.bench.dysts_peers import Outcome
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 TITLES = {"karc": "KARC", "esn": "ESN", "nvar": "NVAR", "copy": "copying", "nvar_all_degrees": "NVAR, all degrees"}
 DEFAULT_METHODS = ["karc", "esn", "nvar", "copy"]
-
-Record = dict[str, Any]
 
 
 def _karc(problem: "Problem", seconds: float) -> "Outcome":
@@ -56,48 +54,40 @@ def _record(problem: "Problem", method: str, seconds: float) -> Record:
     }
 
 
-def _stored(path: Path) -> Record | None:
-    """The finished run at `path`, or None if it is missing or cut short."""
-    try:
-        record = json.loads(path.read_text("utf-8"))
-    except (FileNotFoundError, ValueError):
-        return None
-    check_format_version(record.get("format_version") if isinstance(record, dict) else None, FORMAT_VERSION, str(path))
-    return record
-
-
 def horizons(record: Record) -> list[float]:
     """The VPT from each test start in Lyapunov times: the first step past the threshold, or the whole horizon."""
     return [min(steps + 1, record["horizon"]) / record["steps_per_lyapunov_time"] for steps in record["valid_steps"]]
 
 
+def _table(records: list[Record]) -> str:
+    runs = {(record["system"], record["method"]): record for record in records}
+    methods = [method for method in TITLES if any(key[1] == method for key in runs)]
+    medians = {key: statistics.median(horizons(record)) for key, record in runs.items()}
+    wins, rows = dict.fromkeys(methods, 0), []
+    for system in sorted({system for system, _ in runs}):
+        rows.append([system])
+        for method in methods:
+            record, median = runs[system, method], medians[system, method]
+            won = all(median > medians[system, other] for other in methods if other != method)
+            wins[method] += won
+            limited = "+" if max(record["valid_steps"]) == record["horizon"] else ""
+            span = f"[{min(horizons(record)):.1f}, {max(horizons(record)):.1f}{limited}]"
+            rows[-1].append(f"**{median:.1f}** {span}" if won else f"{median:.1f} {span}")
+    overall = [statistics.median(value for key, value in medians.items() if key[1] == name) for name in methods]
+    rows += [
+        ["median of the systems", *(f"{value:.1f}" for value in overall)],
+        ["longest on", *map(str, wins.values())],
+    ]
+    return markdown_table(["system", *(TITLES[method] for method in methods)], rows)
+
+
 def markdown(records: list[Record]) -> str:
     """One table for each noise level. A method wins a system only with a median above every other's."""
-    lines = []
-    for noise in sorted({record["noise"] for record in records}):
-        runs = {(record["system"], record["method"]): record for record in records if record["noise"] == noise}
-        methods = [method for method in TITLES if any(key[1] == method for key in runs)]
-        medians = {key: statistics.median(horizons(record)) for key, record in runs.items()}
-        wins = dict.fromkeys(methods, 0)
-        lines += [f"### {f'{100 * noise:g}% noise' if noise else 'Clean'}", ""]
-        lines += [
-            f"| system | {' | '.join(TITLES[method] for method in methods)} |",
-            "| --- " * (len(methods) + 1) + "|",
-        ]
-        for system in sorted({system for system, _ in runs}):
-            cells = []
-            for method in methods:
-                record, median = runs[system, method], medians[system, method]
-                won = all(median > medians[system, other] for other in methods if other != method)
-                wins[method] += won
-                limited = " (horizon reached)" if max(record["valid_steps"]) == record["horizon"] else ""
-                span = f"[{min(horizons(record)):.1f}, {max(horizons(record)):.1f}]{limited}"
-                cells.append(f"**{median:.1f}** {span}" if won else f"{median:.1f} {span}")
-            lines.append(f"| {system} | {' | '.join(cells)} |")
-        overall = [statistics.median(value for key, value in medians.items() if key[1] == name) for name in methods]
-        lines.append(f"| median of the systems | {' | '.join(f'{value:.1f}' for value in overall)} |")
-        lines += [f"| longest on | {' | '.join(str(wins[method]) for method in methods)} |", ""]
-    return "\n".join(lines)
+    return "\n".join(
+        f"### {f'{100 * noise:g}% noise' if noise else 'Clean'}\n\n"
+        + _table([record for record in records if record["noise"] == noise])
+        for noise in sorted({record["noise"] for record in records})
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -126,17 +116,17 @@ def main(argv: list[str]) -> None:
             problem = make_problem(*load_system(system, cache), noise=noise)
             for method in methods:
                 path = args.output / "runs" / f"{system}-noise{noise:g}-{method}-{seconds:g}s.json"
-                record = _stored(path)
+                record = read_record(path, FORMAT_VERSION)
                 if record is None:
-                    labels = {"format_version": FORMAT_VERSION, "system": system, "noise": noise, "method": method}
+                    labels = {"system": system, "noise": noise, "method": method}
                     record = {**labels, **_record(problem, method, seconds)}
-                    write_text(path, json.dumps(record))
+                    write_record(path, record, FORMAT_VERSION)
                 records.append(record)
                 median = statistics.median(horizons(record))
                 print(
                     f"[{number}/{count}] {system}, noise {noise:g}, {method}: {median:.1f} Lyapunov times", flush=True
                 )
-    summary = {"format_version": FORMAT_VERSION, "seed": SEED, "budget_seconds": seconds, "excluded": excluded}
-    write_text(args.output / "dysts.json", json.dumps({**summary, "runs": records}) + "\n")
+    summary = {"hardware": hardware(), "seed": SEED, "budget_seconds": seconds, "excluded": excluded}
+    write_record(args.output / "dysts.json", {**summary, "runs": records}, FORMAT_VERSION)
     write_text(args.output / "dysts.md", markdown(records))
     print(f"\n{markdown(records)}\nWrote dysts.json and dysts.md in {args.output}.")
