@@ -21,7 +21,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading FILE", "Needed only where the file does not tell.").add_argument
     add("--variable", action="append", metavar="NAME", help="a column or array to read; repeat for several")
     add("--time", metavar="NAME", help="the column or vector that holds the time, or 'none'")
-    add("--time-axis", type=int, metavar="AXIS", help="an array's time axis, from 0")
+    add("--time-axis", type=int, metavar="AXIS", help="the time axis, from 0; 1 for a table that runs across")
     add("--trajectory-axis", type=axis, metavar="AXIS", help="an array's axis over trajectories, or 'none'")
     add("--trajectory-column", metavar="NAME", help="the column that says which series a row belongs to")
     add("--gaps", choices=GAP_POLICIES, help="for gaps, uneven sampling and missing values (default: error)")

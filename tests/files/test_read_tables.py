@@ -69,6 +69,9 @@ RESAVED = {
     "remarks": "\n".join([f"{HEADER},remark", *(f'{row},"fine; really,\nfine"' for row in ROWS)]),
     "accountants": CLEAN.replace("-3.25", "(3.25)").replace("987", "$987").replace("0.125", "12.5%"),
     "typography": CLEAN.replace("-3.25", "−3.25").replace("987", "９８７"),
+    "units in the cells": "\n".join([HEADER, *(f"{row} mm" for row in ROWS)]),
+    "each line as one cell": "\n".join(f'"{line}"' for line in CLEAN.splitlines()),
+    "a label under the names": f"{HEADER}\nstation,north,north\n{BODY}",
     "fortran": CLEAN.replace("0.125", "1.25D-01"),
 }
 
@@ -130,6 +133,10 @@ def test_dates_continue_in_their_own_spelling(read, form, frequency):
             "year,month,decimal date,v\n2020,10,2020.7917,1\n2020,11,2020.875,5\n2020,12,2020.9583,2",
             {"year": ["2021"], "month": ["1"]},
         ),
+        ("Year,Month,v\n2020,Oct,1\n2020,Nov,5\n2020,Dec,2", {"Year": ["2021"], "Month": ["Jan"]}),
+        ("year,quarter,v\n2020,2,1\n2020,3,5\n2020,4,2", {"year": ["2021"], "quarter": ["1"]}),
+        ("2020 10 2020.792 1\n2020 11 2020.875 5\n2020 12 2020.958 2", {"column 1": ["2021"], "column 2": ["1"]}),
+        ("czas,v\n0.5,1\n1.0,5\n1.5,2", {"czas": ["2"]}),
         ("2020;10;1\n2020;11;5\n2020;12;2", {"column 1": ["2021"], "column 2": ["1"]}),
         (
             "Date,Time,v\n31.12.2020,21:00,1\n31.12.2020,22:00,5\n31.12.2020,23:00,2",
@@ -160,7 +167,8 @@ def test_time_is_recognised_and_never_a_variable(read, content, expected):
     ("content", "names", "values"),
     [
         ("T,p\n20.1,1\n20.4,5\n21.9,2", ["T", "p"], [[20.1, 1], [20.4, 5], [21.9, 2]]),
-        ("ramp,p\n1,1\n2,5\n3,2", ["ramp", "p"], [[1, 1], [2, 5], [3, 2]]),
+        ("p,ramp\n1,1\n5,2\n2,3", ["p", "ramp"], [[1, 1], [5, 2], [2, 3]]),
+        ("1.5,5.5,2.5", ["column 1"], [[1.5], [5.5], [2.5]]),
         ("1\n2\n3", ["column 1"], [[1], [2], [3]]),
         ("v\n1,5\n2,05\n3", ["v"], [[1.5], [2.05], [3]]),
         ("0,1\n.5,1\n.2,5\n.9,2", ["0", "1"], [[0.5, 1], [0.2, 5], [0.9, 2]]),
@@ -171,6 +179,11 @@ def test_time_is_recognised_and_never_a_variable(read, content, expected):
 def test_tables_without_a_time(read, content, names, values):
     recording = read(content)
     assert (recording.names, recording.trajectories[0].tolist(), recording.timelines) == (names, values, [None])
+
+
+def test_a_table_can_run_across(read):
+    recording = read("t,0,1,2\na,1,5,2\nb,7,8,4", time_axis=1)
+    assert (recording.names, recording.trajectories[0].tolist()) == (["a", "b"], [[1, 7], [5, 8], [2, 4]])
 
 
 def test_numbers_can_be_column_names(read):
@@ -215,7 +228,8 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(read, content, messag
         (CLEAN, {"variable": "levle"}, "Did you mean 'level'"),
         (CLEAN, {"gap": "split"}, "Did you mean 'gaps'"),
         (CLEAN, {"gaps": "interpolat"}, "Did you mean 'interpolate'"),
-        (CLEAN, {"time_axis": 0}, "--time-axis is for arrays"),
+        (CLEAN, {"trajectory_axis": 0}, "--trajectory-axis is for arrays"),
+        ("[1.5, 2.5, 3.5]", {}, "JSON"),
         (CLEAN, {"encoding": "ascii"}, "not valid ascii"),
         (CLEAN, {"header_line": 9}, "past the end"),
     ],

@@ -21,7 +21,7 @@ class ReadOptions:
     Attributes:
         variable: The columns or arrays to read. Several arrays become channels.
         time: The column or vector that holds the time, or "none".
-        time_axis: The array's time axis, counted from 0.
+        time_axis: The time axis, counted from 0. For a table, 1 means a column for each time.
         trajectory_axis: The array's axis over independent trajectories, or "none".
         trajectory_column: The column that says which trajectory a row belongs to.
         gaps: What to do about gaps, uneven sampling and missing values: "error", "split", "interpolate" or "ignore".

@@ -28,7 +28,7 @@ _UNSUPPORTED = {
     b"\x80": "It is a Python pickle, which can run code when opened. Save the data as .npy or CSV.",
 }
 _TABLE_OPTIONS = ("trajectory_column", "sheet", "header_line", "encoding", "delimiter", "decimal")
-_ARRAY_OPTIONS = ("time_axis", "trajectory_axis")
+_ARRAY_OPTIONS = ("trajectory_axis",)
 
 
 def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:

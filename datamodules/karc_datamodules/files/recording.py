@@ -56,7 +56,7 @@ class Recording:
         """One line on what was read."""
         lengths = [len(trajectory) for trajectory in self.trajectories]
         frames = f"{lengths[0]:,}" if min(lengths) == max(lengths) else f"{min(lengths):,} to {max(lengths):,}"
-        text = f"{frames} frames" if len(lengths) == 1 else f"{len(lengths):,} trajectories of {frames} frames"
+        text = f"{len(lengths):,} trajectories of " * (len(lengths) > 1) + f"{frames} frame{'s' * (frames != '1')}"
         size = " x ".join(map(str, self.state_shape)) or "1"
         text += f" of {size} value{'' if size == '1' else 's'}"
         if self.names:

@@ -47,6 +47,8 @@ class Holdout:
         lengths = [len(frames) for frames in recording.trajectories]
         if max(lengths) < _FEWEST_FRAMES:
             advice = " Pass --gaps interpolate instead of split." if len(lengths) > len(recording.ends) else ""
+            if not advice and math.prod(recording.state_shape) >= _FEWEST_FRAMES:
+                advice = " If time runs along another axis, pass --time-axis."
             raise ValueError(
                 f"{recording.path.name} is too short: choosing and testing a model needs at least {_FEWEST_FRAMES} "
                 f"consecutive frames, and it has {max(lengths)}.{advice}"

@@ -13,7 +13,7 @@ import pandas as pd
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.timeline import Spelling, infer_clock
 
-_MONTHS = [
+MONTHS = [
     "january",
     "february",
     "march",
@@ -127,11 +127,11 @@ def _token_formats(token: str) -> list[str]:
     if token.isdigit():
         return {1: ["%d", "%m"], 2: ["%d", "%m", "%y"], 4: ["%Y"], 8: ["%Y%m%d"]}.get(len(token), [])
     word = token.lower()
-    for names, short, full in ((_MONTHS, "%b", "%B"), (_WEEKDAYS, "%a", "%A")):
+    for names, short, full in ((MONTHS, "%b", "%B"), (_WEEKDAYS, "%a", "%A")):
         forms = [short] * any(word == name[:3] for name in names) + [full] * (word in names)
         if forms:
             return forms
-    return [token] if token in ("T", "M", "at") or re.fullmatch(r"[-/.,_ \0年月日년월일]+", token) else []
+    return [token] if token in ("T", "M", "at") or re.fullmatch(r"([-/._ \0年月日년월일]|, )+", token) else []
 
 
 def _is_usual_order(form: str, has_clock: bool) -> bool:
@@ -163,11 +163,13 @@ def _to_datetime(cells: list[str], form: str) -> np.ndarray:
 
 
 def _unwrap_centuries(stamps: np.ndarray) -> np.ndarray:
-    """Two-digit years are read as 1969 to 2068; a series that crosses that seam starts a century earlier."""
+    """Dates with two-digit years, as one unbroken series that ends between 1950 and 2049."""
     months = stamps.astype("datetime64[M]")
     jumps = np.diff(months.astype(int))
     centuries = np.r_[0, np.cumsum(np.where(np.abs(jumps) > 1080, -np.sign(jumps), 0))]
-    return (months + 1200 * (centuries - centuries.max())).astype("datetime64[D]") + (stamps - months)
+    shifted = months + 1200 * (centuries - centuries.max())
+    shifted -= 1200 * int(shifted.max() >= np.datetime64("2050"))
+    return shifted.astype("datetime64[D]") + (stamps - months)
 
 
 def _settle(

@@ -1,6 +1,14 @@
 """A table's cells as text, before anything is known about them."""
 
+import re
 from dataclasses import dataclass
+from itertools import zip_longest
+
+_WITH_UNIT = re.compile(
+    r"([-+−]?[\d.,]*\d) ?"
+    r"(?!(?i:jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec|[ap]m|[ed]\W?\d))"  # dates and exponents are no units
+    r"((?:[^\W\d_]|°)[^\s\d]{0,4}[23]?)"
+)
 
 
 class StoredNumber(str):
@@ -24,3 +32,20 @@ class Grid:
     numbers: list[int]
     unit: str
     delimiter: str = ""
+
+    def transposed(self) -> "Grid":
+        rows = [list(cells) for cells in zip_longest(*self.rows, fillvalue="")]
+        numbers = [number for number, row in enumerate(rows, 1) if any(row)]
+        return Grid([rows[number - 1] for number in numbers], numbers, "column", self.delimiter)
+
+    def strip_units(self, notes: list[str]) -> None:
+        """Make "12.5 kg" a number, in each column whose last cells all have the same unit."""
+        sample = self.rows[max(1, len(self.rows) - 20) :]
+        for at in range(min(map(len, sample), default=0)):
+            matches = [_WITH_UNIT.fullmatch(row[at]) for row in sample if row[at]]
+            units = {match[2] if match else None for match in matches}
+            if len(matches) > 1 and len(units) == 1 and (unit := units.pop()):
+                notes.append(f"Dropped the unit {unit!r} from the numbers in column {at + 1}.")
+                for row in self.rows:
+                    if len(row) > at and (match := _WITH_UNIT.fullmatch(row[at])) and match[2] == unit:
+                        row[at] = match[1]

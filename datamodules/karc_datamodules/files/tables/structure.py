@@ -39,10 +39,11 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
     kinds = _column_kinds(grid.rows, options)
     if "number" not in kinds:
         raise ValueError(
-            "There are no rows of numbers in it. If it has some, say what separates them with --delimiter, "
-            "and remove any units from the cells."
+            "There are no rows of numbers in it. If it has some, say what separates them with --delimiter."
         )
     header, start = _find_top(grid, kinds, options)
+    if header is None and options.header_line is None and grid.rows[start] == ["0"] and "." in grid.rows[-1][0]:
+        notes.append(f"The first 0 was read as a value. If it is a name, pass --header-line {grid.numbers[start]}.")
     stop = _find_bottom(grid.rows, kinds, start)
     names = _names(grid, header, start, len(kinds))
     repeated = grid.rows[header] if header is not None and "text" in map(kind_of, grid.rows[header]) else None
@@ -149,6 +150,9 @@ def _choose_header(above: list[list[str]], kinds: list[Kind]) -> int | None:
     if 2 * most < len(wanted) or (most == 1 < len(wanted) and above[-1][0] and len(above[-1]) == 1):
         return None
     candidates = [index for index, count in filled.items() if count == most]
+    # Units, and a label over several columns, repeat themselves more than names do.
+    variety = max(len(set(above[index])) for index in candidates)
+    candidates = [index for index in candidates if len(set(above[index])) == variety]
     while len(candidates) > 1 and all(map(_UNIT.fullmatch, above[candidates[-1]][1:] or above[candidates[-1]])):
         candidates.pop()
     return candidates[-1]

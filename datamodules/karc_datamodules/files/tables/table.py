@@ -9,6 +9,7 @@ from karc_datamodules.files.recording import Recording, listing
 from karc_datamodules.files.sampling import Piece, Series, check_same_step, regularise
 from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.grid import Grid
 from karc_datamodules.files.tables.structure import Column, find_table
 from karc_datamodules.files.tables.text import read_text
 from karc_datamodules.files.tables.time_columns import Times, find_column, find_times, repeats_time
@@ -17,7 +18,7 @@ from karc_datamodules.files.tables.workbook import read_workbook
 
 def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     notes: list[str] = []
-    table = find_table((read_workbook if kind == "xlsx" else read_text)(file, options, notes), options, notes)
+    table = find_table(_read_grid(file, kind, options, notes), options, notes)
     numbers = Numbers(table, options, notes)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None
@@ -53,6 +54,17 @@ def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
         labels=labels if key else [],
         notes=notes,
     )
+
+
+def _read_grid(file: Path, kind: str, options: ReadOptions, notes: list[str]) -> Grid:
+    if options.time_axis not in (None, 0, 1):
+        raise ValueError("A table takes --time-axis 0, for a row at each time, or 1, for a column at each time.")
+    grid = (read_workbook if kind == "xlsx" else read_text)(file, options, notes)
+    if options.time_axis == 1 or (options.time_axis is None and len(grid.rows) == 1):
+        notes.append("Time runs along the rows, from left to right.")
+        grid = grid.transposed()
+    grid.strip_units(notes)
+    return grid
 
 
 def _variables(columns: list[Column], times: Times | None, numbers: Numbers, notes: list[str]) -> list[Column]:

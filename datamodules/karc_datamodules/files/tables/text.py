@@ -22,12 +22,16 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#*\s*[,;\t])|%|//|```)")
+_WRAPPED = re.compile(r'"((?:[^"]|"")*)"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _WORD_OR_TIMESTAMP = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\d\S*(?: [AP]M)?|\S+)')
 
 
 def read_text(file: Path, options: ReadOptions, notes: list[str]) -> Grid:
-    lines = re.split(r"\r\n|\r|\n", _decode(_read_bytes(file), options, notes))
+    text = _decode(_read_bytes(file), options, notes)
+    if text[:100].lstrip()[:1] + text[-100:].rstrip()[-1:] in ("{}", "[]", "<>"):
+        raise ValueError("This is JSON, XML or a web page, and not a table. Save the data as CSV.")
+    lines = _unwrapped(re.split(r"\r\n|\r|\n", text))
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]):
         delimiter, lines[0] = delimiter or declared[1], ""
@@ -98,6 +102,14 @@ def _guess_code_page(content: bytes) -> str:
     usual = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
     best = from_bytes(evidence, cp_isolation=usual).best()
     return best.encoding if best else "cp1252"
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Undo a spreadsheet's saving of each line as one cell, which happens when it expects another delimiter."""
+    sample = [_WRAPPED.fullmatch(line) for line in lines[-20:] if line]
+    if not all(match and kind_of(match[1]) == "text" for match in sample):
+        return lines
+    return [match[1].replace('""', '"') if (match := _WRAPPED.fullmatch(line)) else line for line in lines]
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

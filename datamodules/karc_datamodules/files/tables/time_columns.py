@@ -9,6 +9,7 @@ import pandas as pd
 
 from karc_datamodules.files.options import NONE, ReadOptions
 from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_name, join_date_parts
 from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, is_time_name, runs_one_way, spell_plainly
@@ -17,15 +18,6 @@ from karc_lightning._checks import suggestion
 _INDEX_NAME = re.compile(r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|sample|frame|obs|\.\.\.1", re.I)
 _DATE_NAME = re.compile(r".*(date|datum|fecha).*|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
 _CERTAIN_NAME = re.compile(r"time|date|date[_ ]?time|time[_ ]?stamp|datum", re.I)
-_PART_NAMES = {
-    "year": r"year|yr|yyyy|yy|jahr",
-    "month": r"month|mon|mo|mm|mn|monat",
-    "day": r"day|dy|dd|da|tag",
-    "hour": r"hour|hr|hh|stunde",
-    "minute": r"minute|min|mi",
-    "second": r"second|sec|ss",
-}
-_PART_FORMATS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
 
 
 @dataclass
@@ -59,32 +51,32 @@ def find_times(
     if dated:
         column = max(dated, key=lambda column: (not is_clock_time(column.cells[-1]), is_time_name(column.name)))
         return _from_column(table, column, free, numbers, options, notes)
-    if parts := _date_parts(free, numbers):
-        return _from_parts(table, parts, numbers)
-    numeric = [column for column in free if column.kind == "number"]
-    has_data = sum(column.kind == "number" for column in table.columns) > 1
+    if parts := find_date_parts(free, numbers):
+        return Times(*join_date_parts(table, parts, numbers))
     named = [
         column
         for column in free
         if is_time_name(column.name)
         and column.kind != "blank"
-        and (has_data or column.kind == "text")
+        and len(table.columns) > 1
         and (_CERTAIN_NAME.fullmatch(column.name) or (column.kind == "number" and _is_ordered(column, numbers)))
     ]
-    # "step" beside "time" only counts the rows.
-    named.sort(key=lambda column: column.kind == "number" and counts_rows(numbers(column)))
-    indices = [column for column in numeric if has_data and is_index(column, numbers)]
+    if named:  # "step" beside "time" only counts the rows
+        column = min(named, key=lambda column: column.kind == "number" and counts_rows(numbers(column)))
+        return _from_column(table, column, free, numbers, options, notes)
+    numeric = [column for column in free if column.kind == "number"]
+    spare = sum(column.kind == "number" for column in table.columns) - 1
+    indices = [column for column in numeric if is_index(column, numbers)]
     first = [column for column in table.columns[:2] if column not in indices][:1]
-    even = [column for column in first if has_data and column in numeric and _is_mostly_even(numbers(column))]
-    unnamed = [column for column in even if not column.name or column.name.isdigit()]
-    if not indices and not named and even and not unnamed:
-        label = even[0].label
-        notes.append(f"Column {label!r} is evenly spaced, and is forecast. If it is the time, pass --time {label!r}.")
-    if not (candidates := named or unnamed or indices):
-        return None
-    if not named:
-        notes.append(f"Took {candidates[0].label!r} as the time, since it is evenly spaced; --time none forecasts it.")
-    return _from_column(table, candidates[0], free, numbers, options, notes)
+    first = [column for column in first if column in numeric and spare > len(indices)]
+    if even := [column for column in first if _is_even(numbers(column))] or (indices if spare else []):
+        notes.append(f"Took {even[0].label!r} as the time, since it is evenly spaced; --time none forecasts it.")
+        return _from_column(table, even[0], free, numbers, options, notes)
+    if first and len(table.rows) > 10 and np.all(np.diff(numbers(first[0])) > 0):
+        notes.append(
+            f"{first[0].label!r} only rises, and is forecast. If it is the time, pass --time {first[0].label!r}."
+        )
+    return None
 
 
 def counts_rows(values: np.ndarray) -> bool:
@@ -102,27 +94,34 @@ def repeats_time(column: Column, times: Times, numbers: Numbers) -> bool:
         return True
     if column.name and not is_time_name(column.name):
         return False
-    stamps = times.stamps.astype(float)
-    likeness = 0.999 if column.name else 0.999999
-    if np.ptp(values) > 0 and np.ptp(stamps) > 0 and abs(np.corrcoef(values, stamps)[0, 1]) > likeness:
+    if _follows(values, times.stamps.astype(float)):
         return True
-    is_part = any(re.fullmatch(pattern, column.name, re.I) for pattern in _PART_NAMES.values())
-    return is_part and times.stamps.dtype.kind == "M" and bool(np.all(values % 1 == 0))
+    return is_part_name(column.name) and times.stamps.dtype.kind == "M" and bool(np.all(values % 1 == 0))
 
 
 def _is_ordered(column: Column, numbers: Numbers) -> bool:
     values = numbers(column)
     if column.name == "T":  # as often a temperature
-        return _is_mostly_even(values)
-    return runs_one_way(values) or (_is_mostly_even(np.unique(values)) and len(np.unique(values)) == len(values))
+        return _is_even(values)
+    return runs_one_way(values) or (len(np.unique(values)) == len(values) and _is_even(np.sort(values)))
 
 
-def _is_mostly_even(values: np.ndarray) -> bool:
-    steps = np.diff(values[np.isfinite(values)])
-    if len(steps) < 2 or not runs_one_way(values):
+def _is_even(values: np.ndarray) -> bool:
+    """Whether `values` step evenly, but for a few gaps and repeats."""
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or not runs_one_way(values) or not (usual := np.median(np.diff(values))):
         return False
-    usual = np.median(steps)
-    return bool(usual != 0 and np.mean(np.abs(steps - usual) <= 0.1 * abs(usual)) >= 0.8)
+    steps = np.round(np.diff(values) / usual)
+    return bool(np.mean(steps == 1) >= 0.8) and _follows(values, np.r_[0, np.cumsum(steps)])
+
+
+def _follows(values: np.ndarray, reference: np.ndarray) -> bool:
+    """Whether `values` are a linear function of `reference`, to within a small part of their usual step."""
+    if len(values) < 3 or not np.isfinite(values).all() or not np.ptp(reference):
+        return False
+    centred, changes = (reference - reference.mean()) / np.ptp(reference), values - values.mean()
+    residuals = changes - centred * (centred @ changes) / (centred @ centred)
+    return bool(np.abs(residuals).max() < min(0.25 * np.median(np.abs(np.diff(values))), 0.01 * np.ptp(values)))
 
 
 def _from_column(
@@ -169,45 +168,3 @@ def _from_numbers(table: Table, column: Column, values: np.ndarray, notes: list[
         spelling = spell_as("%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")
         return Times(np.datetime64("1899-12-30", "us") + seconds, {column.label: spelling})
     return Times(values, {column.label: spell_plainly})
-
-
-def _date_parts(free: list[Column], numbers: Numbers) -> dict[str, Column]:
-    """Columns for the year, the month and so on: by their names or, without a header, by their values."""
-    numeric = [column for column in free if column.kind == "number"]
-    parts: dict[str, Column] = {}
-    if any(column.name for column in numeric):
-        for part, pattern in _PART_NAMES.items():
-            matches = [c for c in numeric if re.fullmatch(pattern, c.name, re.I) and np.all(numbers(c) % 1 == 0)]
-            if not matches:
-                break
-            parts[part] = matches[0]
-    else:
-        limits = {"year": (1000, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 23), "minute": (0, 59)}
-        for (part, (low, high)), column in zip(limits.items(), numeric[:-1], strict=False):
-            values = numbers(column)
-            so_far = np.stack([numbers(known) for known in parts.values()], axis=1) if parts else None
-            is_needed = so_far is None or len(np.unique(so_far, axis=0)) <= len(values) / 2
-            if not is_needed or not np.all((values >= low) & (values <= high) & (values % 1 == 0)):
-                break
-            parts[part] = column
-        if parts and not (runs_one_way(years := numbers(parts["year"])) or np.ptp(years) == 0):
-            return {}
-    return parts if len(parts) > 1 else {}
-
-
-def _from_parts(table: Table, parts: dict[str, Column], numbers: Numbers) -> Times:
-    fields = {"day": np.ones(len(table.rows))} | {part: numbers(column) for part, column in parts.items()}
-    formats = dict(_PART_FORMATS)
-    if fields["year"].max() < 100:
-        fields["year"], formats["year"] = fields["year"] + np.where(fields["year"] < 69, 2000, 1900), "%y"
-    stamps = pd.to_datetime(pd.DataFrame(fields), errors="coerce").to_numpy("datetime64[us]")
-    if len(wrong := np.flatnonzero(np.isnat(stamps))):
-        cells = ", ".join(f"{column.label} {column.cells[wrong[0]]}" for column in parts.values())
-        raise ValueError(
-            f"At {table.unit} {table.rows[wrong[0]]}, {cells} is no date. Correct it, or pass --time none."
-        )
-    return Times(stamps, {column.label: partial(_spell_part, formats[part]) for part, column in parts.items()})
-
-
-def _spell_part(form: str, stamps: np.ndarray) -> list[str]:
-    return [str(int(cell)) for cell in spell_as(form)(stamps)]
