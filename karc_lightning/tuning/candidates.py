@@ -135,8 +135,7 @@ class Space:
             settings |= {"stencil_radius": one.radius, "boundary": one.boundary}
         if one.stride > 1 and one.delays > 1:
             settings["stride"] = one.stride
-        if one.target == "state":
-            settings["target"] = "state"
+        settings["target"] = one.target
         if family != "linear":
             settings |= ({"noise": NOISES[one.noise_level]} if one.noise_level else {}) | (
                 {"clip": True} if one.clip else {}
@@ -196,12 +195,12 @@ class Space:
 
     def neighbours(self, one: Candidate) -> Iterator[Candidate]:
         """`one` with a single change, the changes that help most often first."""
-        yield one.resized(1)
+        wider = replace(one, stride=one.stride + 1 + one.stride // 3)
+        yield from (one.resized(1), wider) if one.precise else (wider, one.resized(1))
         if one.family == "polynomial":
             yield from (replace(one, delays=one.delays + 1).resized(-1), replace(one, delays=one.delays - 1).resized(1))
         yield one.resized(-1)
         changes: list[dict[str, Any]] = [
-            {"stride": one.stride + 1 + one.stride // 3},
             {"lookahead": 256 if one.lookahead == 64 else 64},
             {"stages": one.stages + 1},
             {"delays": one.delays + 1},
