@@ -13,7 +13,7 @@ _PURPOSES = {
     "predict": "Write a checkpoint's forecasts from the test starts of a config's data.",
 }
 _LIGHTNING_OPTIONS = """Any setting of a config can be changed after it, as with every LightningCLI:
-  --model.NAME VALUE    such as --model.n_basis 8; to list them: --model.help KARC
+  --model.NAME VALUE    such as --model.ridge 1e-8; to list them: --model.help KARC
   --data.NAME VALUE     such as --data.n_train 2000; to list them: --data.help Lorenz63DataModule
   --trainer.NAME VALUE  any argument of Lightning's Trainer, such as --trainer.logger WandbLogger
   --print_config        print every setting, and stop"""

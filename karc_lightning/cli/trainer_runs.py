@@ -160,7 +160,7 @@ def _describe(scores: dict[str, float]) -> Iterator[str]:
             median, low, high = (f"{round(scores[key + end], 1):g}" for end in ("", "_min", "_max"))
             yield f"valid prediction time {median} {unit} (median; from {low} to {high})"
             if scores.get("vpt_limited"):
-                yield "some forecasts stayed valid to the end of the horizon, so that is a lower bound"
+                yield "some forecasts stayed valid to the end of the horizon, so their times are lower bounds"
             scores = {name: value for name, value in scores.items() if not name.startswith("vpt_")}
     for name, value in scores.items():
         yield f"{name} {value:.3g}"

@@ -15,6 +15,7 @@ import karc_lightning
 from karc_lightning._extras import require
 from karc_lightning.cli.trainer_errors import explain
 from karc_lightning.models import baselines
+from karc_lightning.reporting.callback import ForecastReport
 from karc_lightning.reporting.destinations import run_directory
 
 _OWN_CLASSES = {
@@ -95,8 +96,10 @@ class Settings(LightningCLI):
         callbacks = [callback for callback in callbacks if callback is not None]
         if trainer.enable_progress_bar is not False and not any(isinstance(each, ProgressBar) for each in callbacks):
             # Lightning's other bar would print an error of 1e-8 as 0.000.
-            kwargs["callbacks"] = [*callbacks, TQDMProgressBar()]
-        return super().instantiate_trainer(**kwargs)
+            callbacks.append(TQDMProgressBar())
+        if not any(isinstance(each, ForecastReport) for each in callbacks):
+            callbacks.append(ForecastReport())
+        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
 
 
 def _import_classes_named_in(arguments: list[str]) -> None:

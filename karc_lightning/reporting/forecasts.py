@@ -114,7 +114,7 @@ def plot_space_time(
     valid_steps: Mapping[str, float] | None = None,
     title: str | None = None,
 ) -> Figure:
-    """Maps of `truth` `(steps, points)`, then of each forecast and its error, on one scale.
+    """Maps of `truth` `(steps, points)`, then of each forecast and its error. All errors share one scale.
 
     `domain_extent` labels space in its own units; see `plot_trajectories` for the other arguments.
     """
@@ -138,7 +138,7 @@ def plot_space_time(
 def plot_snapshots(
     truth: Any, forecasts: Mapping[str, Any], *, steps: Sequence[int] | None = None, title: str | None = None
 ) -> Figure:
-    """Frames of `truth` `(steps, x, y)`, then of each forecast and its error, on one scale.
+    """Frames of `truth` `(steps, x, y)`, then of each forecast and its error. All errors share one scale.
 
     `steps` counts from 1; by default five are spread from the first to the last.
     """
@@ -192,11 +192,13 @@ def _layers(truth: np.ndarray, forecasts: dict[str, np.ndarray]) -> list[tuple[s
     field = {"cmap": colormaps["viridis"].with_extremes(bad="0.6"), "vmin": low, "vmax": high}
     if low < 0 < high:
         field = {"cmap": diverging, "vmin": -max(-low, high), "vmax": max(-low, high)}
-    error = {"cmap": diverging, "vmin": -reach, "vmax": reach}
+    bounded = {name: np.clip(values, low - 10 * reach, high + 10 * reach) for name, values in forecasts.items()}
+    worst = max(np.nan_to_num(np.abs(values - truth)).max() for values in bounded.values())
+    limit = min(reach, worst) or reach
+    error = {"cmap": diverging, "vmin": -limit, "vmax": limit}
     layers = [("truth", "", truth, field)]
-    for name, forecast in forecasts.items():
-        bounded = np.clip(forecast, low - 10 * reach, high + 10 * reach)
-        layers += [(literal(name), name, bounded, field), ("error", name, bounded - truth, error)]
+    for name, values in bounded.items():
+        layers += [(literal(name), name, values, field), ("error", name, values - truth, error)]
     return layers
 
 
@@ -208,4 +210,4 @@ def _mark_valid_time(panel: Any, steps: float | None, times: np.ndarray) -> None
 def _colour_bar(figure: Figure, panel: Any, image: Any) -> None:
     box, inch = panel.get_position(), 1 / figure.get_figwidth()
     beside = figure.add_axes((box.x1 + 0.1 * inch, box.y0, 0.12 * inch, box.height))
-    figure.colorbar(image, cax=beside).ax.tick_params(labelsize=8)
+    figure.colorbar(image, cax=beside, format="%.3g").ax.tick_params(labelsize=8)

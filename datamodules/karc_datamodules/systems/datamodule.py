@@ -33,6 +33,7 @@ class SimulatedDataModule(TrajectoryDataModule):
         seed: Seeds the initial state.
         observed: The one field of the state to keep, or `...` for all of it.
         steps_per_lyapunov_time: Frames in one Lyapunov time, for a chaotic system.
+        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
         cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
     """
 
@@ -50,6 +51,7 @@ class SimulatedDataModule(TrajectoryDataModule):
         seed: int = 0,
         observed: int | EllipsisType = ...,
         steps_per_lyapunov_time: float | None = None,
+        segment_length: int | None = None,
         cache_dir: str | Path | None = None,
     ) -> None:
         self.n_train = whole_number("n_train", n_train, minimum=2)
@@ -61,6 +63,7 @@ class SimulatedDataModule(TrajectoryDataModule):
             n_starts=n_starts,
             start_spacing=start_spacing,
             lead_in=lead_in,
+            segment_length=segment_length,
             steps_per_lyapunov_time=steps_per_lyapunov_time,
         )
         self.system = system

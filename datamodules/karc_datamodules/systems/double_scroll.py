@@ -2,12 +2,10 @@
 
 import dataclasses
 import math
-from pathlib import Path
 
 import numpy as np
 
-from karc_datamodules.systems.datamodule import SimulatedDataModule, chaotic_layout
-from karc_datamodules.systems.ode import OrdinarySystem
+from karc_datamodules.systems.ode import OrdinaryDataModule, OrdinarySystem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,44 +38,10 @@ class DoubleScroll(OrdinarySystem):
         return [v1 / self.r1 - coupling, coupling - current, v2 - self.r4 * current]
 
 
-class DoubleScrollDataModule(SimulatedDataModule):
-    """The double scroll at 4 frames per unit time; a frame is `(V1, V2, I)`.
+class DoubleScrollDataModule(OrdinaryDataModule):
+    """The double scroll at 4 frames per unit time; a frame is `(V1, V2, I)`. `OrdinaryDataModule` has the arguments."""
 
-    Args:
-        n_train: Training frames.
-        horizon: Frames that each rollout is scored on; by default 30 Lyapunov times.
-        n_starts: Rollouts in the validation split, and in the test split.
-        start_spacing: Frames between two starts; by default 3 Lyapunov times.
-        lead_in: Frames of history before the first start.
-        seed: Seeds the initial state.
-        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
-    """
-
+    equations = DoubleScroll()
     variable_names = ("V1", "V2", "I")
-
-    def __init__(
-        self,
-        *,
-        n_train: int = 4000,
-        horizon: int | None = None,
-        n_starts: int = 20,
-        start_spacing: int | None = None,
-        lead_in: int = 200,
-        seed: int = 0,
-        cache_dir: str | Path | None = None,
-    ) -> None:
-        layout = chaotic_layout(
-            steps_per_lyapunov_time=31.25,
-            lyapunov_times=30,
-            horizon=horizon,
-            start_spacing=start_spacing,
-        )
-        super().__init__(
-            DoubleScroll(),
-            n_train=n_train,
-            n_starts=n_starts,
-            lead_in=lead_in,
-            seed=seed,
-            cache_dir=cache_dir,
-            **layout,
-        )
+    lyapunov_steps = 31.25
+    horizon_lyapunov_times = 30

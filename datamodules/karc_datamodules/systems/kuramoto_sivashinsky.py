@@ -63,6 +63,7 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
         steps_per_lyapunov_time: By default that of L = 22 (80), or from L = 30 on that of
             L = 200 (44.4). For other lengths these are nominal.
         seed: Seeds the initial state.
+        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
         cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
     """
 
@@ -79,6 +80,7 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
         substeps: int = 10,
         steps_per_lyapunov_time: float | None = None,
         seed: int = 0,
+        segment_length: int | None = None,
         cache_dir: str | Path | None = None,
     ) -> None:
         domain_extent = real_number("domain_extent", domain_extent)
@@ -109,6 +111,7 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
             n_train=n_train,
             n_starts=n_starts,
             lead_in=lead_in,
+            segment_length=segment_length,
             seed=seed,
             cache_dir=cache_dir,
             **layout,

@@ -2,10 +2,13 @@
 
 import dataclasses
 from abc import abstractmethod
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from scipy.integrate import ode
 
+from karc_datamodules.systems.datamodule import SimulatedDataModule, chaotic_layout
 from karc_datamodules.systems.simulation import System
 
 
@@ -32,3 +35,51 @@ class OrdinarySystem(System):
                 raise ValueError(f"The integration of {self} failed near {state}.")
             run[frame] = state
         return run
+
+
+class OrdinaryDataModule(SimulatedDataModule):
+    """The data module of a chaotic ODE. A subclass sets the three class attributes.
+
+    Args:
+        n_train: Training frames.
+        horizon: Frames that each rollout is scored on; by default `horizon_lyapunov_times` Lyapunov times.
+        n_starts: Rollouts in the validation split, and in the test split.
+        start_spacing: Frames between two starts; by default 3 Lyapunov times.
+        lead_in: Frames of history before the first start.
+        seed: Seeds the initial state.
+        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
+        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
+    """
+
+    equations: ClassVar[OrdinarySystem]
+    lyapunov_steps: ClassVar[float]
+    horizon_lyapunov_times: ClassVar[float]
+
+    def __init__(
+        self,
+        *,
+        n_train: int = 4000,
+        horizon: int | None = None,
+        n_starts: int = 20,
+        start_spacing: int | None = None,
+        lead_in: int = 200,
+        seed: int = 0,
+        segment_length: int | None = None,
+        cache_dir: str | Path | None = None,
+    ) -> None:
+        layout = chaotic_layout(
+            steps_per_lyapunov_time=self.lyapunov_steps,
+            lyapunov_times=self.horizon_lyapunov_times,
+            horizon=horizon,
+            start_spacing=start_spacing,
+        )
+        super().__init__(
+            self.equations,
+            n_train=n_train,
+            n_starts=n_starts,
+            lead_in=lead_in,
+            segment_length=segment_length,
+            seed=seed,
+            cache_dir=cache_dir,
+            **layout,
+        )

@@ -110,6 +110,7 @@ class ShallowWaterDataModule(SimulatedDataModule):
         horizon: Frames that each rollout is scored on.
         n_starts: Rollouts in the test split.
         lead_in: Frames of history before the first start.
+        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
         cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
     """
 
@@ -122,6 +123,7 @@ class ShallowWaterDataModule(SimulatedDataModule):
         horizon: int = 200,
         n_starts: int = 20,
         lead_in: int = 200,
+        segment_length: int | None = None,
         cache_dir: str | Path | None = None,
     ) -> None:
         eta_alone = choice("fields", fields, ("eta", "all")) == "eta"
@@ -132,6 +134,7 @@ class ShallowWaterDataModule(SimulatedDataModule):
             n_starts=n_starts,
             start_spacing=1,
             lead_in=lead_in,
+            segment_length=segment_length,
             observed=0 if eta_alone else ...,
             cache_dir=cache_dir,
         )
