@@ -1,0 +1,129 @@
+"""What a row of the paper's experiments is, and the systems that it runs on."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from karc_lightning.cli.configs import find_config
+
+Settings = dict[str, Any]
+
+_QUICK_CAPS = {"units": 100, "delays": 3, "stages": 2, "washout": 20}
+_QUICK_RIDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class System:
+    """`datamodule` names a class of `karc_datamodules`. Pictures and the timed rollout are `shown_steps` long."""
+
+    title: str
+    datamodule: str
+    shown_steps: int
+    arguments: Settings = field(default_factory=dict)
+    quick_arguments: Settings = field(default_factory=dict)
+
+
+SYSTEMS = {
+    "lorenz63": System("Lorenz63", "Lorenz63DataModule", 1500, quick_arguments={"n_train": 800}),
+    "double_scroll": System("Double scroll", "DoubleScrollDataModule", 600, quick_arguments={"n_train": 800}),
+    "ks22": System("Kuramoto-Sivashinsky, L = 22", "KuramotoSivashinskyDataModule", 1600, {}, {"n_train": 1500}),
+    "ks200": System(
+        "Kuramoto-Sivashinsky, L = 200",
+        "KuramotoSivashinskyDataModule",
+        700,
+        {"domain_extent": 200.0, "n_train": 10_000},
+        {"n_train": 400},
+    ),
+    "shallow_water": System(
+        "Shallow water", "ShallowWaterDataModule", 100, {"horizon": 2000}, {"n_train": 400, "num_points": 16}
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Published:
+    """The paper's figures for a row."""
+
+    vpt: float
+    nrmse: float | None = None
+    dimension: int | None = None
+
+
+@dataclass(frozen=True)
+class Search:
+    """Settings to choose on validation data. Each list is in order, and the walk starts from the row's own value.
+
+    The walk runs with the `smaller` settings on the last `frames` training frames. A run chooses λ again at full size.
+    """
+
+    values: dict[str, list[Any]]
+    smaller: Settings = field(default_factory=dict)
+    frames: int | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    """One model on one system.
+
+    Args:
+        model: A class name, or "config:NAME" for the model of a shipped config.
+        steps: The length of validation rollouts, and the first guess at that of test rollouts. None is the longest.
+        frames: Fit on only this many of the newest training frames.
+        search: How the row is tuned.
+        varies: For a sweep, the row whose settings `settings` changes. A sweep is not timed.
+        keeps_ridge: Tuned rows and sweeps choose their λ on validation data, unless this is set.
+    """
+
+    system: str
+    label: str
+    model: str
+    settings: Settings = field(default_factory=dict)
+    steps: int | None = None
+    frames: int | None = None
+    search: Search | None = None
+    varies: "Row | None" = None
+    keeps_ridge: bool = False
+    paper: Published | None = None
+    note: str = ""
+
+    @property
+    def name(self) -> str:
+        return f"{self.system}/{self.label}"
+
+    def _model(self, tuned: dict[str, Settings]) -> tuple[str, Settings]:
+        if self.varies is not None:
+            model, settings = self.varies._model(tuned)
+            return model if self.model == self.varies.model else self.model, settings | self.settings
+        if self.model.startswith("config:"):
+            section = yaml.safe_load(find_config(self.model.removeprefix("config:")).read_text("utf-8"))["model"]
+            return section["class_path"].rpartition(".")[2], section.get("init_args", {}) | self.settings
+        return self.model, self.settings | tuned.get(self.name, {})
+
+    def job(self, tuned: dict[str, Settings], *, quick: bool) -> Settings:
+        """All that decides this row's result, as plain values. `tuned` holds the searches' choices by row name."""
+        system, (model, settings) = SYSTEMS[self.system], self._model(tuned)
+        data, steps, shown_steps = system.arguments, self.steps, system.shown_steps
+        if quick:
+            data, steps, shown_steps = data | system.quick_arguments | {"n_starts": 3, "horizon": 100}, 20, 100
+            settings |= {name: min(settings[name], cap) for name, cap in _QUICK_CAPS.items() if name in settings}
+            settings["ridge"] = _QUICK_RIDGE
+        return {
+            "datamodule": system.datamodule,
+            "data": data,
+            "model": model,
+            "settings": settings,
+            "frames": self.frames,
+            "steps": steps,
+            "shown_steps": shown_steps if self.varies is None else None,
+            "chooses_ridge": self.search is not None or (self.varies is not None and not self.keeps_ridge),
+        }
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One table. That of a sweep has no times, and may span several systems."""
+
+    title: str
+    rows: list[Row]
+    is_sweep: bool = False
