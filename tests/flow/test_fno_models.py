@@ -9,7 +9,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, Timer
 
 from karc_datamodules import NavierStokesDataModule, TrajectoryDataModule
-from karc_lightning import FNO2D, FNO3D, KARCFNO
+from karc_lightning import FNO2D, FNO3D, KARCFNO, load_model
 from karc_lightning.models.fno.grids import resample
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -17,7 +17,7 @@ TINY = {"modes": 3, "width": 4, "layers": 1}
 MODELS = {
     "staged": lambda: KARCFNO(coarse_size=6, karc={"stages": 2, "ridge": 1e-3}, **TINY),
     "continuous": lambda: KARCFNO(coarse_size=6, substeps=2, **TINY),
-    "fno2d": lambda: FNO2D(**TINY),
+    "fno2d": lambda: FNO2D(history=2, **TINY),
     "fno3d": lambda: FNO3D(history=2, horizon=3, time_modes=2, **TINY),
 }
 pytestmark = pytest.mark.filterwarnings(
@@ -60,7 +60,7 @@ def test_fit_score_save_load_and_resume_mid_epoch(kind, data, tmp_path):
     )
     (scores,) = trainer().test(MODELS[kind](), data, ckpt_path="final.ckpt", verbose=False, weights_only=True)
     assert scores["test/relative_l2"] == pytest.approx(expected, rel=1e-4)
-    assert torch.equal(type(model).load_from_checkpoint("final.ckpt").forecast(history, 5), forecast)
+    assert torch.equal(load_model("final.ckpt").forecast(history, 5), forecast)
     assert torch.equal(torch.cat(trainer().predict(model, data)), forecast)
 
     halfway = type(model).load_from_checkpoint(tmp_path / "step=4.ckpt")
@@ -111,8 +111,9 @@ def test_fit_coarse_gives_the_coarse_model_of_a_whole_fit(data):
     trainer(max_steps=1).fit(whole, data)
     history = data.splits.test[0]
     assert torch.equal(alone.coarse_forecast(history, 3), whole.coarse_forecast(history, 3))
+    assert torch.equal(alone.forecast(history, 1), whole.coarse_forecast(history, 1))
     with pytest.raises(RuntimeError, match="not fitted"):
-        alone.forecast(history, 1)
+        MODELS["continuous"]().coarse_forecast(history, 1)
     with pytest.raises(ValueError, match="Use a new KARCFNO"):
         whole.fit_coarse(data.splits.train)
 
@@ -142,7 +143,7 @@ def test_learning_rate_follows_the_time_limit(data):
 
 def test_a_stored_version_1_checkpoint_gives_its_stored_forecast():
     model, stored = KARCFNO.load_from_checkpoint(FIXTURES / "hybrid_v1.ckpt"), np.load(FIXTURES / "hybrid_v1.npz")
-    np.testing.assert_allclose(model.forecast(stored["history"], 2), stored["forecast"], atol=1e-4)
+    np.testing.assert_allclose(model.forecast(stored["history"], 2), stored["forecast"], atol=1e-5)
 
 
 def test_bad_checkpoints_are_named(tmp_path):

@@ -25,13 +25,13 @@ class FNO2D(TrainedFieldModel):
     def __init__(
         self,
         *,
-        history: int = 2,
+        history: int = 5,
         modes: int = 12,
         width: int = 20,
         layers: int = 4,
         rollout_steps: int = 3,
         batch_size: int = 4,
-        learning_rate: float = 5e-3,
+        learning_rate: float = 1e-2,
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
@@ -73,7 +73,7 @@ class FNO3D(TrainedFieldModel):
         width: int = 20,
         layers: int = 4,
         batch_size: int = 1,
-        learning_rate: float = 5e-3,
+        learning_rate: float = 1e-2,
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:

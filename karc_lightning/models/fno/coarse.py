@@ -17,6 +17,7 @@ _KARC_DEFAULTS = {
     "order": 2,
     "delays": 2,
     "stages": 3,
+    "target": "state",
     "clip": True,
 }
 

@@ -60,10 +60,6 @@ class ContinuousKARC(nn.Module):
         self.register_buffer("kept", kept, persistent=False)
         self.register_buffer("filters", velocity_filters(grid, aspect), persistent=False)
 
-    @property
-    def is_fitted(self) -> bool:
-        return bool(self.largest_norm > 0)
-
     def _spectrum(self, fields: Tensor) -> Tensor:
         return torch.fft.rfft2(fields, norm="forward") * self.kept
 

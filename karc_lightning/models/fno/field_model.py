@@ -1,30 +1,19 @@
 """What a trained field model is: its shape, scaling, stored state, and forecasting with it."""
 
-import inspect
 import math
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
-from karc_lightning._checks import plain, real_number, whole_number
-from karc_lightning._files import check_format_version
+from karc_lightning._checks import real_number, whole_number
 from karc_lightning._memory import available_bytes, refuse_if_larger
-from karc_lightning._trajectories import as_float64, check_finite
-from karc_lightning.models.checkpoint import Source, read_checkpoint
 from karc_lightning.models.fno.windows import Folds
-from karc_lightning.models.stored import DivergenceWarning
+from karc_lightning.models.stored import DivergenceWarning, StoredModel
 
-FORMAT_VERSION = 1
 _SCALING_FRAMES = 512
-_TRAINING_SETTINGS = ("rollout_steps", "batch_size", "learning_rate", "weight_decay", "seed", "coarse_frames")
-
-
-def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
-    # Given no frame of ours, Lightning would collect the constructors' unchecked arguments too.
-    model.save_hyperparameters(settings, frame=inspect.currentframe())
 
 
 class _Scale(nn.Module):
@@ -40,25 +29,33 @@ class _Scale(nn.Module):
             self.register_buffer(name, torch.ones(channels, 1, 1))
 
 
-class FieldModel(LightningModule):
+class FieldModel(StoredModel):
     """The part of the FNO models that needs no Trainer. Its networks take their shape from the data or a checkpoint.
 
     Inside, fields are standardised, float32 and `(B, T, channels, x, y)`.
     """
 
+    _settings_free_after_fit = ("rollout_steps", "batch_size", "learning_rate", "weight_decay", "seed", "coarse_frames")
+
     def __init__(self, settings: dict[str, Any]) -> None:
-        super().__init__()
-        settings = {name: plain(name, value) for name, value in settings.items()}
+        super().__init__(settings)
         for name in ("history", "modes", "width", "layers", "batch_size"):
             whole_number(name, settings[name])
         whole_number("seed", settings["seed"], minimum=0)
         real_number("learning_rate", settings["learning_rate"])
         real_number("weight_decay", settings["weight_decay"], allow_zero=True)
-        _record_settings(self, settings)
-        self.state_shape: tuple[int, ...] = ()
-        """The shape of one frame, `(x, y)` or `(channels, x, y)`, once there has been data."""
-        self.is_fitted = False
-        """Whether the model can forecast: true from the start of gradient descent."""
+        self._shape: tuple[int, ...] = ()
+        self._can_forecast = self._descent_has_begun = False
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of one frame, `(x, y)` or `(channels, x, y)`; empty until there has been data."""
+        return self._shape
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the model can forecast, which it can from the first training step on."""
+        return self._can_forecast
 
     @property
     def history_length(self) -> int:
@@ -101,7 +98,7 @@ class FieldModel(LightningModule):
             torch.default_generator.manual_seed(self.hparams["seed"])
             self._build(channels, grid)
         self.scale = _Scale(channels)
-        self.state_shape = shape
+        self._shape = shape
         self.to(self.device)
 
     def _fit_scale(self, folds: Folds) -> None:
@@ -134,38 +131,18 @@ class FieldModel(LightningModule):
             history: `(T, *state)` or `(B, T, *state)` with T at least `history_length`; only the newest are used.
             steps: How many frames to forecast. The result is `(steps, *state)` or `(B, steps, *state)`.
         """
-        return self._checked_forecast(history, steps, self._rollout, ready=self.is_fitted)
+        return self._checked_forecast(history, steps, self._rollout)
 
     def forward(self, history: Any, steps: int) -> Tensor:
         """The same as `forecast`."""
         return self.forecast(history, steps)
 
     @torch.no_grad()
-    def _checked_forecast(self, history: Any, steps: int, rollout: Any, *, ready: bool) -> Tensor:
-        if not ready:
-            raise RuntimeError(
-                f"This {type(self).__name__} is not fitted yet. Call Trainer().fit(model, data), or load a checkpoint."
-            )
-        steps, history = whole_number("steps", steps, minimum=0), as_float64(history, "history")
-        rank, length = len(self.state_shape), self.history_length
-        batched = history.ndim == rank + 2
-        starts = history if batched else history[None]
-        if starts.shape[2:] != self.state_shape or starts.shape[1] < length or not len(starts):
-            frame = ", ".join(map(str, self.state_shape))
-            raise ValueError(
-                f"history has shape {tuple(history.shape)}, but this model needs (T, {frame}) or (B, T, {frame}) "
-                f"with T at least {length}."
-            )
-        for index, frames in enumerate(starts[:, -length:]):
-            check_finite(frames, f"history[{index}]" if batched else "history", starts.shape[1] - length)
-        refuse_if_larger(
-            24 * steps * starts[:, 0].numel(),
-            available_bytes(history.device),
-            f"A forecast of {steps:,} steps from {len(starts):,} start(s)",
-            "Lower steps, or forecast in pieces.",
-        )
-        batches = starts[:, -length:].split(self.hparams["batch_size"]) if steps else []
-        parts = [self._restore(rollout(self._standardise(batch), steps)).to(history.device) for batch in batches]
+    def _checked_forecast(self, history: Any, steps: int, rollout: Callable[[Tensor, int], Tensor]) -> Tensor:
+        steps = whole_number("steps", steps, minimum=0)
+        starts, batched, _ = self._recent_frames(history, steps)
+        batches = starts.split(self.hparams["batch_size"]) if steps else []
+        parts = [self._restore(rollout(self._standardise(batch), steps)).to(starts.device) for batch in batches]
         future = torch.cat(parts) if parts else starts[:, :0].clone()
         if not future.isfinite().all():
             step = int((~future.isfinite()).transpose(0, 1).flatten(1).any(1).nonzero()[0]) + 1
@@ -177,42 +154,15 @@ class FieldModel(LightningModule):
         return future if batched else future[0]
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "model": type(self).__name__,
-            "settings": {name: value for name, value in self.hparams.items() if not name.startswith("_")},
-            "state_shape": list(self.state_shape),
-            "is_fitted": self.is_fitted,
+        return super().get_extra_state() | {
+            "state_shape": list(self._shape),
+            "can_forecast": self._can_forecast,
+            "descent_has_begun": self._descent_has_begun,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        # Runs before the children load, so they can be built here.
-        self._check_stored(state, "This checkpoint")
-        for name, value in state["settings"].items():
-            if name not in _TRAINING_SETTINGS and self.hparams.get(name) != value:
-                raise ValueError(
-                    f"This checkpoint was fitted with {name}={value!r}, but the model it is loaded into has "
-                    f"{name}={self.hparams.get(name)!r}. Use the same settings, or load_from_checkpoint."
-                )
+        super().set_extra_state(state)
         if state["state_shape"]:
+            # This runs before the children load, so they can be built here.
             self._take_shape(tuple(state["state_shape"]), "this checkpoint")
-        self.is_fitted = state["is_fitted"]
-
-    @classmethod
-    def _check_stored(cls, state: dict[str, Any], what: str) -> None:
-        check_format_version(state.get("format_version"), FORMAT_VERSION, what)
-        if state.get("model") != cls.__name__:
-            raise ValueError(f"{what} holds a {state.get('model')}, not a {cls.__name__}. Load it with that class.")
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Source, map_location: Any = None, *, weights_only: bool | None = True, **overrides: Any
-    ) -> Self:
-        """The model in a checkpoint, on the device `map_location` (by default the CPU). It is never unpickled."""
-        overrides.pop("strict", None)
-        weights = read_checkpoint(checkpoint_path)["state_dict"]
-        state = weights["_extra_state"] if isinstance(weights.get("_extra_state"), dict) else {}
-        cls._check_stored(state, f"The checkpoint {checkpoint_path}")
-        model = cls(**state["settings"] | overrides)
-        model.load_state_dict(weights)
-        return model.to(map_location) if isinstance(map_location, str | torch.device) else model
+        self._can_forecast, self._descent_has_begun = state["can_forecast"], state["descent_has_begun"]

@@ -50,12 +50,12 @@ class KARCFNO(TrainedFieldModel):
         coarse_frames: int = 1000,
         folds: int = 2,
         history: int = 1,
-        modes: int = 12,
-        width: int = 20,
-        layers: int = 4,
+        modes: int = 18,
+        width: int = 16,
+        layers: int = 3,
         rollout_steps: int = 3,
         batch_size: int = 4,
-        learning_rate: float = 5e-3,
+        learning_rate: float = 1e-2,
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
@@ -108,15 +108,16 @@ class KARCFNO(TrainedFieldModel):
         return guess + self.scale.output * self.network(inputs.flatten(1, 2))[:, None]
 
     def fit_coarse(self, train: Any) -> Self:
-        """Fit the closed-form part alone, without a Trainer, for `coarse_forecast`. `train` is as in a data module."""
-        if self.is_fitted:
+        """Fit the closed-form part alone, without a Trainer, on a trajectory or a list. The refiner stays at zero."""
+        if self._descent_has_begun:
             raise ValueError("This model's refiner depends on its present coarse model. Use a new KARCFNO.")
         folds = self._split(train)
         self._fit_scale(folds)
         self._fit_one(self.coarse, folds)
+        self._can_forecast = True
         return self
 
     def coarse_forecast(self, history: Any, steps: int) -> Tensor:
         """Like `forecast`, by KARC alone: a rollout on the coarse grid, upsampled."""
-        ready = bool(self.state_shape) and self.coarse.karc.is_fitted
-        return self._checked_forecast(history, steps, getattr(self, "coarse", None), ready=ready)
+        self._require_fit()
+        return self._checked_forecast(history, steps, self.coarse)

@@ -85,7 +85,7 @@ class TrainedFieldModel(FieldModel):
     @torch.no_grad()
     def on_train_start(self) -> None:
         # Here, and not in setup, so that the Trainer's max_time counts it.
-        if self.is_fitted:
+        if self._descent_has_begun:
             return
         self._fit_scale(self._folds)
         self._fit_closed_form(self._folds)
@@ -93,7 +93,7 @@ class TrainedFieldModel(FieldModel):
         history, truth = self._draw(_SCALING_WINDOWS, steps, 0, random)
         missing = (truth - self._first_guess(history, 0)).square().mean((0, 1, 3, 4)).sqrt()
         self.scale.output.copy_(missing[:, None, None])
-        self.is_fitted = True
+        self._can_forecast = self._descent_has_begun = True
 
     def _draw(self, size: int, steps: int, fold: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         windows = self._folds.draw(size, self.history_length + steps, fold, random)
