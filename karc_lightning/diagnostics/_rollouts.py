@@ -1,6 +1,7 @@
 """Rollouts whose divergence is a measurement, not a mishap."""
 
 import warnings
+from typing import Any
 
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.stored import DivergenceWarning
 
 
-def quiet_forecast(model: Forecaster, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
+def quiet_forecast(model: Forecaster, history: Any, steps: int, inputs: Tensor | None = None) -> Tensor:
     """`model.forecast` of `history` `(B, T, *state)`, without its warning."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)

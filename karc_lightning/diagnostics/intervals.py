@@ -18,21 +18,31 @@ from karc_lightning.models.forecaster import Forecaster
 FORMAT_VERSION = 1
 _ATTACHMENT = "intervals"
 _MOST_STARTS = 2000
-_SCORE_VALUES = 2**24
+_SCORE_VALUES = 2**23
 _BATCH_VALUES = 2**20
 _SCALE_WINDOW = 20
+_SCALE_FLOOR = 0.25
+_FAR = 1e100
 _TRUSTED_WIDTH = 0.5
 
 
-def _local_scale(history: Tensor, typical_change: Tensor) -> Tensor:
-    """How lively each coordinate of `history` `(T, *state)` has lately been, as a factor about 1: `(*state)`.
+def _recent_change(history: Tensor) -> Tensor:
+    """The mean absolute step at the end of `history` `(T, ...)`; NaN for a single frame."""
+    return history[-_SCALE_WINDOW - 1 :].diff(dim=0).abs().mean(0)
 
-    The typical change counts as a quarter of a window of evidence, so a short or flat history gives a sane scale.
-    """
-    changes = history[-_SCALE_WINDOW - 1 :].diff(dim=0).abs()
-    prior = _SCALE_WINDOW / 4
-    relative = torch.where(typical_change > 0, changes.sum(0) / typical_change, float(len(changes)))
-    return (relative + prior) / (len(changes) + prior)
+
+def _travel(last: Tensor, forecast: Tensor) -> Tensor:
+    """How far `forecast` `(B, steps, *state)` has moved by each step, since the frames `last` `(B, 1, *state)`."""
+    return forecast.diff(dim=1, prepend=last).abs().cumsum(1).nan_to_num(nan=_FAR, posinf=_FAR)
+
+
+def _local_scale(change: Tensor, travel: Tensor, typical_change: Tensor, typical_travel: Tensor) -> Tensor:
+    """How lively the history and the forecast are, as a factor about 1 that stays clear of 0."""
+    past, future = (
+        torch.where(typical > 0, value / typical, 1.0).nan_to_num(nan=1.0)
+        for value, typical in ((change, typical_change), (travel, typical_travel))
+    )
+    return (past.unsqueeze(1) + future + _SCALE_FLOOR) / (2 + _SCALE_FLOOR)
 
 
 @dataclass
@@ -41,9 +51,11 @@ class PredictionIntervals:
 
     coverage: float
     half_widths: Tensor
-    """`(calibrated_steps, *state)`, after a history as lively as the calibration data's average."""
+    """`(calibrated_steps, *state)`, for a history and a forecast of typical liveliness."""
     typical_change: Tensor
     """`(*state)`: the calibration data's mean absolute step. Zero where widths do not follow the history."""
+    typical_travel: Tensor
+    """`(steps, *state)`: the median distance that the calibration forecasts had moved by each step. Zero likewise."""
     trusted_steps: int
     """For this many steps the interval is under half as wide as one that simply holds `coverage` of the data."""
     n_starts: int
@@ -74,10 +86,13 @@ class PredictionIntervals:
         first = max(0, past[axis] - _SCALE_WINDOW - 1)
         recent = as_float64(history[:, first:].swapaxes(0, 1) if axis else history[first:], "history")
         check_finite(recent, "history", first)
-        scale = _local_scale(recent.to(forecast.device), self.typical_change.to(forecast.device))
-        widths = forecast.new_full((forecast.shape[axis], *state), math.inf)
-        widths[: self.calibrated_steps] = self.half_widths[: len(widths)]
-        widths = torch.where(forecast.isfinite(), widths * scale.unsqueeze(axis), math.inf)
+        paths, recent = (forecast, recent) if axis else (forecast[None], recent[:, None])
+        recent, steps = recent.to(paths.device), min(self.calibrated_steps, paths.shape[1])
+        typical = self.typical_change.to(paths.device), self.typical_travel[:steps].to(paths.device)
+        scale = _local_scale(_recent_change(recent), _travel(recent[-1][:, None], paths[:, :steps]), *typical)
+        widths = torch.full_like(paths, math.inf)
+        widths[:, :steps] = scale * self.half_widths[:steps].to(paths.device)
+        widths = torch.where(forecast.isfinite(), widths.reshape(forecast.shape), math.inf)
         centre = forecast.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
         return centre - widths, centre + widths
 
@@ -122,8 +137,11 @@ def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[in
 
 def _errors(
     model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], steps: int, with_inputs: bool
-) -> Tensor:
-    """Absolute errors `(starts, steps, *state)`: infinite where a forecast diverged, NaN past the end of the data."""
+) -> tuple[Tensor, Tensor]:
+    """The absolute errors and the `_travel` of forecasts, each `(starts, steps, *state)`.
+
+    An error is infinite where the forecast diverged, and NaN past the end of the data.
+    """
     length = model.history_length
     segments = [data.read(index, first - length, first + steps) for index, first in starts]
     frames = torch.arange(length + steps)
@@ -133,7 +151,7 @@ def _errors(
     forecast = quiet_forecast(model, states[:, :length], steps, inputs if with_inputs else None)
     errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
     errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
-    return errors
+    return errors, _travel(states[:, length - 1 : length], forecast).cpu()
 
 
 def _conformal_quantiles(scores: Tensor, coverage: float) -> Tensor:
@@ -165,8 +183,8 @@ def calibrate_intervals(
             they may be the last ones of the training data.
         steps: How far ahead to calibrate.
         coverage: The share of true values that the intervals should hold.
-        local: Widen the intervals after a lively history and narrow them after a calm one, which keeps the coverage
-            when the amplitude drifts.
+        local: Widen the intervals where the history and the forecast are lively and narrow them where they are calm,
+            which keeps the coverage when the amplitude drifts.
         inputs: The known inputs `(T, n_inputs)` beside `held_out`, for a model that takes them.
     """
     steps, coverage = whole_number("steps", steps), real_number("coverage", coverage)
@@ -179,18 +197,20 @@ def calibrate_intervals(
     enough = math.ceil(4 / (1 - coverage))
     starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
     what = f"Calibrating {steps:,} steps from {len(starts):,} starts"
-    refuse_if_larger(32 * len(starts) * steps * size, available_bytes(torch.device("cpu")), what, "Lower steps.")
+    refuse_if_larger(64 * len(starts) * steps * size, available_bytes(torch.device("cpu")), what, "Lower steps.")
 
     pairs = torch.stack([data.read(index, first - 1, first + 1).states.cpu() for index, first in starts])
     typical_change = (pairs[:, 1] - pairs[:, 0]).abs().mean(0) * local
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    scores = torch.cat([_errors(model, data, some, steps, inputs is not None) for some in batches])
-    if local:
-        for row, (index, first) in zip(scores, starts, strict=True):
-            row /= _local_scale(data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu(), typical_change)
+    scores, travel = map(
+        torch.cat, zip(*(_errors(model, data, some, steps, inputs is not None) for some in batches), strict=True)
+    )
+    typical_travel = travel.median(0).values * local  # The median, since some forecasts may have diverged.
+    histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
+    scores /= _local_scale(torch.stack(list(map(_recent_change, histories))), travel, typical_change, typical_travel)
     half_widths = _conformal_quantiles(scores, coverage)
     trusted = _trusted_steps(half_widths, pairs[:, 1], coverage)
-    intervals = PredictionIntervals(coverage, half_widths, typical_change, trusted, len(starts))
+    intervals = PredictionIntervals(coverage, half_widths, typical_change, typical_travel, trusted, len(starts))
     model.attachments[_ATTACHMENT] = {"format_version": FORMAT_VERSION, **vars(intervals)}
     return intervals
