@@ -12,8 +12,8 @@ from karc_lightning.cli._pipeline import Sampler, given_prompts, pipeline_parser
 
 # Flags that go to enable_karc under the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "basis": {"help": "fourier, bspline or chebyshev"},
-    "blend": {"type": float, "help": "weight of linear extrapolation, from 0 to 1"},
+    "basis": {"help": "fourier (default), bspline or chebyshev"},
+    "blend": {"type": float, "help": "weight of linear extrapolation, from 0 to 1 (default: 0.25)"},
     "alpha": {"type": float, "help": "growth of the window; of 50 steps, 0.75 (default) runs 14 and 3 runs 10"},
     "warmup": {"type": int, "help": "first steps that run in full (default: 5)"},
     "window": {"type": float, "help": "first distance between full steps (default: 2)"},

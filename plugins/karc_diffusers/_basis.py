@@ -23,11 +23,11 @@ class _Defaults(NamedTuple):
 # Chebyshev's are Spectrum's, and serve any other basis too. The rest come from benchmarks/small_flux/defaults.py.
 _DEFAULTS = {
     "chebyshev": _Defaults(4, 0.1, {}),
-    "fourier": _Defaults(4, 0.1, {"period": 4.0}),
-    "bspline": _Defaults(5, 0.01, {}),
+    "fourier": _Defaults(4, 1e-3, {"period": 4.0}),
+    "bspline": _Defaults(5, 1e-4, {}),
 }
 DEFAULT_BASIS = "fourier"
-DEFAULT_BLEND = 0.5
+DEFAULT_BLEND = 0.25
 
 
 class BasisForecaster:

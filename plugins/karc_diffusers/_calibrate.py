@@ -19,7 +19,9 @@ from karc_lightning._checks import real_number, whole_number
 _CHUNK = 1 << 16
 
 
-def calibrate(pipe: Any, calls: Iterable[Mapping[str, Any]], *, full_steps: int, ridge: float = 1e-6) -> Profile:
+def calibrate(
+    pipe: Any, calls: Iterable[Mapping[str, Any]], *, full_steps: int, warmup: int = 1, ridge: float = 1e-6
+) -> Profile:
     """Run `calls` in full, and fit the best forecasts and schedule for a budget of `full_steps`.
 
     One call's hidden states are held in host memory at a time. The pipeline is left as it was.
@@ -29,10 +31,14 @@ def calibrate(pipe: Any, calls: Iterable[Mapping[str, Any]], *, full_steps: int,
         calls: The keyword arguments of each pipeline call, like those you will make later. About eight images do.
             The profile is made for the sigmas of the first.
         full_steps: How many steps may run in full.
+        warmup: How many of them are the first steps. The search does not see that early errors can grow.
         ridge: The penalty λ on the weights, relative to the mean squared norm of a hidden state.
     """
     budget = whole_number("full_steps", full_steps)
     ridge = real_number("ridge", ridge)
+    warmup = whole_number("warmup", warmup)
+    if warmup > budget:
+        raise ValueError(f"warmup={warmup} does not fit into full_steps={budget}. Lower the first or raise the second.")
     calls = list(calls)
     if not calls or not all(isinstance(call, Mapping) for call in calls):
         raise ValueError('calls must be a list of pipeline arguments, such as [{"prompt": "a cat"}].')
@@ -42,8 +48,9 @@ def calibrate(pipe: Any, calls: Iterable[Mapping[str, Any]], *, full_steps: int,
         gram += _gram.resample(other, other_sigmas, sigmas)
     # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
     gram = (gram + gram.T) / (2 * gram.diagonal().mean())
-    schedule = _gram.best_schedule(gram, sigmas, budget, ridge)
-    return Profile(model=describe(denoisers(pipe)[0]), sigmas=sigmas, gram=gram, ridge=ridge, full_steps=schedule)
+    schedule = _gram.best_schedule(gram, sigmas, budget, ridge, warmup)
+    model = describe(denoisers(pipe)[0])
+    return Profile(model=model, sigmas=sigmas, gram=gram, ridge=ridge, warmup=warmup, full_steps=schedule)
 
 
 class _Recording:

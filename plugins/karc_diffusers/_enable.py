@@ -65,11 +65,11 @@ def enable_karc(
 
     Args:
         pipe: A FLUX, Stable Diffusion 3, Qwen-Image or Wan pipeline.
-        basis: "fourier", "bspline" or "chebyshev". Chebyshev with `blend=0` is Spectrum.
+        basis: "fourier" (the default), "bspline" or "chebyshev". Chebyshev with `blend=0` is Spectrum.
         n_basis: Number of basis functions. A constant is added unless they sum to one.
         basis_options: Such as `{"period": 4.0}` or `{"degree": 2}`. A run spans [-1, 1].
         ridge: The penalty λ on every coefficient.
-        blend: Weight of linear extrapolation from the last two full steps, from 0 to 1.
+        blend: Weight of linear extrapolation from the last two full steps, from 0 to 1 (0.25).
         alpha: What each full step after the warm-up adds to the window (0.75). Larger is faster.
         warmup: Number of first steps that run in full (5).
         window: Distance from the warm-up to the next full step (2).

@@ -34,8 +34,11 @@ def schedule_cost(gram: np.ndarray, step_sizes: np.ndarray, full_steps: list[int
     return float(errors @ step_sizes)
 
 
-def best_schedule(gram: np.ndarray, sigmas: np.ndarray, budget: int, ridge: float) -> list[int]:
-    """The `budget` full steps of least cost that a local search finds; `sigmas` is `(steps + 1,)`."""
+def best_schedule(gram: np.ndarray, sigmas: np.ndarray, budget: int, ridge: float, warmup: int = 1) -> list[int]:
+    """The `budget` full steps of least cost that a local search finds, the first `warmup` steps among them.
+
+    `sigmas` is `(steps + 1,)`.
+    """
     steps = len(gram)
     if budget >= steps:
         return list(range(steps))
@@ -48,13 +51,14 @@ def best_schedule(gram: np.ndarray, sigmas: np.ndarray, budget: int, ridge: floa
         best, previous = scored(schedule), None
         while best != previous:
             previous = best
-            for rank in range(1, budget):
+            for rank in range(warmup, budget):
                 best = min([best, *map(scored, _moves(best[1], rank, steps))])
         return best
 
     # Starts that crowd the full steps early, spread them evenly, and crowd them late.
     ranks = np.arange(budget)
-    starts = (ranks + ((steps - budget) * (ranks / budget) ** power).astype(int) for power in (2, 1, 0.5))
+    progress = np.maximum(ranks - warmup + 1, 0) / (budget - warmup + 1)
+    starts = (ranks + ((steps - budget) * progress**power).astype(int) for power in (2, 1, 0.5))
     return min(descend(start.tolist()) for start in starts)[1]
 
 

@@ -25,12 +25,20 @@ class Profile:
     """Forecast weights and a schedule fitted to one model. Get one from `calibrate` or `Profile.load`."""
 
     def __init__(
-        self, *, model: dict[str, Any], sigmas: np.ndarray, gram: np.ndarray, ridge: float, full_steps: list[int]
+        self,
+        *,
+        model: dict[str, Any],
+        sigmas: np.ndarray,
+        gram: np.ndarray,
+        ridge: float,
+        warmup: int,
+        full_steps: list[int],
     ) -> None:
         self._model = model
         self._sigmas = sigmas
         self._gram = gram
         self._ridge = ridge
+        self._warmup = warmup
         self._full_steps = full_steps
         self._adapted: dict[tuple[float, ...], tuple[np.ndarray, list[int]]] = {}
 
@@ -55,6 +63,7 @@ class Profile:
             "model": self._model,
             "full_steps": self._full_steps,
             "ridge": self._ridge,
+            "warmup": self._warmup,
             "sigmas": self._sigmas.tolist(),
             "gram": self._gram[np.tril_indices(self.steps)].tolist(),
         }
@@ -94,12 +103,13 @@ class Profile:
         if np.linalg.eigvalsh(gram)[0] <= -ridge:
             raise ValueError("its Gram matrix is not positive definite")
         full_steps = sorted({whole_number("a full step", step, minimum=0) for step in content["full_steps"]})
-        if full_steps[:1] != [0] or full_steps[-1] >= steps:
-            raise ValueError(f"its full steps must start at 0 and stay below {steps}")
+        warmup = whole_number("warmup", content["warmup"])
+        if full_steps[warmup - 1 : warmup] != [warmup - 1] or full_steps[-1] >= steps:
+            raise ValueError(f"its full steps must start with the warm-up and stay below {steps}")
         stored = content["model"]
         model = {"class": str(stored["class"]), "config": dict(stored["config"])}
         model["output_bias"] = [float(value) for value in stored["output_bias"]]
-        return cls(model=model, sigmas=sigmas, gram=gram, ridge=ridge, full_steps=full_steps)
+        return cls(model=model, sigmas=sigmas, gram=gram, ridge=ridge, warmup=warmup, full_steps=full_steps)
 
     def _check_model(self, model: nn.Module) -> None:
         """Refuse another architecture; warn of other weights, since a fine-tune usually behaves like its base."""
@@ -141,7 +151,7 @@ class Profile:
             return np.eye(steps), list(range(steps))
         _gram.check_length(steps)
         gram = _gram.resample(self._gram, self._sigmas, sigmas)
-        return gram, _gram.best_schedule(gram, sigmas, budget, self._ridge)
+        return gram, _gram.best_schedule(gram, sigmas, budget, self._ridge, self._warmup)
 
 
 class CalibratedMemory:

@@ -93,6 +93,14 @@ def test_a_profile_adapts_to_a_part_of_its_range_but_not_beyond(pipe, profile):
             run(pipe, num_inference_steps=201)
 
 
+def test_a_warmup_is_kept_through_saving_and_adapting(pipe):
+    calibrate(pipe, calls(), full_steps=5, warmup=3).save("profile.json")
+    with enable_karc(pipe, profile="profile.json") as handle:
+        for steps in (STEPS, 20):
+            run(pipe, num_inference_steps=steps)
+            assert (handle.report.full_steps[:3], len(handle.report.full_steps)) == ([0, 1, 2], 5)
+
+
 def test_calls_may_differ_in_their_steps(pipe):
     mixed = calibrate(pipe, [*calls(count=1), *calls(count=1, num_inference_steps=16)], full_steps=5)
     assert (mixed.steps, len(mixed.full_steps)) == (STEPS, 5)

@@ -1,7 +1,6 @@
 """Compare accelerated sampling with the full run: PSNR, SSIM, LPIPS, measured speed-up and a contact sheet."""
 
 import argparse
-import json
 import statistics
 import sys
 from pathlib import Path
@@ -11,6 +10,7 @@ from karc_lightning._checks import real_number
 from karc_lightning._extras import require
 from karc_lightning._files import write_text
 from karc_lightning.cli._pipeline import Sampler, given_prompts, pipeline_parser, prepare_folder, read_prompts
+from karc_lightning.cli.bench.results import hardware, write_record
 
 _GROUPS = ("plain", "paper", "blends", "default", "calibrated", "taylorseer", "firstblock")
 _SHEET_PROMPTS = 5
@@ -77,12 +77,12 @@ def main(argv: list[str]) -> None:
             results["rows"].append(row | {"settings": method.settings})
             columns[method.name] = [ours.image for ours in samples[:_SHEET_PROMPTS]]
             # After every row, so that an interrupted run keeps what it measured.
-            write_text(arguments.output / "results.json", json.dumps(results, indent=1) + "\n")
+            write_record(arguments.output / "results.json", results, format_version=1, indent=1)
         sheets.append(arguments.output / f"contact_sheet_alpha_{alpha:g}.png")
         report.save_contact_sheet(sheets[-1], prompts[:_SHEET_PROMPTS], columns)
     if lpips is not None and "lpips" not in results["rows"][0]:
         print("LPIPS is left out: these images are too small for AlexNet.", file=sys.stderr)
-    table = report.markdown_table(results["rows"])
+    table = report.results_table(results["rows"])
     write_text(arguments.output / "table.md", table)
     print(table, end="")
     if arguments.wandb:
@@ -103,7 +103,7 @@ def _usable_groups(chosen: list[str], pipe: Any) -> list[str]:
 
 def _describe(arguments: argparse.Namespace, sampler: Sampler, references: list[Any]) -> dict[str, Any]:
     return {
-        "format_version": 1,
+        "hardware": hardware(),
         "model": arguments.model,
         "device": str(sampler.device),
         "dtype": str(sampler.pipe.transformer.dtype),

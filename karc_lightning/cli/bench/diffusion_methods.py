@@ -90,6 +90,8 @@ class Contenders:
     def blends(self, alpha: float) -> list[Method]:
         return [
             *(self._karc(f"{name}, blend 0.5", alpha=alpha, basis=b, blend=0.5) for b, name in _BASIS_NAMES.items()),
+            # Spectrum's best on the validation prompts of benchmarks/small_flux/defaults.py.
+            self._karc("Spectrum, blend 0.5, ridge 0.001", alpha=alpha, basis="chebyshev", blend=0.5, ridge=1e-3),
             self._karc("Linear extrapolation", alpha=alpha, blend=1),
         ]
 

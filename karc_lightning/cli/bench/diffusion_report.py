@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
+from karc_lightning.cli.bench.results import markdown_table
 
 _COLUMNS = {
     "alpha": ("α", "{alpha:g}"),
@@ -22,11 +23,10 @@ _COLUMNS = {
 }
 
 
-def markdown_table(rows: list[dict[str, Any]]) -> str:
+def results_table(rows: list[dict[str, Any]]) -> str:
     """The rows, without the columns that were not measured."""
     headings, cells = zip(*(column for key, column in _COLUMNS.items() if key in rows[0]), strict=True)
-    lines = [headings, ["---"] * len(headings), *([cell.format(**row) for cell in cells] for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return markdown_table(headings, ([cell.format(**row) for cell in cells] for row in rows))
 
 
 def save_contact_sheet(path: Path, prompts: list[str], columns: dict[str, list[np.ndarray]]) -> None:
