@@ -3,7 +3,7 @@ model:
   class_path: karc_lightning.KARC
   init_args:
     basis: fourier
-    n_basis: 10
+    n_basis: 14
     basis_options: {period: 3.0}
     delays: 1
     order: 2
@@ -11,7 +11,7 @@ model:
     stages: 3
     symmetries: [sign]
     combinations: [[1, -1, 0]]
-    noise: 1.0e-6
+    noise: 3.0e-7
     solver: qr
     ridge: 1.0e-11
 data:

@@ -3,15 +3,15 @@ model:
   class_path: karc_lightning.KARC
   init_args:
     basis: monomial
-    n_basis: 4
-    delays: 12
+    n_basis: 5
+    delays: 10
     order: 1
     target: state
     readout: periodic
     stages: 3
     linear_memory: false
     solver: qr
-    ridge: 1.0e-10
+    ridge: 3.0e-11
 data:
   class_path: karc_datamodules.KuramotoSivashinskyDataModule
   init_args: {domain_extent: 200, n_train: 10000}

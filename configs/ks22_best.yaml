@@ -11,6 +11,6 @@ model:
     stages: 3
     linear_memory: false
     solver: qr
-    ridge: 2.0e-11
+    ridge: 4.0e-11
 data:
   class_path: karc_datamodules.KuramotoSivashinskyDataModule

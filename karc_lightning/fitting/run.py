@@ -105,6 +105,10 @@ class FitRun:
             "loader settings, or fit again without ckpt_path."
         )
 
+    @property
+    def _is_last_stage(self) -> bool:
+        return len(self._model._stages) + 1 == self._model.n_passes
+
     def _start_pass(self) -> None:
         self._accumulator = self._model._new_accumulator()
         self._cuts = dict(self._holdout.cuts)
@@ -151,11 +155,11 @@ class FitRun:
         self._is_consistent = False
         held = gather_segments(self._held, self._ranks)
         self._ranks.merge_into_first(self._accumulator)
-        self._model._statistics = self._accumulator if self._ranks.rank == 0 else None
+        if self._ranks.rank == 0 and self._is_last_stage:
+            self._model._statistics = self._accumulator  # Before solving, so that a λ that fails loses nothing.
         readout, ridge, scores, self.holdout_forecasts = self._ranks.on_first(lambda: self._solve(held))
         self._model._add_stage(readout, ridge, scores)
         if not self._model.is_fitted:
-            self._model._statistics = None
             self._start_pass()
         self._is_consistent = True
 
@@ -182,7 +186,7 @@ class FitRun:
         ridge, readout = search.run()
         forecasts = []
         # Earlier stages leave the tail out, or it would flatter the later stages' search.
-        if held and len(model._stages) + 1 == model.n_passes:
+        if held and self._is_last_stage:
             forecasts = self._forecasts(readout)
             model._add_segments(accumulator, held)
             readout, ridge = self._solve_at_least(accumulator, ridge)
