@@ -67,7 +67,7 @@ def fit(path: Path) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--multiples", type=int, nargs="+", default=[1, 10, 50], help="of the usual size")
+    parser.add_argument("--multiples", type=int, nargs="+", default=[1, 10], help="of the usual size")
     parser.add_argument("--formats", nargs="+", choices=["npy", "h5"], default=["npy", "h5"])
     parser.add_argument("--output", type=Path, help="where to store the figures as JSON")
     parser.add_argument("--fit", type=Path, help=argparse.SUPPRESS)

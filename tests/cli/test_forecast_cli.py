@@ -101,11 +101,14 @@ def test_a_table_with_a_ramp_and_a_constant_and_its_saved_model(karc, refusal):
     assert "fits nothing" in refusal("in.csv", 6, "b.csv", "--model", "model.ckpt", "--seed", "1")
 
 
-def test_a_field_with_time_last(karc):
-    times, points = np.arange(65) * 0.1, np.linspace(0, 2 * np.pi, 16, endpoint=False)
+def test_a_field_with_time_last_and_both_ends_of_its_grid(karc):
+    times, points = np.arange(65) * 0.1, np.linspace(0, 2 * np.pi, 17)
     wave = np.sin(points - times[:, None])
     scipy.io.savemat("wave.mat", {"u": wave[:60].T, "t": times[:60], "x": points})
-    karc("wave.mat", 5, "out.npz")
+    karc("wave.mat", 5, "out.npz", "--save-model", "model.ckpt")
+    assert load_model("model.ckpt").state_shape == (16,)
+    karc("wave.mat", 5, "again.csv", "--model", "model.ckpt")
+    np.testing.assert_allclose(pd.read_csv("again.csv").iloc[:, 1:], wave[60:], atol=1e-3)
     with np.load("out.npz") as written:
         np.testing.assert_allclose(written["forecast"], wave[60:], atol=1e-3)
         np.testing.assert_allclose(written["time"], times[60:])
@@ -127,6 +130,15 @@ def test_the_shortest_file_with_more_steps_than_frames(karc, series):
     printed = karc("a.npy", 40, "out.csv")
     np.testing.assert_allclose(np.loadtxt("out.csv"), series[12:], atol=0.05)
     assert "too short to score all 40 steps" in printed and "rough" in printed and "infinite" in printed
+
+
+def test_after_a_split_the_model_starts_from_what_the_last_piece_has(karc):
+    series = np.sin(0.3 * np.arange(303)) + np.sin(1.1 * np.arange(303))
+    series[297] = np.nan
+    np.save("a.npy", series[:300])
+    printed = karc("a.npy", 3, "out.npy", "--gaps", "split", "--save-model", "model.ckpt")
+    assert "frame 297" in printed and "the last 2 frames" in printed
+    np.testing.assert_array_equal(np.load("out.npy"), load_model("model.ckpt").forecast(series[298:300], 3))
 
 
 def test_a_diverging_forecast_is_named_and_stays_finite(karc):
@@ -157,10 +169,10 @@ def test_a_blow_up_raises_the_ridge_of_both_fits_but_real_growth_does_not(capsys
     assert final.fitted_ridge == 1e-3
 
 
-def test_little_of_a_long_file_is_held_out(tmp_path):
+def test_only_the_end_of_a_long_file_is_used(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros(1_000_000, dtype=np.int8))
-    holdout = Holdout(read_file(tmp_path / "a.npy", stream=True), 10)
-    assert (holdout.train, holdout.held) == ([(0, 0, 980_000)], [(0, 980_000, 1_000_000)])
+    holdout = Holdout(read_file(tmp_path / "a.npy", stream=True), 10, budget_seconds=5)
+    assert (holdout.train, holdout.held) == ([(0, 880_000, 980_000)], [(0, 980_000, 1_000_000)])
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ class Recording:
         columns: The table's columns that were used, in the file's order, each with its heading or "". Empty for arrays.
         labels: The names of independent trajectories. Empty if the trajectories are pieces of one series, in order.
         mask: Where some points never have a value, True at the others; the state is then those points, flattened.
+        closed_axes: Axes of the state along which the file repeats the first point at the end, and the state does not.
         notes: What was chosen, left out or filled in, one sentence each.
     """
 
@@ -31,11 +32,17 @@ class Recording:
     columns: dict[str, str] = field(default_factory=dict)
     labels: list[str] = field(default_factory=list)
     mask: np.ndarray | None = None
+    closed_axes: tuple[int, ...] = ()
     notes: list[str] = field(default_factory=list)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.trajectories[0].shape[1:])
+
+    @property
+    def file_shape(self) -> tuple[int, ...]:
+        """The shape of a frame in the file, and after `restore`."""
+        return self.restore(np.zeros(self.state_shape)).shape
 
     @property
     def ends(self) -> list[int]:
@@ -46,6 +53,9 @@ class Recording:
 
     def restore(self, states: np.ndarray) -> np.ndarray:
         """`(..., *state)` on the file's own grid, with NaN at the points that `mask` left out."""
+        for axis in self.closed_axes:
+            at = axis - len(self.state_shape)
+            states = np.concatenate([states, states.take([0], at)], at)
         if self.mask is None:
             return states
         restored = np.full((*states.shape[:-1], *self.mask.shape), np.nan)

@@ -46,7 +46,7 @@ def check_format(path: Path, recording: Recording | None = None, steps: int = 1)
     for index in recording.ends:
         if (timeline := recording.timelines[index]) is not None:
             timeline.future(steps)
-    size = (steps * len(recording.ends), 2 * math.prod(_file_state(recording)) + 8)
+    size = (steps * len(recording.ends), 2 * math.prod(recording.file_shape) + 8)
     if path.suffix.lower() == ".xlsx" and (size[0] > _SHEET_SIZE[0] or size[1] > _SHEET_SIZE[1]):
         raise ValueError(f"This forecast is too large for a sheet. Write {path.with_suffix('.npy')} instead.")
 
@@ -87,10 +87,6 @@ def _write(path: Path, recording: Recording, parts: dict[str, Any]) -> None:
                 csv.writer(stream, delimiter=_DELIMITERS[suffix], lineterminator="\n").writerows(rows)
 
 
-def _file_state(recording: Recording) -> tuple[int, ...]:
-    return recording.state_shape if recording.mask is None else recording.mask.shape
-
-
 def _per_series(recording: Recording, values: Any) -> np.ndarray:
     """`(series, steps, *state)` on the file's own grid."""
     given = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
@@ -117,7 +113,7 @@ def _write_arrays(path: Path, recording: Recording, parts: dict[str, np.ndarray]
 
 def value_names(recording: Recording) -> list[str]:
     """A name for each value in a frame, in the order of the flattened state."""
-    state, names = _file_state(recording), recording.names or ["value"]
+    state, names = recording.file_shape, recording.names or ["value"]
     grid = state[1:] if len(names) > 1 else state
     if math.prod(grid) == 1:
         return names

@@ -15,7 +15,7 @@ from karc_lightning.cli.reading import say
 from karc_lightning.diagnostics import calibrate_intervals
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
-from karc_lightning.tuning import linear_autoregression, tune
+from karc_lightning.tuning import Trial, linear_autoregression, tune
 
 CHOSEN = "KARC"
 LINEAR = "linear autoregression"
@@ -39,14 +39,20 @@ class Fit:
 
 
 def choose_and_fit(recording: Recording, args: argparse.Namespace) -> Fit:
-    holdout = Holdout(recording, args.steps)
+    holdout = Holdout(recording, args.steps, args.budget)
     tested, linear = _search(holdout, args)
     ends = [recent_frames(recording, index, tested.history_length) for index in recording.ends[-FEWEST_STARTS:]]
     final, remark = _refit(tested, holdout, args.max_memory_gb)
-    steady(final, tested, ends, args.steps)
+    can_fall_back = tested is not linear and min(map(len, ends)) >= linear.history_length
+    if not steady(final, tested, ends, args.steps) and can_fall_back:
+        fallback = _refit(linear, holdout, args.max_memory_gb)
+        if steady(fallback[0], linear, ends, args.steps):
+            say("That model's forecast blows up, so linear autoregression takes its place.")
+            tested, (final, remark) = linear, fallback
     scores = holdout.score({CHOSEN: tested, LINEAR: linear})
     _report(scores, args.steps)
-    if final is not tested and _is_worse(final, tested, holdout):
+    is_tested_steady = not any(continue_series(tested, end, min(args.steps, _LONGEST_CHECK))[1] for end in ends)
+    if final is not tested and is_tested_steady and _is_worse(final, tested, holdout):
         final, remark = tested, "The forecast uses the tested fit: a fit on all the frames was less stable."
     say(remark)
     calibrate_intervals(tested, holdout.held_out_data(tested.history_length), args.steps, coverage=args.coverage)
@@ -58,22 +64,36 @@ def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
     """The best model and the best linear one, both chosen and fitted without the held-out frames."""
     train = holdout.training_data()
     frames, held = (sum(span.length for span in spans) for spans in (holdout.train, holdout.held))
-    say(f"Searching for up to {args.budget:g} s on {frames:,} frames; the other {held:,} are held out.")
+    say(f"Searching for up to {args.budget:g} s on {frames:,} frames; {held:,} more are held out.")
     limits = {"budget_seconds": args.budget, "horizon": args.steps, "max_memory_gb": args.max_memory_gb}
+    trials: list[Trial] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Within the budget, the final fit")  # `_refit` says what the last fit used
-        model = tune(train, seed=args.seed, max_trials=args.max_trials, **limits)
+        model = tune(train, seed=args.seed, max_trials=args.max_trials, progress=trials.append, **limits)
         linear = linear_autoregression(train, **limits)
-    trials, kind = model.attachments["tuning"]["trials"], f"{model.n_features:,} features"
+    kind = f"{model.n_features:,} features"
     if model.attachments["tuning"]["linear"]:
         model = linear = min(linear, model, key=lambda one: one.attachments["tuning"]["validation_nmse"])
         kind = "linear autoregression, which no other clearly beat"
+    room = min(len(holdout.recording.trajectories[index]) for index in holdout.recording.ends)
+    usable = [trial for trial in trials if KARC(**trial.settings).history_length <= room]
+    if model.history_length > room and usable:
+        model = _fit_trial(min(usable, key=lambda trial: trial.score.value), holdout, 2 * model.n_samples)
+        kind = f"{model.n_features:,} features, of those that can start from the last {room:,} frames"
     settings = ", ".join(
         f"{name}={value:.2g}" if isinstance(value, float) else f"{name}={value!r}"
         for name, value in model.attachments["tuning"]["settings"].items()
     )
-    say(f"Best of {trials} models: {kind}.\n  KARC({settings})")
+    say(f"Best of {len(trials)} models: {kind}.\n  KARC({settings})")
     return model, linear
+
+
+def _fit_trial(trial: Trial, holdout: Holdout, frames: int) -> KARC:
+    model = KARC(**trial.settings)
+    spans = newest([span for span in holdout.train if span.length > model.history_length], frames)
+    model.fit([span.of(holdout.recording) for span in spans if span.length > model.history_length])
+    model.attachments["tuning"] = {"settings": trial.settings}
+    return model
 
 
 def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple[KARC, str]:
@@ -85,9 +105,9 @@ def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple
 
     spans = [Span(index, 0, len(frames)) for index, frames in enumerate(recording.trajectories)]
     total = sum(span.length for span in spans)
-    is_partial = 2 * tested.n_samples < samples(holdout.train)
+    is_partial = holdout.leaves_frames_out or 2 * tested.n_samples < samples(holdout.train)
     if is_partial:
-        spans = newest(spans, 2 * (tested.n_samples + history))
+        spans = newest(spans, tested.n_samples + history + sum(span.length for span in holdout.held))
     spans = [span for span in spans if span.length > history]
     settings: dict[str, Any] = tested.attachments["tuning"]["settings"] | {"max_memory_gb": max_memory_gb}
     if settings["ridge"] != "auto":  # λ stands beside a sum over samples, so it grows with their number
@@ -104,8 +124,8 @@ def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple
     return final, f"Fitted again on {used:,} of {total:,} frames; the others are in pieces too short for this model."
 
 
-def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int) -> None:
-    """If a forecast from `ends` blows up, raise λ until none does; in both fits, so that the scores stay true."""
+def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int) -> bool:
+    """Whether no forecast from `ends` blows up, once λ is raised if need be: in both fits, so that scores stay true."""
     # Beyond the last step, since a blow-up spoils the steps before it.
     checked = min(steps + steps // 2 + 10, _LONGEST_CHECK)
 
@@ -119,15 +139,16 @@ def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int) -> Non
         )
 
     if not any(map(blows_up, ends)):
-        return
+        return True
     ridges = {model: model.fitted_ridge for model in (final, tested)}
     for factor in _STEADYING_FACTORS:
         final.solve(ridges[final] * factor)
         if not any(map(blows_up, ends)):
             tested.solve(ridges[tested] * factor)
             say(f"Raised the ridge {factor:,.0f}-fold, since the forecast blew up without that.")
-            return
+            return True
     final.solve(ridges[final])
+    return False
 
 
 def _is_worse(final: KARC, tested: KARC, holdout: Holdout) -> bool:

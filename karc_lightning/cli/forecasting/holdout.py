@@ -18,6 +18,8 @@ FEWEST_STARTS = 20
 _FEWEST_FRAMES = 12
 _MOST_STARTS = 100
 _MOST_COLUMNS = 16
+_FRAMES_PER_SECOND = 20_000
+_VALUES_PER_SECOND = 4_000_000
 
 
 @dataclass
@@ -40,9 +42,12 @@ class Scores:
 
 
 class Holdout:
-    """Holds out a fifth of `recording`: up to a third if `steps` needs it, and less of a very long one."""
+    """Holds out a fifth of `recording`: up to a third if `steps` needs it, and less of a very long one.
 
-    def __init__(self, recording: Recording, steps: int) -> None:
+    `train` is the rest, or as much of its end as can be read and fitted several times within `budget_seconds`.
+    """
+
+    def __init__(self, recording: Recording, steps: int, budget_seconds: float) -> None:
         self.recording = recording
         lengths = [len(frames) for frames in recording.trajectories]
         if max(lengths) < _FEWEST_FRAMES:
@@ -55,7 +60,12 @@ class Holdout:
             )
         total = sum(lengths)
         share = min(max(0.2, (steps + FEWEST_STARTS) * len(recording.ends) / total), 1 / 3)
-        self.train, self.held = split_recording(recording, [min(share, max(20_000, 200 * steps) / total)])
+        rate = min(_FRAMES_PER_SECOND, _VALUES_PER_SECOND / math.prod(recording.state_shape))
+        affordable = max(int(rate * budget_seconds), 200, 10 * steps)
+        most_held = min(max(20_000, 200 * steps), affordable // 2)
+        earlier, self.held = split_recording(recording, [min(share, most_held / total)])
+        self.train = newest(earlier, affordable)
+        self.leaves_frames_out = self.train != earlier
         self.steps = steps
 
     def training_data(self) -> list[Frames]:

@@ -39,7 +39,7 @@ class _View:
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
-        state = recording.restore(np.zeros(recording.state_shape)).shape
+        state = recording.file_shape
         axes = [axis for axis in range(len(recording.names) > 1, len(state)) if state[axis] > 3]
         if recording.columns and len(recording.names) > 4 * _MOST_CURVES:
             axes = [0]
@@ -178,7 +178,7 @@ def _draw_snapshots(figure: Any, picture: Picture, view: _View) -> None:
     panels, scale = figure.subplots(1, len(frames)), _colour_scale(view(picture.history[-20:]))
     for panel, (title, frame) in zip(panels, frames.items(), strict=True):
         image = panel.imshow(frame, origin="lower", **scale)
-        panel.set(xticks=[], yticks=[])
+        panel.set(xticks=[], yticks=[], facecolor="0.6")  # grey shows where a point has no values
         panel.set_title(title, fontsize=10)
     figure.colorbar(image, ax=panels, pad=0.01, shrink=0.7, label=literal(view.names[0]))
 

@@ -8,6 +8,7 @@ from karc_datamodules.files import Recording, write_forecast
 from karc_datamodules.files.writer import write_intervals
 from karc_lightning.cli.forecasting.continuation import continue_series, first_far_step, recent_frames
 from karc_lightning.cli.forecasting.fitting import choose_and_fit
+from karc_lightning.cli.forecasting.grids import find_closed_axes, open_grid
 from karc_lightning.cli.forecasting.outputs import Outputs
 from karc_lightning.cli.forecasting.plot import Picture, save_picture
 from karc_lightning.cli.forecasting.saved import load_matching_model, save_model
@@ -16,8 +17,15 @@ from karc_lightning.diagnostics import PredictionIntervals
 
 
 def forecast_recording(recording: Recording, outputs: Outputs, args: argparse.Namespace) -> None:
-    fit = None if args.model else choose_and_fit(recording, args)
-    model = fit.model if fit else load_matching_model(args.model.expanduser(), recording)
+    fit = None
+    if args.model:
+        model, recording = load_matching_model(args.model.expanduser(), recording)
+    else:
+        if axes := find_closed_axes(recording):
+            say("  The grid ends on its first point again. The model goes without the repeat; the output has it.")
+            recording = open_grid(recording, axes)
+        fit = choose_and_fit(recording, args)
+        model = fit.model
     if outputs.model is not None:
         save_model(model, recording, outputs.model)
 

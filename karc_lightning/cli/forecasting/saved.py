@@ -7,6 +7,7 @@ import torch
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
+from karc_lightning.cli.forecasting.grids import find_closed_axes, open_grid
 from karc_lightning.cli.reading import say
 from karc_lightning.models.loading import load_model
 
@@ -18,6 +19,7 @@ def _summary(recording: Recording) -> dict[str, Any]:
     return {
         "names": recording.names if any(recording.columns.values()) or not recording.columns else [],
         "step": timeline.clock.describe() if timeline else None,
+        "closed_axes": list(recording.closed_axes),
         "mask": None if recording.mask is None else torch.from_numpy(recording.mask),
     }
 
@@ -27,8 +29,8 @@ def save_model(model: Any, recording: Recording, path: Path) -> None:
     model.save(path)
 
 
-def load_matching_model(path: Path, recording: Recording) -> Any:
-    """The model at `path`, if it suits `recording`."""
+def load_matching_model(path: Path, recording: Recording) -> tuple[Any, Recording]:
+    """The model at `path`, if it suits `recording`; and `recording` on the grid that the model was fitted on."""
     model, name = load_model(path), recording.path.name
     if not model.is_fitted:
         raise ValueError(f"{path} holds a fit that did not finish. Resume it, or fit again.")
@@ -40,6 +42,8 @@ def load_matching_model(path: Path, recording: Recording) -> Any:
             flags = " ".join(f"--variable {variable!r}" for variable in known[:12])
             raise ValueError(f"{path} was fitted on {listing(known)}, but {name} has {listing(given)}. Pass {flags}.")
         say(f"Warning: the model was fitted on {listing(known)}, and is used on {listing(given)}.")
+    if fitted["closed_axes"] and set(fitted["closed_axes"]) <= set(find_closed_axes(recording)):
+        recording = open_grid(recording, tuple(fitted["closed_axes"]))
     if (model.state_shape or (1,)) != (recording.state_shape or (1,)):
         raise ValueError(
             f"{path} was fitted on frames of shape {model.state_shape}, but {name} has {recording.state_shape}. "
@@ -50,4 +54,4 @@ def load_matching_model(path: Path, recording: Recording) -> Any:
     if fitted["step"] and found["step"] and fitted["step"] != found["step"]:
         say(f"Warning: the model was fitted on a step of {fitted['step']}, but {name} has a step of {found['step']}.")
     say(f"Forecasting with {path}. There is no held-out error, since the model may have seen this data.")
-    return model
+    return model, recording
