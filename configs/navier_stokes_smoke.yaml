@@ -1,8 +1,8 @@
-# A check that the hybrid runs, in under a minute: a more viscous flow on a small grid, and a tiny refiner.
+# A check that the hybrid runs, in under a minute: a viscous, strongly stirred flow on a small grid, and a tiny refiner.
 model:
   class_path: karc_lightning.KARCFNO
   init_args:
-    coarse_size: 16
+    coarse_size: 12
     velocity: true
     substeps: 6
     coarse_frames: 60
@@ -20,6 +20,7 @@ data:
     horizon: 6
     resolution: 32
     viscosity: 0.001
+    initial_variance: 20000
 trainer:
   max_time: {seconds: 5}
   check_val_every_n_epoch: 5

@@ -11,8 +11,12 @@ from karc_lightning import KARCFNO
 
 
 def main() -> None:
-    data = NavierStokesDataModule(n_train=16, n_val=0, n_test=8, horizon=6, resolution=32, viscosity=1e-3)
-    model = KARCFNO(coarse_size=12, velocity=True, substeps=6, coarse_frames=128, width=12, layers=2, rollout_steps=1)
+    data = NavierStokesDataModule(
+        n_train=24, n_val=0, n_test=8, lead_in=2, horizon=6, resolution=32, viscosity=1e-3, initial_variance=2e4
+    )
+    model = KARCFNO(
+        coarse_size=12, velocity=True, substeps=6, coarse_frames=128, modes=10, width=12, layers=2, rollout_steps=1
+    )
     trainer = Trainer(max_steps=300, logger=False, enable_checkpointing=False, enable_progress_bar=False)
     trainer.fit(model, data)
     trainer.save_checkpoint("hybrid.ckpt")

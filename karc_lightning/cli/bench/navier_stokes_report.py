@@ -25,9 +25,9 @@ def _markdown(comparison: Comparison, records: Mapping[str, Record], names: Mapp
     lines = [
         [
             names[row],
-            f"{np.median(errors[row]):.3f} [{errors[row].min():.3f}, {errors[row].max():.3f}]",
-            f"{errors[row].mean():.3f}",
-            f"{np.median(_errors(record['relative_l2_by_frame'])[:, -1]):.3f}",
+            f"{np.median(errors[row]):#.3g} [{errors[row].min():#.3g}, {errors[row].max():#.3g}]",
+            f"{errors[row].mean():#.3g}",
+            f"{np.median(_errors(record['relative_l2_by_frame'])[:, -1]):#.3g}",
             f"{record['training_seconds']:.0f}",
             f"{record['training_steps']:,}" if "training_steps" in record else "-",
             f"{1000 * record['forecast_seconds']:.0f}",
@@ -53,6 +53,15 @@ def _markdown(comparison: Comparison, records: Mapping[str, Record], names: Mapp
         f"- For context only: the FNO paper reports means of {_PUBLISHED['fno2d']} for FNO-2D and "
         f"{_PUBLISHED['fno3d']} for FNO-3D, with 1,000 trajectories of its own data and full training.\n"
     )
+
+
+def _plot_errors(curves: Mapping[str, np.ndarray]) -> Figure:
+    figure = plot_error_curves(curves, threshold=None, label="relative L2 error of the frame")
+    # Inside the axes, a legend this long would hide the best models.
+    figure.set_figwidth(9.35)
+    figure.axes[0].set_position((0.09, 0.14, 0.64, 0.82))
+    figure.axes[0].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=9, frameon=False)
+    return figure
 
 
 def _plot_spectra(truth: np.ndarray, spectra: Mapping[str, Any]) -> Figure:
@@ -120,7 +129,7 @@ def write_report(comparison: Comparison, names: Mapping[str, str]) -> str:
     spectra = {names[row]: record["last_frame_spectrum"] for row, record in records.items()}
     samples = {row: sample for row, (_, sample) in finished.items()}
     for name, figure in {
-        "error": plot_error_curves(curves, threshold=None, label="relative L2 error of the frame"),
+        "error": _plot_errors(curves),
         "spectra": _plot_spectra(spectrum, spectra),
         "fields": _plot_fields(comparison.truth[0].numpy(), samples, names, comparison.data.lead_in + 1),
     }.items():

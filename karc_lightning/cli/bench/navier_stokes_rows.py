@@ -30,7 +30,7 @@ from karc_lightning.models.fno.training import relative_l2
 
 FORMAT_VERSION = 1
 _TRAINED = {"hybrid": KARCFNO, "ablation": FNO2D, "fno2d": FNO2D, "fno3d": FNO3D}
-# The CPU size is each class's defaults, which were chosen on its validation trajectories.
+# The CPU size uses each class's defaults.
 _BASELINES: dict[str, dict[str, dict[str, Any]]] = {
     "navier_stokes_cpu": {"fno2d": {}, "fno3d": {}},
     "navier_stokes": {
