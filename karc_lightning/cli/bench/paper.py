@@ -4,12 +4,9 @@ import argparse
 import dataclasses
 import hashlib
 import json
-import multiprocessing
 import time
 import warnings
 import zipfile
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +15,13 @@ from karc_lightning._files import atomic_path, write_text
 from karc_lightning.cli.bench.paper_experiments import EXPERIMENTS
 from karc_lightning.cli.bench.paper_report import Results, section, vpt_cell
 from karc_lightning.cli.bench.paper_rows import Row, Search, Settings
+from karc_lightning.cli.bench.processes import run_in_own_process
 from karc_lightning.cli.bench.results import Record, read_record, write_record
 
 FORMAT_VERSION = 1
 SHIPPED_SETTINGS = Path(__file__).with_name("paper_settings.json")
 
+_PRELOADED = ["karc_lightning.cli.bench.paper_measure", "karc_datamodules.systems"]
 _QUICK_WARNING = "Quick mode: small data, small models and 3 starts. These figures only show that everything runs.\n"
 
 
@@ -41,19 +40,6 @@ def _work(job: Settings, search: Search | None, path: Path) -> None:
     else:
         record = search_settings(job, search)
     write_record(path, {**record, "job": job}, FORMAT_VERSION)
-
-
-def _in_own_process(job: Settings, search: Search | None, path: Path) -> None:
-    if "forkserver" in multiprocessing.get_all_start_methods():
-        context: Any = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["karc_lightning.cli.bench.paper_measure", "karc_datamodules.systems"])
-    else:
-        context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, mp_context=context) as pool:
-        try:
-            pool.submit(_work, job, search, path).result()
-        except BrokenProcessPool:
-            raise MemoryError("its process was killed, most likely for want of memory.") from None
 
 
 def stored_searches(path: Path) -> dict[str, Record]:
@@ -93,8 +79,8 @@ class Bench:
             if record is None:
                 job, path = self._job(row, search)
                 try:
-                    _in_own_process(job, search, path)
-                except (ImportError, MemoryError, ValueError) as error:
+                    run_in_own_process(_work, job, search, path, preload=_PRELOADED)
+                except (ChildProcessError, ImportError, MemoryError, ValueError) as error:
                     self.errors[row.name] = str(error)
                     print(f"not run: {error}", flush=True)
                     continue

@@ -38,21 +38,33 @@ def _reservoirs(system: str, start: Settings, search: Search, *, steps: int, pap
     start, values = _RESERVOIR_START | start, _RESERVOIR_VALUES | search.values
     squares = replace(search, values=values | _SQUARES)
     return [
-        Row(system, "ESN", "ESN", start | {"squares": False}, steps, search=squares, paper=paper),
-        Row(system, "reservoirpy ESN", "ReservoirpyESN", start, steps, search=replace(search, values=values)),
+        Row(
+            system,
+            "ESN",
+            "ESN",
+            start | {"squares": False},
+            steps,
+            search=squares,
+            rival="reservoirpy ESN",
+            paper=paper,
+        ),
+        Row(
+            system,
+            "reservoirpy ESN",
+            "ReservoirpyESN",
+            start,
+            steps,
+            search=replace(search, values=values),
+            rival="ESN",
+        ),
         Row(system, "resdag ESN", "ResdagESN", start | {"squares": False}, steps, search=squares),
     ]
 
 
-def _polynomials(system: str, order: int | list[int], best: int, *, steps: int, paper: Published) -> list[Row]:
+def _ngrc(system: str, order: int | list[int], *, steps: int, paper: Published) -> Row:
     values: dict[str, list[Any]] = {"stride": [1, 2, 3], "scaling": ["auto", "none"]}
     start = {"delays": 2, "order": order, "stride": 1, "scaling": "auto", "solver": "qr", "ridge": 1e-8}
-    free = Search({"order": [4, 6, 8, 10, 12, 14, 16, 18]})
-    one_delay = {"delays": 1, "order": best, "solver": "qr", "ridge": 1e-14}
-    return [
-        Row(system, "NG-RC", "NGRC", start, steps // 2, search=Search(values), paper=paper),
-        Row(system, "NG-RC, high order", "NGRC", one_delay, steps, search=free),
-    ]
+    return Row(system, "NG-RC", "NGRC", start, steps, search=Search(values), paper=paper)
 
 
 def _volterra(system: str, start: Settings, *, steps: int, tuned_on: int, **row: Any) -> Row:
@@ -69,18 +81,26 @@ _LORENZ = [
         steps=900,
         paper=Published(8.062, 1.529e-3, 500),
     ),
-    *_polynomials("lorenz63", 2, 12, steps=1200, paper=Published(6.658, 1.061e-3, 28)),
+    _ngrc("lorenz63", 2, steps=600, paper=Published(6.658, 1.061e-3, 28)),
+    Row(
+        "lorenz63",
+        "NG-RC, high order",
+        "NGRC",
+        {"delays": 1, "order": 12, "solver": "qr", "ridge": 1e-14},
+        steps=1200,
+        search=Search({"order": [4, 6, 8, 10, 12, 14, 16, 18]}),
+    ),
 ]
 _DOUBLE_SCROLL = [
     *_karc("double_scroll", Published(16.736, 5.293e-4, 1891)),
     *_reservoirs(
         "double_scroll",
         {"units": 3000, "input_scaling": 2.0, "solver": "primal", "ridge": 1e-8},
-        Search({}, {"units": 700}),
+        Search({}, {"units": 700}, rounds=2),
         steps=350,
         paper=Published(10.720, 2.133e-2, 3000),
     ),
-    *_polynomials("double_scroll", [1, 3], 12, steps=350, paper=Published(0.8, 1.587e-1, 63)),
+    _ngrc("double_scroll", [1, 3], steps=175, paper=Published(0.8, 1.587e-1, 63)),
 ]
 # Reservoirs learn the next state here. With increments, nothing damps the short waves that the data never excite.
 _KS22 = [
@@ -158,9 +178,9 @@ _SHALLOW_WATER = [
 _MAIN = {row.name: row for row in [*_LORENZ, *_DOUBLE_SCROLL, *_KS22, *_KS200, *_SHALLOW_WATER]}
 
 
-def _vary(base: Row | str, label: str, settings: Settings, **changes: Any) -> Row:
+def _vary(base: Row | str, label: str, settings: Settings, paper: Published | None = None, **changes: Any) -> Row:
     base = _MAIN[base] if isinstance(base, str) else base
-    return replace(base, label=label, settings=settings, search=None, varies=base, **{"paper": None} | changes)
+    return replace(base, label=label, settings=settings, search=None, varies=base, paper=paper, **changes)
 
 
 def _bases(system: str, *, steps: int, ridge: float, paper: dict[str, float]) -> list[Row]:
@@ -197,7 +217,7 @@ _RANKS = [
 def _random_features(system: str, sizes: dict[int, Published | None], search: Search, **row: Any) -> list[Row]:
     """The first size is tuned; the others keep its settings and choose their own λ."""
     (first, paper), *others = sizes.items()
-    start = {"units": first, "input_scaling": 1.0, "hidden_scaling": 1.0, "bias_scaling": 1.0, "delays": 1}
+    start: Settings = {"units": first, "input_scaling": 1.0, "hidden_scaling": 1.0, "bias_scaling": 1.0, "delays": 1}
     start |= {"target": "state", "solver": "primal", "ridge": 1e-8}
     tuned = Row(system, f"random features, {first:,}", "RandomFeatures", start, search=search, paper=paper, **row)
     larger = [_vary(tuned, f"random features, {size:,}", {"units": size}, paper=paper) for size, paper in others]
@@ -233,7 +253,6 @@ _SENSITIVITY = [
     *_sweep("double_scroll/ESN", "units", "units", [300, 1000, 3000, 5000]),
     *_sweep("double_scroll/NG-RC", "order", "order", [2, 3, 4, 5]),
     *_sweep("ks22/ESN", "units", "units", [1000, 3000, 8000], frames=20_000, note="shrunk to 20,000 frames"),
-    _vary("ks22/ESN", "reservoirpy ESN, our settings", {}, model="ReservoirpyESN"),
     *_sweep("ks22/VolterraRC", "memory", "α", [0.1, 0.3, 0.52, 0.7], frames=5000, note="shrunk to 5,000 frames"),
     *_sweep("shallow_water/ESN", "units", "units", [3000, 5000, 8000]),
     *_sweep("shallow_water/VolterraRC", "memory", "α", [0.1, 0.5, 0.9]),

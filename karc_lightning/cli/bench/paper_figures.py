@@ -14,6 +14,7 @@ from karc_lightning.reporting.canvas import colour
 Arrays = dict[str, np.ndarray]
 
 _VARIABLES = {"lorenz63": ("x", "y", "z"), "double_scroll": ("V1", "V2", "I")}
+_HEADLINE = ("KARC, best", "ESN", "parallel ESN")
 _DOMAIN_EXTENTS = {"ks22": 22.0, "ks200": 200.0}
 
 
@@ -31,6 +32,8 @@ def _system_figures(results: Results, arrays: dict[str, Arrays]) -> Iterator[tup
         yield "trajectories", plot_trajectories(truth, of("forecast"), names=_VARIABLES[system], **timing)
     elif system in _DOMAIN_EXTENTS:
         yield "space_time", plot_space_time(truth, of("forecast"), domain_extent=_DOMAIN_EXTENTS[system], **timing)
+        if shown := {label: arrays[label]["forecast"] for label in _HEADLINE if label in arrays}:
+            yield "headline", plot_space_time(truth, shown, domain_extent=_DOMAIN_EXTENTS[system], **timing)
     else:
         yield "snapshots", plot_snapshots(truth, of("forecast"), steps=[10, 30, 50, 75, 100], title=title)
         yield "mass", plot_error_curves(of("mass_errors"), threshold=None, label="relative mass error", title=title)

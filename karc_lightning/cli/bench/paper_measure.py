@@ -50,11 +50,15 @@ def _fit(task: Task, job: Settings) -> tuple[Any, Record]:
     seen = task.training_frames(job["frames"], searching=True)
     model, seconds = _timed(lambda: fit_at_or_above(task, settings, seen))
     peak = _peak_gigabytes()
-    choose_ridge(task, model)
+    score = choose_ridge(task, model)
+    if (other := job.get("rival_settings", settings)) != settings:
+        rival, rival_seconds = _timed(lambda: fit_at_or_above(task, other, seen))
+        if choose_ridge(task, rival) < score:
+            model, seconds, settings = rival, rival_seconds, other
     if task.val is None:  # The newest frames were held out, and now go back in.
         settings, model = settings | {"ridge": model.fitted_ridge}, None
         model, seconds = _timed(lambda: fit_at_or_above(task, settings, train))
-    return model, {"fit_seconds": seconds, "peak_gb": peak}
+    return model, {"fit_seconds": seconds, "peak_gb": peak, "settings": settings | {"ridge": model.fitted_ridge}}
 
 
 def _score(task: Task, model: Any, arrays: dict[str, np.ndarray]) -> Record:

@@ -60,6 +60,8 @@ class Search:
     values: dict[str, list[Any]]
     smaller: Settings = field(default_factory=dict)
     frames: int | None = None
+    rounds: int = 1
+    """How often the walk goes through the settings."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Row:
         steps: The length of validation rollouts, and the first guess at that of test rollouts. None is the longest.
         frames: Fit on only this many of the newest training frames.
         search: How the row is tuned.
+        rival: The label of a like row. A run tries that row's tuned settings too, and keeps the better on validation.
         varies: For a sweep, the row whose settings `settings` changes. A sweep is not timed.
         keeps_ridge: Tuned rows and sweeps choose their λ on validation data, unless this is set.
     """
@@ -82,6 +85,7 @@ class Row:
     steps: int | None = None
     frames: int | None = None
     search: Search | None = None
+    rival: str | None = None
     varies: "Row | None" = None
     keeps_ridge: bool = False
     paper: Published | None = None
@@ -94,7 +98,7 @@ class Row:
     def _model(self, tuned: dict[str, Settings]) -> tuple[str, Settings]:
         if self.varies is not None:
             model, settings = self.varies._model(tuned)
-            return model if self.model == self.varies.model else self.model, settings | self.settings
+            return model, settings | self.settings
         if self.model.startswith("config:"):
             section = yaml.safe_load(find_config(self.model.removeprefix("config:")).read_text("utf-8"))["model"]
             return section["class_path"].rpartition(".")[2], section.get("init_args", {}) | self.settings
@@ -108,7 +112,8 @@ class Row:
             data, steps, shown_steps = data | system.quick_arguments | {"n_starts": 3, "horizon": 100}, 20, 100
             settings |= {name: min(settings[name], cap) for name, cap in _QUICK_CAPS.items() if name in settings}
             settings["ridge"] = _QUICK_RIDGE
-        return {
+        rival = None if quick or self.varies else tuned.get(f"{self.system}/{self.rival}")
+        return ({"rival_settings": settings | rival} if rival else {}) | {
             "datamodule": system.datamodule,
             "data": data,
             "model": model,

@@ -83,7 +83,7 @@ def search_settings(job: Settings, search: Search) -> Record:
     def score_of(name: str, index: int) -> float:
         return trial(name, index)["score"]
 
-    for name, values in search.values.items():
+    for name, values in list(search.values.items()) * search.rounds:
         start = values.index(best[name])
         best |= trial(name, start)["settings"]
         winner = trial(name, descend(partial(score_of, name), start, range(len(values))))
