@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
 from karc_lightning._checks import real_number
@@ -98,6 +99,7 @@ class ClosedFormForecaster(Forecaster):
             self._add_segments(accumulator, segments)
         self._stages = [self._solve(accumulator, self.fitted_ridge)]
         self._statistics, self._survey, self.attachments = accumulator, survey, {}
+        self._build()  # `clip` follows the wider range.
         return self
 
     # Fitting under a Trainer.
@@ -113,7 +115,9 @@ class ClosedFormForecaster(Forecaster):
     def _release_trainer(self) -> None:
         if self._undo_trainer_changes is not None:
             self._undo_trainer_changes()
-        self._undo_trainer_changes = self._run = self._resume_from = None
+        self._undo_trainer_changes = self._resume_from = None
+        if self.is_fitted:  # A pass that was stopped stays, for `trainer.save_checkpoint`.
+            self._run = None
 
     def teardown(self, stage: str) -> None:
         self._release_trainer()
@@ -156,7 +160,7 @@ class ClosedFormForecaster(Forecaster):
 
     @torch.no_grad()
     def on_train_start(self) -> None:
-        trainer, resumed = self.trainer, self._resume_from
+        trainer, resumed, self._run = self.trainer, self._resume_from, None
         if resumed is not None and self.is_fitted:
             trainer.should_stop = True
             return
@@ -243,7 +247,7 @@ class ClosedFormForecaster(Forecaster):
 
     def validation_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor] | None:
         """`forecast` and `truth`, each `(B, horizon, *state)`; None while a fit has stages to go."""
-        return None if self._run is not None and not self.is_fitted else self._evaluate(batch)
+        return None if self.trainer.state.fn == TrainerFn.FITTING and not self.is_fitted else self._evaluate(batch)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores(self._scores.compute("val"))

@@ -5,11 +5,24 @@ import sys
 import torch
 from contract_models import MODELS, wave
 from core_reference import quiet_trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader
 
 from karc_datamodules import TrajectoryDataModule
 
 DATA = wave(330)
+
+
+def stop_and_resume(options):
+    data, model = TrajectoryDataModule(DATA, segment_length=30), MODELS["primal"](ridge=1e-3)
+    stop = LambdaCallback(on_train_batch_end=lambda trainer, *_: setattr(trainer, "should_stop", True))
+    stopped = quiet_trainer(callbacks=[stop], **options)
+    stopped.fit(model, data)
+    assert not model.is_fitted
+    stopped.save_checkpoint("midway.ckpt")
+    model = MODELS["primal"](ridge=1e-3)
+    quiet_trainer(**options).fit(model, data, ckpt_path="midway.ckpt")
+    return model
 
 
 def fit_all(devices):
@@ -29,6 +42,7 @@ def fit_all(devices):
     one_segment = MODELS["qr"](ridge=1e-3)
     quiet_trainer(**options).fit(one_segment, TrajectoryDataModule(DATA, wave(70, seed=1), n_starts=1))
     results["fewer segments than processes"] = (one_segment.forecast(DATA, 3), 1e-3, 0.0)
+    results["stopped and resumed"] = (stop_and_resume(options).forecast(DATA, 3), 1e-3, 0.0)
     return results, trainer.global_rank
 
 

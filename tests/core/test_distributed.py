@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,8 +10,9 @@ import torch
 
 
 @pytest.fixture(scope="module")
-def one_process():
-    return distributed_fit.fit_all(1)[0]
+def one_process(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("one_process")):
+        return distributed_fit.fit_all(1)[0]
 
 
 @pytest.mark.parametrize("processes", [2, 3])
