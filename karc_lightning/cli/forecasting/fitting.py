@@ -84,7 +84,7 @@ def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
         f"{name}={value:.2g}" if isinstance(value, float) else f"{name}={value!r}"
         for name, value in model.attachments["tuning"]["settings"].items()
     )
-    say(f"Best of {len(trials)} models: {kind}.\n  KARC({settings})")
+    say(f"Best of {len(trials)} tried: {kind}.\n  KARC({settings})")
     return model, linear
 
 
