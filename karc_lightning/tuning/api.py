@@ -8,8 +8,9 @@ from typing import Any
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.models.karc import KARC
+from karc_lightning.tuning.budget import Budget
 from karc_lightning.tuning.config import check_writable, save_config
-from karc_lightning.tuning.search import Budget, Search, Trial
+from karc_lightning.tuning.search import Search, Trial
 from karc_lightning.tuning.strategy import Strategy
 
 

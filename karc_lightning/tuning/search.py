@@ -13,15 +13,15 @@ from karc_lightning._memory import GB, available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
+from karc_lightning.tuning.budget import SAFETY, Budget
 from karc_lightning.tuning.candidates import Candidate, Space
 from karc_lightning.tuning.cost import Cost, CostModel
 from karc_lightning.tuning.scoring import Score, Scorer
-from karc_lightning.tuning.split import Split, lazy_arguments, n_frames, newest, whole
+from karc_lightning.tuning.split import Span, Split, lazy_arguments, lengths, n_frames, newest, whole
 
-_SAFETY = 1.25
-_USABLE = 0.97
 _MOST_FOR_THE_FINAL_FIT = 0.4
 _WORSE_AFTER_REFIT = 0.5
+_PILOT_RATIO = 10
 
 
 @dataclass
@@ -35,35 +35,6 @@ class Trial:
     score: Score
     seconds: float
     is_best: bool
-
-
-class Budget:
-    """The time that is left, and how slow this machine has been against the cost model.
-
-    With `repeatable`, a candidate's size never depends on the clock; only the decision to stop does.
-    """
-
-    def __init__(self, seconds: float, clock: Callable[[], float], *, repeatable: bool) -> None:
-        self.seconds, self.clock, self.repeatable = seconds, clock, repeatable
-        self._began = clock()
-        self._measured: dict[str, tuple[float, float]] = {}
-        self.quickest = 0.0
-        """The shortest trial so far, which stands for what any fit costs in overhead."""
-
-    @property
-    def left(self) -> float:
-        return _USABLE * self.seconds - (self.clock() - self._began)
-
-    def observe(self, kind: str, *, nominal: float, taken: float) -> None:
-        self.quickest = min(self.quickest, taken) if self._measured else taken
-        for key in (kind, ""):
-            predicted, measured = self._measured.get(key, (0.1, 0.1))
-            self._measured[key] = (0.7 * predicted + nominal, 0.7 * measured + taken)
-
-    def expected(self, kind: str, nominal: float) -> float:
-        """The seconds that work of `nominal` cost should take. A kind not seen yet is assumed to be slow."""
-        predicted, measured = self._measured.get(kind) or self._measured.get("", (1.0, 1.0))
-        return max(self.quickest, nominal * measured / predicted * (1.0 if kind in self._measured else _SAFETY))
 
 
 class Search:
@@ -122,13 +93,13 @@ class Search:
         starts = len(self.split.rollouts)
         return cost.fit(settings, starts) + cost.rollout(starts, steps)
 
-    def _final_seconds(self, candidate: Candidate, settings: dict[str, Any], lengths: list[int]) -> float:
+    def _final_seconds(self, candidate: Candidate, settings: dict[str, Any], sizes: list[int]) -> float:
         settings = settings if settings.get("stages", 1) > 1 else settings | {"ridge": 1.0}
-        cost = self._costs(settings, lengths, precise=candidate.precise)
+        cost = self._costs(settings, sizes, precise=candidate.precise)
         if cost.peak_bytes > self._memory_limit:
             return math.inf
         nominal = self._nominal(settings, cost, self.split.horizon)
-        return _SAFETY * self.budget.expected(candidate.family + cost.solver, nominal)
+        return SAFETY * self.budget.expected(candidate.family + cost.solver, nominal)
 
     def _reserve(self, candidate: Candidate, settings: dict[str, Any]) -> float:
         if not self._needs_refit:
@@ -138,7 +109,7 @@ class Search:
 
     def has_time(self) -> bool:
         """Whether even the quickest trial so far would leave the time for the final fit."""
-        return self.budget.left > self._reserved + _SAFETY * self.budget.quickest
+        return self.budget.left > self._reserved + SAFETY * self.budget.quickest
 
     def n_features(self, candidate: Candidate) -> int:
         return self._plan(self.space.within_range(candidate))[1].n_features
@@ -156,7 +127,7 @@ class Search:
             expected = self.budget.expected(candidate.family + cost.solver, nominal)
             small = (nominal if self.budget.repeatable else expected) <= share * self.budget.seconds
             if small and self._in_memory(cost):
-                needed = _SAFETY * expected + max(self._reserved, self._reserve(candidate, settings))
+                needed = SAFETY * expected + max(self._reserved, self._reserve(candidate, settings))
                 if needed <= self.budget.left:
                     return candidate
                 if self.budget.repeatable:
@@ -208,38 +179,54 @@ class Search:
             self._progress(trial)
         return trial
 
-    def _refit(self, trial: Trial, searched: KARC) -> KARC | None:
-        """The winner on all the data, or on as much of the newest as the budget allows."""
-        frames = total = sum(self._data.lengths)
+    def _newest(self, frames: int, searched: KARC) -> list[Span]:
+        return [span for span in newest(whole(self._data), frames) if span[2] - span[1] > searched.history_length]
+
+    def _fit_newest(self, frames: int, trial: Trial, searched: KARC) -> KARC | None:
+        """The winner on the newest `frames` frames; None if that fit is impossible."""
+        spans = self._newest(frames, searched)
+        cost = self._costs(trial.settings, lengths(spans), precise=trial.candidate.precise)
+        if not spans or cost.peak_bytes > self._memory_limit:
+            return None
+        settings: dict[str, Any] = trial.settings | {"solver": cost.solver}
+        if searched.n_passes == 1:  # λ stands beside a sum over samples, so it grows with their number.
+            settings["ridge"] = searched.fitted_ridge * n_frames(spans) / self.split.n_frames
+        try:
+            return KARC(**settings).fit(**lazy_arguments(self._data, spans, with_inputs=self.split.n_inputs > 0))
+        except RidgeTooSmallError:
+            return None
+
+    def _final_frames(self, trial: Trial, searched: KARC) -> int:
+        """How many of the newest frames the final fit has the time and the memory for."""
+        frames = sum(self._data.lengths)
         # Up to the search's own size, the time is spent whatever the clock says: the newest frames matter most.
-        least = min(total, 3 * self.split.n_frames // 2 + 2)
-        while True:
-            spans = [span for span in newest(whole(self._data), frames) if span[2] - span[1] > searched.history_length]
-            lengths = [stop - start for _, start, stop in spans]
-            seconds = self._final_seconds(trial.candidate, trial.settings, lengths)
-            if frames <= least or seconds <= _SAFETY * max(self.budget.left, self._reserved):
+        least = min(frames, 3 * self.split.n_frames // 2 + 2)
+        allowed = SAFETY * max(self.budget.left, self._reserved)
+        while frames > least:
+            if self._final_seconds(trial.candidate, trial.settings, lengths(self._newest(frames, searched))) <= allowed:
                 break
             frames = max(least, int(0.8 * frames))
-        if not spans or math.isinf(seconds):
-            return None
+        if frames > _PILOT_RATIO * least:
+            # The trials ran in memory and tell nothing of the disk's speed, so time a fit on a small part.
+            pilot, began = max(least, min(frames // _PILOT_RATIO, 50 * least)), self.budget.clock()
+            self._fit_newest(pilot, trial, searched)
+            per_frame = SAFETY * (self.budget.clock() - began) / pilot
+            if per_frame * frames > self.budget.left:
+                frames = max(least, int(self.budget.left / max(per_frame, 1e-12)))
+        return frames
+
+    def _refit(self, trial: Trial, searched: KARC) -> KARC | None:
+        """The winner on all the data, or on as much of the newest as the budget allows."""
+        frames, total = self._final_frames(trial, searched), sum(self._data.lengths)
         if frames < total:
             warnings.warn(
                 f"Within the budget, the final fit could use only the newest {frames:,} of {total:,} frames. Raise "
                 "budget_seconds, or fit KARC(**model.attachments['tuning']['settings']) on all of them.",
-                stacklevel=5,
+                stacklevel=4,
             )
-        settings = trial.settings | {
-            "solver": self._costs(trial.settings, lengths, precise=trial.candidate.precise).solver
-        }
-        if searched.n_passes == 1:  # λ stands beside a sum over samples, so it grows with their number.
-            settings["ridge"] = searched.fitted_ridge * n_frames(spans) / self.split.n_frames
-        model = KARC(**settings)
-        try:
-            model.fit(**lazy_arguments(self._data, spans, with_inputs=self.split.n_inputs > 0))
-        except RidgeTooSmallError:
-            return None
+        model = self._fit_newest(frames, trial, searched)
         # More data should not hurt. If it does, λ has gone over its cliff, and the validated fit is the safer one.
-        return model if self._scorer(model).value <= trial.score.value + _WORSE_AFTER_REFIT else None
+        return model if model and self._scorer(model).value <= trial.score.value + _WORSE_AFTER_REFIT else None
 
     def finish(self) -> KARC:
         """The winner's final fit, with the story of the search in `attachments["tuning"]`."""

@@ -21,8 +21,12 @@ _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 
 
+def lengths(spans: list[Span]) -> list[int]:
+    return [stop - start for _, start, stop in spans]
+
+
 def n_frames(spans: list[Span]) -> int:
-    return sum(stop - start for _, start, stop in spans)
+    return sum(lengths(spans))
 
 
 def whole(data: Trajectories) -> list[Span]:
@@ -60,12 +64,12 @@ def lazy_arguments(data: Trajectories, spans: list[Span], *, with_inputs: bool) 
 
 def _hold_out(spans: list[Span], horizon: int | None) -> tuple[list[Span], list[Span], int]:
     """Spans to fit on, spans to validate on, and how many first frames of each of those serve only as history."""
-    lengths = np.array([stop - start for _, start, stop in spans])
-    if len(spans) >= 5 and lengths.max() <= lengths.sum() / 4:
-        held = int(np.searchsorted(lengths[::-1].cumsum(), lengths.sum() / 5)) + 1
+    sizes = np.array(lengths(spans))
+    if len(spans) >= 5 and sizes.max() <= sizes.sum() / 4:
+        held = int(np.searchsorted(sizes[::-1].cumsum(), sizes.sum() / 5)) + 1
         return spans[:-held], spans[-held:], _lead_in(spans[-held:])
-    tails = np.minimum(np.maximum(lengths // 5, max(2, 2 * (horizon or 0))), lengths // 3)
-    lead_in = min(LONGEST_HISTORY, max(1, int((lengths - tails).max()) // 3))
+    tails = np.minimum(np.maximum(sizes // 5, max(2, 2 * (horizon or 0))), sizes // 3)
+    lead_in = min(LONGEST_HISTORY, max(1, int((sizes - tails).max()) // 3))
     fit, val = [], []
     for (index, start, stop), tail in zip(spans, tails.tolist(), strict=True):
         usable = tail > 0 and stop - tail - lead_in >= start
@@ -75,7 +79,7 @@ def _hold_out(spans: list[Span], horizon: int | None) -> tuple[list[Span], list[
 
 
 def _lead_in(spans: list[Span]) -> int:
-    return min(LONGEST_HISTORY, max(1, max(stop - start for _, start, stop in spans) // 3))
+    return min(LONGEST_HISTORY, max(1, max(lengths(spans)) // 3))
 
 
 @dataclass
@@ -120,7 +124,7 @@ class Split:
         )
         affordable = max(4, most_frames // 2, _ROLLOUT_VALUES // (_FEWEST_STARTS * size))
         steps = max(1, min(horizon or _LONGEST_OPEN_HORIZON, int(room), affordable))
-        lead_in_used = min(lead_in, max(1, max(stop - start for _, start, stop in fit) // 3))
+        lead_in_used = min(lead_in, max(1, max(lengths(fit)) // 3))
         counts = (rooms - steps + 1).clip(min=0)
         starts = min(
             int(counts.sum()), _MOST_STARTS, max(_FEWEST_STARTS, _ROLLOUT_VALUES // (size * (steps + lead_in)))

@@ -155,6 +155,18 @@ def test_a_final_fit_that_cannot_have_all_the_data_says_so():
     assert model.n_samples < 10_000
 
 
+def test_a_slow_disk_shortens_the_final_fit_and_keeps_the_budget():
+    lazy = Recorded(np.tile(autoregression(1000), 1000))
+
+    def disk_clock():
+        return 2e-5 * sum(map(len, lazy.reads))
+
+    with pytest.warns(UserWarning, match="only the newest"):
+        model = tune(lazy, horizon=3, max_trials=1, budget_seconds=8, clock=disk_clock)
+    assert disk_clock() <= 8
+    assert model.n_samples > 30_000
+
+
 def test_known_inputs_are_used():
     push = np.random.default_rng(0).standard_normal((310, 1))
     series = np.zeros(310)
