@@ -3,6 +3,7 @@
     python benchmarks/interval_coverage.py santafe_laser.npy:50 monthly-sunspots.csv:24
 
 Each series is cut in time: 50% to tune and fit on, 25% to calibrate on, and 25% to test on from every start.
+With --calibrations N the test quarter is cut into N parts, and each is calibrated on the quarter just before it.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from karc_lightning.tuning import linear_autoregression, tune
 HISTORY = 400
 
 
-def measure(path: Path, steps: int, coverage: float, seconds: float) -> dict[str, Any]:
+def measure(path: Path, steps: int, coverage: float, seconds: float, calibrations: int) -> dict[str, Any]:
     """Coverage with and without local scaling, and the error beside that of linear autoregression."""
     series = np.asarray(max(read_file(path).trajectories, key=len))
     calibration, test = len(series) // 2, 3 * len(series) // 4
@@ -35,9 +36,12 @@ def measure(path: Path, steps: int, coverage: float, seconds: float) -> dict[str
         errors = ((values.numpy() - truth) ** 2).reshape(len(starts), -1).mean(1) / series[test:].var()
         result[name] = {"median": np.median(errors), "mean": errors.mean(), "min": errors.min(), "max": errors.max()}
     for name, local in (("local", True), ("constant", False)):
-        held_out = series[calibration - model.history_length : test]
-        intervals = calibrate_intervals(model, held_out, steps, coverage, local=local)
-        lower, upper = (bound.numpy() for bound in intervals.bounds(forecast, history))
+        parts = []
+        for part in np.array_split(np.arange(len(starts)), calibrations):
+            held_out = series[calibration + part[0] - model.history_length : test + part[0]]
+            intervals = calibrate_intervals(model, held_out, steps, coverage, local=local)
+            parts.append(np.stack(intervals.bounds(forecast[part], history[part])))
+        lower, upper = np.concatenate(parts, 1)
         by_step = ((lower <= truth) & (truth <= upper)).reshape(len(starts), steps, -1).mean((0, 2))
         result[name] = {
             "coverage": by_step.mean(),
@@ -54,13 +58,14 @@ def main() -> None:
     parser.add_argument("files", nargs="+", metavar="FILE[:STEPS]", help="a series, and how far ahead (default: 24)")
     parser.add_argument("--coverage", type=float, default=0.9)
     parser.add_argument("--budget-seconds", type=float, default=25.0, help="CPU seconds for each search")
+    parser.add_argument("--calibrations", type=int, default=1, help="how often to calibrate during the test quarter")
     parser.add_argument("--output", type=Path, help="a JSON file for the results")
     args = parser.parse_args()
     results = []
     for item in args.files:
         path, _, steps = item.rpartition(":")
         path, steps = (path, steps) if path and steps.isdigit() else (item, "24")
-        results.append(measure(Path(path), int(steps), args.coverage, args.budget_seconds))
+        results.append(measure(Path(path), int(steps), args.coverage, args.budget_seconds, args.calibrations))
         print(json.dumps(results[-1], indent=1), flush=True)
     if args.output:
         write_text(
