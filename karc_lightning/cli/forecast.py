@@ -6,7 +6,7 @@ from pathlib import Path
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments
 
-_SEARCH_DEFAULTS = {"budget": 20.0, "seed": 0, "coverage": 0.9, "max_trials": None, "max_memory_gb": None}
+_SEARCH_DEFAULTS = {"budget_seconds": 20.0, "seed": 0, "coverage": 0.9, "max_trials": None, "max_memory_gb": None}
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
@@ -21,7 +21,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--model", type=Path, metavar="CKPT", help="forecast with this saved model; fit nothing")
     add = parser.add_argument_group("fitting").add_argument
     add("--save-model", type=Path, metavar="CKPT", help="save the model with its intervals")
-    add("--budget", type=float, metavar="SECONDS", help="time for the search of settings (default: 20)")
+    add("--budget-seconds", type=float, metavar="SECONDS", help="time for the search of settings (default: 20)")
     add("--coverage", type=float, metavar="SHARE", help="of the prediction intervals (default: 0.9)")
     add("--seed", type=int, help="of the search (default: 0)")
     add("--max-trials", type=int, metavar="N", help="end the search after N models, which makes it repeatable")
@@ -36,7 +36,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
             raise ValueError(f"--{name.replace('_', '-')} is for a new fit, and --model fits nothing. Leave one out.")
     whole_number("--steps", args.steps)
     whole_number("--seed", args.seed, minimum=0)
-    real_number("--budget", args.budget)
+    real_number("--budget-seconds", args.budget_seconds)
     if args.max_trials is not None:
         whole_number("--max-trials", args.max_trials)
     if args.max_memory_gb is not None:

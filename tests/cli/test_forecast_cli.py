@@ -16,7 +16,7 @@ from karc_lightning.cli.forecasting.holdout import Holdout
 from karc_lightning.cli.main import main
 
 # The search ends by count, so that the results do not depend on the machine's speed.
-QUICK = ["--max-trials", "4", "--budget", "30"]
+QUICK = ["--max-trials", "4", "--budget-seconds", "30"]
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ class Fit:
 
 
 def choose_and_fit(recording: Recording, args: argparse.Namespace) -> Fit:
-    holdout = Holdout(recording, args.steps, args.budget)
+    holdout = Holdout(recording, args.steps, args.budget_seconds)
     tested, linear = _search(holdout, args)
     ends = [recent_frames(recording, index, tested.history_length) for index in recording.ends[-FEWEST_STARTS:]]
     final, remark = _refit(tested, holdout, args.max_memory_gb)
@@ -64,8 +64,8 @@ def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
     """The best model and the best linear one, both chosen and fitted without the held-out frames."""
     train = holdout.training_data()
     frames, held = (sum(span.length for span in spans) for spans in (holdout.train, holdout.held))
-    say(f"Searching for up to {args.budget:g} s on {frames:,} frames; {held:,} more are held out.")
-    limits = {"budget_seconds": args.budget, "horizon": args.steps, "max_memory_gb": args.max_memory_gb}
+    say(f"Searching for up to {args.budget_seconds:g} s on {frames:,} frames; {held:,} more are held out.")
+    limits = {"budget_seconds": args.budget_seconds, "horizon": args.steps, "max_memory_gb": args.max_memory_gb}
     trials: list[Trial] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Within the budget, the final fit")  # `_refit` says what the last fit used
@@ -120,7 +120,10 @@ def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple
     if used == total:
         return final, f"Fitted again on all {total:,} frames."
     if is_partial:
-        return final, f"Fitted again on the newest {used:,} of {total:,} frames. A larger --budget uses more of them."
+        return (
+            final,
+            f"Fitted again on the newest {used:,} of {total:,} frames. A larger --budget-seconds uses more of them.",
+        )
     return final, f"Fitted again on {used:,} of {total:,} frames; the others are in pieces too short for this model."
 
 
