@@ -154,11 +154,16 @@ def _errors(
     return errors, _travel(states[:, length - 1 : length], forecast).cpu()
 
 
-def _conformal_quantiles(scores: Tensor, coverage: float) -> Tensor:
-    """The ⌈(n + 1) coverage⌉-th smallest of each step's n scores, for the steps that have that many."""
+def _conformal_quantiles(scores: Tensor, coverage: float, spacing: float) -> Tensor:
+    """The ⌈(n + k) coverage⌉-th smallest of each step's n scores, for the steps that have enough.
+
+    Independent errors would take k = 1. Starts `spacing` frames apart share the future of their step h with about
+    k = h / spacing others, so they are worth only n / k independent ones.
+    """
     counts = (~scores.reshape(*scores.shape[:2], -1)[:, :, 0].isnan()).sum(0)
-    ranks = ((counts + 1).double() * coverage - 1e-9).ceil().long().clamp(min=1)
-    steps = int((ranks <= counts).sum())
+    alike = (torch.arange(1, len(counts) + 1, dtype=torch.float64) / spacing).clamp(min=1)
+    fewest, ranks = (((counts + k).double() * coverage - 1e-9).ceil().long().clamp(min=1) for k in (1, alike))
+    steps, ranks = int((fewest <= counts).sum()), torch.minimum(ranks, counts)
     return scores.sort(0).values[ranks[:steps] - 1, torch.arange(steps)]  # NaN sorts last.
 
 
@@ -209,7 +214,8 @@ def calibrate_intervals(
     typical_travel = travel.median(0).values * local  # The median, since some forecasts may have diverged.
     histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
     scores /= _local_scale(torch.stack(list(map(_recent_change, histories))), travel, typical_change, typical_travel)
-    half_widths = _conformal_quantiles(scores, coverage)
+    spacing = sum(max(0, frames - length) for frames in data.lengths) / len(starts)
+    half_widths = _conformal_quantiles(scores, coverage, spacing)
     trusted = _trusted_steps(half_widths, pairs[:, 1], coverage)
     intervals = PredictionIntervals(coverage, half_widths, typical_change, typical_travel, trusted, len(starts))
     model.attachments[_ATTACHMENT] = {"format_version": FORMAT_VERSION, **vars(intervals)}

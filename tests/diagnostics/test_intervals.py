@@ -66,8 +66,9 @@ def test_half_widths_are_the_conformal_order_statistics_and_infinite_where_data_
     _, upper = intervals.bounds(np.zeros(7), series)
     for step in range(6):
         errors = sorted(abs(forecasts[t, step] - series[t + step + 1]) for t in range(frames - step - 1))
-        rank = -(-(len(errors) + 1) * round(10 * coverage) // 10)
-        assert upper[step].item() == pytest.approx([*errors, np.inf][rank - 1])
+        fewest, rank = (-(-(len(errors) + overlap) * round(10 * coverage) // 10) for overlap in (1, step + 1))
+        expected = errors[min(rank, len(errors)) - 1] if fewest <= len(errors) else np.inf
+        assert upper[step].item() == pytest.approx(expected)
     assert upper[6] == np.inf
 
 
