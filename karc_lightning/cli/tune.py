@@ -1,7 +1,6 @@
 """`karc tune`: search KARC's settings for a data file, and save a config and a checkpoint."""
 
 import argparse
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +62,7 @@ def main(argv: list[str]) -> None:
     config, checkpoint = _outputs(args)
     recording = read_from_arguments(args)
     from karc_lightning.tuning import tune
+    from karc_lightning.tuning.config import settings_text
 
     def report(trial: "Trial") -> None:
         if trial.is_best:
@@ -82,6 +82,6 @@ def main(argv: list[str]) -> None:
         progress=report,
     )
     search = model.attachments["tuning"]
-    say(f"Best of {search['trials']} trials: {json.dumps(search['settings'])}")
+    say(f"Best of {search['trials']} trials: {settings_text(search['settings'])}")
     say(_verdict(search))
     say(f"Wrote {config} and {checkpoint}.")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 NOISES = (0.0, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -18,6 +19,7 @@ _SHRINKING = {
     "polynomial": [("delays", 1)],
     "products": [("order", 2), ("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
     "additive": [("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
+    "projections": [("delays", 1), ("directions", 4), ("n_basis", 4), ("stages", 1)],
     "periodic": [("delays", 3), ("stages", 1), ("n_basis", 2), ("delays", 1), ("n_basis", 1)],
     "stencil": [("delays", 2), ("stages", 1), ("radius", 1), ("n_basis", 1), ("delays", 1)],
 }
@@ -29,7 +31,7 @@ class Candidate:
     """A point of the search space. Each family reads only the fields that concern it."""
 
     family: str
-    """Dense readouts: "linear", "polynomial", "products" and "additive". Shared ones: "periodic" and "stencil"."""
+    """Dense readouts: "linear", "polynomial", "products", "additive", "projections". Shared: "periodic", "stencil"."""
     delays: int = 1
     order: int = 2
     stride: int = 1
@@ -44,6 +46,8 @@ class Candidate:
     """Whether to solve through QR."""
     lookahead: int = 64
     """The length of the rollouts that choose λ."""
+    directions: int = 20
+    """How many random combinations of the coordinates a "projections" model expands."""
     radius: int = 2
     boundary: str = "walls"
     linear_memory: bool = True
@@ -55,6 +59,8 @@ class Candidate:
         """
         if self.family == "polynomial" and 2 <= self.order + direction <= _HIGHEST_ORDER:
             return replace(self, order=self.order + direction)
+        if self.family == "projections" and direction > 0:
+            return replace(self, directions=self.directions + 1 + self.directions // 8)
         by_basis = self.precise and self.family in ("products", "additive")
         if by_basis and self.n_basis + direction > 4:
             return replace(self, n_basis=self.n_basis + direction * (2 + self.n_basis // 16 * 2))
@@ -67,15 +73,17 @@ class Candidate:
 
 
 class Space:
-    """The candidates that suit states of `state_shape`, with at most `longest_history` frames of history."""
+    """The candidates that suit states spanning `ranges` `(*state)`, and a history of at most `longest_history`."""
 
-    def __init__(self, state_shape: tuple[int, ...], *, n_inputs: int, longest_history: int) -> None:
+    def __init__(self, ranges: np.ndarray, *, n_inputs: int, longest_history: int) -> None:
+        state_shape, self._ranges = ranges.shape, np.where(ranges > 0, ranges, np.inf).reshape(-1)
         self._width, self._longest_history = math.prod(state_shape) + n_inputs, longest_history
         long_axes = [size >= _SHORTEST_GRID for size in state_shape]
         is_field = math.prod(state_shape) > _FEW_COORDINATES and long_axes[-1]
         self._grid_dims = (2 if long_axes[-2:] == [True, True] else 1) if is_field else 0
         self.families = ["linear", "additive"]
         self.families += ["polynomial", "products"] * (self._width <= 4 * _FEW_COORDINATES)
+        self.families += ["projections"] * (int((ranges > 0).sum()) >= 2 and ranges.size <= _FEW_COORDINATES)
         self.families += ["periodic", "stencil"] * is_field
 
     def distributions(self) -> dict[str, BaseDistribution]:
@@ -97,6 +105,7 @@ class Space:
             "period": FloatDistribution(2.1, 16.0, log=True),
             "stages": IntDistribution(1, 3),
             "noise_level": IntDistribution(0, len(NOISES) - 1),
+            "directions": IntDistribution(2, 160, log=True),
             "radius": IntDistribution(1, 3),
         }
 
@@ -127,6 +136,10 @@ class Space:
                 settings["basis_options"] = {"period": round(one.period, 2)}
             if n_basis > 1 and one.stages > 1:
                 settings["stages"] = one.stages
+        if family == "projections":
+            # The same first directions for every candidate, so that a larger one holds the smaller.
+            directions = np.random.default_rng(0).normal(size=(one.directions, len(self._ranges))) / self._ranges
+            settings["combinations"] = [[float(f"{value:.3g}") for value in row] for row in directions]
         if family in ("periodic", "stencil"):
             settings |= {"readout": family, "grid_dims": self._grid_dims}
             if not one.linear_memory and one.basis in ("monomial", "chebyshev") and settings["n_basis"] > 1:
@@ -159,6 +172,8 @@ class Space:
         clean = Candidate("polynomial", precise=True)
         few = 1 if self._width > 2 else 3  # Fewer than three coordinates are rarely the whole state.
         smooth = Candidate("products", delays=few, period=3.0, stages=3, noise_level=2, precise=True)
+        # With two stages, a two-layer Kolmogorov-Arnold network. It wins where polynomials converge slowly.
+        layered = Candidate("projections", n_basis=10, delays=few, directions=22 // few, stages=2, precise=True)
         dense = [
             replace(clean, delays=few),
             replace(noisy, delays=10) if self._width == 1 else noisy,
@@ -177,6 +192,7 @@ class Space:
             "additive", n_basis=40 if self._width <= 16 else 8, period=3.0, delays=few, stages=3, precise=True
         )
         recipes = [*map(self._sized, dense), additive, fine]
+        recipes[3:3] = [layered, replace(layered, n_basis=8, stages=3)]
         if self._grid_dims:
             periodic = Candidate("periodic", basis="monomial", n_basis=2, delays=2, target="state", lookahead=16)
             stencil = replace(periodic, family="stencil", target="increment", precise=True)

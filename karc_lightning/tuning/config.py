@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -25,3 +26,11 @@ def save_config(model: KARC, path: str | os.PathLike[str]) -> None:
     settings = model.attachments.get("tuning", {}).get("settings") or dict(model.hparams)
     config = {"model": {"class_path": "karc_lightning.KARC", "init_args": settings}}
     write_text(path, yaml.safe_dump(config, sort_keys=False))
+
+
+def settings_text(settings: dict[str, Any]) -> str:
+    """`KARC(...)` with these settings, short enough to print."""
+    shown = {name: f"{value:.2g}" if isinstance(value, float) else repr(value) for name, value in settings.items()}
+    if "combinations" in settings:
+        shown["combinations"] = f"<{len(settings['combinations'])} random rows>"
+    return f"KARC({', '.join(f'{name}={text}' for name, text in shown.items())})"

@@ -59,7 +59,9 @@ class Search:
         refuse_if_larger(4 * frame_bytes * min(most_frames, sum(train.lengths)), limit, "The data for a search", fix)
         self.split = split = Split.make(train, val, horizon=horizon, most_frames=most_frames)
         self._memory_limit = limit - 2 * (frame_bytes * split.n_frames + split.rollouts.nbytes)
-        self.space = Space(split.state_shape, n_inputs=split.n_inputs, longest_history=split.lead_in)
+        frames = torch.cat([segment.states for segment in split.train])
+        ranges = (frames.amax(0) - frames.amin(0)).cpu().numpy()
+        self.space = Space(ranges, n_inputs=split.n_inputs, longest_history=split.lead_in)
         self._costs, self._scorer = CostModel(split), Scorer(split, fixed_horizon=horizon is not None)
         self._lengths = [len(segment) for segment in split.train]
         self.fixed_horizon = horizon is not None

@@ -216,3 +216,18 @@ def test_the_command_writes_a_config_that_refits_to_its_checkpoint(tmp_path, cap
     with pytest.raises(SystemExit):
         main(command)
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_projections_win_on_a_map_that_polynomials_approximate_slowly():
+    """The Ikeda map, beside a constant channel and in unlike units."""
+    points = [0.1 + 0.1j]
+    for _ in range(2500):
+        points.append(1 + 0.9 * points[-1] * np.exp(1j * (0.4 - 6 / (1 + abs(points[-1]) ** 2))))
+    series = np.stack([np.real(points), 1000 * np.imag(points), np.ones(len(points))], 1)[100:]
+    trials = []
+    search(series, trials=12, progress=trials.append)
+    best = {
+        family: min(trial.score.value for trial in trials if trial.candidate.family == family)
+        for family in ("projections", "polynomial")
+    }
+    assert best["projections"] < best["polynomial"]

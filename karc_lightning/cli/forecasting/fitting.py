@@ -16,6 +16,7 @@ from karc_lightning.diagnostics import calibrate_intervals
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning import Trial, linear_autoregression, tune
+from karc_lightning.tuning.config import settings_text
 
 CHOSEN = "KARC"
 LINEAR = "linear autoregression"
@@ -80,11 +81,7 @@ def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
     if model.history_length > room and usable:
         model = _fit_trial(min(usable, key=lambda trial: trial.score.value), holdout, 2 * model.n_samples)
         kind = f"{model.n_features:,} features, of those that can start from the last {room:,} frames"
-    settings = ", ".join(
-        f"{name}={value:.2g}" if isinstance(value, float) else f"{name}={value!r}"
-        for name, value in model.attachments["tuning"]["settings"].items()
-    )
-    say(f"Best of {len(trials)} tried: {kind}.\n  KARC({settings})")
+    say(f"Best of {len(trials)} tried: {kind}.\n  {settings_text(model.attachments['tuning']['settings'])}")
     return model, linear
 
 
