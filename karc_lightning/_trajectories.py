@@ -71,7 +71,9 @@ def stack_alike(segments: list[Segment]) -> list[tuple[Tensor, Tensor]]:
 
 def _as_list(data: Any, name: str) -> list[Any]:
     several = isinstance(data, list | tuple) and not (data and np.isscalar(data[0]))
-    arrays = [item if hasattr(item, "shape") else as_float64(item, name) for item in (data if several else [data])]
+    arrays: list[Any] = [
+        item if hasattr(item, "shape") else as_float64(item, name) for item in (data if several else [data])
+    ]
     if not arrays or any(len(array.shape) == 0 or 0 in array.shape for array in arrays):
         raise ValueError(f"{name} is empty. Pass an array of shape (time,) or (time, *state), or a list of them.")
     # Slicing a pandas object can go by label.

@@ -59,7 +59,8 @@ class FitRun:
         if progress is not None:
             mine = to_device(progress["ranks"][ranks.rank], ranks.device)
             self._accumulator.merge(mine["accumulator"])
-            self._added, self._skip = Counter(mine["added"]), Counter(mine["added"])
+            self._added.update(mine["added"])
+            self._skip.update(mine["added"])
 
     def _survey(self, batches: Iterable[list[Segment]]) -> Survey:
         surveyor = Surveyor(self._model.history_length, self._model._images, self._model._side_coordinates)
@@ -68,8 +69,8 @@ class FitRun:
             surveyor.add(segments)
             if self._holds_out:
                 self._holdout.watch(segments)
-        gathered = self._ranks.gather(surveyor.survey and vars(surveyor.survey))
-        survey = merge_surveys(fields and Survey(**fields) for fields in gathered)
+        gathered = self._ranks.gather(vars(surveyor.survey) if surveyor.survey else {})
+        survey = merge_surveys(Survey(**fields) for fields in gathered if fields)
         if survey is None:
             raise ValueError("The training data is empty. Give at least one segment of a trajectory.")
         return survey

@@ -28,7 +28,7 @@ def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
     model.save_hyperparameters(settings, frame=inspect.currentframe())
 
 
-def _descendants(kind: type) -> Iterator[type]:
+def _descendants(kind: Any) -> Iterator[Any]:
     yield kind
     for subclass in kind.__subclasses__():
         yield from _descendants(subclass)

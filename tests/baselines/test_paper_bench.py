@@ -139,7 +139,7 @@ def test_short_first_rollouts_give_the_valid_times_of_the_data_module_s_full_one
     job["data"] |= {"horizon": 400}
     record, _ = measure(job)
     data = Lorenz63DataModule(**job["data"])
-    model = NGRC(**job["settings"]).fit(data.splits.train)
+    model = NGRC(**job["settings"] | {"ridge": record["ridge"]}).fit(data.splits.train)
     history, truth = next(iter(data.rollout_loader("test", model.history_length)))["states"].split([2, 400], 1)
     assert record["valid_steps"] == valid_prediction_time(model.forecast(history, 400), truth)[0].tolist()
     assert max(record["valid_steps"]) > 2 * 44

@@ -14,7 +14,8 @@ from karc_lightning import KARC
 from karc_lightning.cli.main import main
 
 ROOT = Path(__file__).parents[2]
-EXTRAS = ["diffusers", "transformers", "torchvision", "neuralop", "wandb", "h5py", "xarray", "zarr", "reservoirpy"]
+# torchmetrics imports torchvision and transformers whenever they are installed, so those two cannot be hidden.
+EXTRAS = ["diffusers", "neuralop", "wandb", "h5py", "xarray", "zarr", "reservoirpy"]
 
 
 def python(script, **environment):

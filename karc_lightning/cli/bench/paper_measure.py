@@ -51,7 +51,8 @@ def _fit(task: Task, job: Settings) -> tuple[Any, Record]:
     model, seconds = _timed(lambda: fit_at_or_above(task, settings, seen))
     peak = _peak_gigabytes()
     score = choose_ridge(task, model)
-    if (other := job.get("rival_settings", settings)) != settings:
+    other: Settings = job.get("rival_settings") or settings
+    if other != settings:
         rival, rival_seconds = _timed(lambda: fit_at_or_above(task, other, seen))
         if choose_ridge(task, rival) < score:
             model, seconds, settings = rival, rival_seconds, other
