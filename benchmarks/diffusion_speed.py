@@ -23,7 +23,7 @@ from karc_diffusers.testing import tiny_flux_pipeline
 from karc_lightning.cli.bench.results import hardware, write_record
 
 STEPS = 50
-REPEATS = 3
+REPEATS = 7
 MODEL = {"width": 512, "depth": 8}
 CALL = {"prompt": "a cat", "height": 24, "width": 24, "max_sequence_length": 8, "output_type": "latent"}
 
