@@ -30,6 +30,12 @@ def as_float64(values: Any, name: str) -> Tensor:
     return torch.from_numpy(np.require(array, requirements=["C", "W", "E"]))
 
 
+def sliceable(values: Any, name: str) -> Any:
+    """`values` as an array that slices by position. One on disk stays unread."""
+    # Slicing a pandas object can go by label.
+    return values if hasattr(values, "shape") and not hasattr(values, "iloc") else as_float64(values, name)
+
+
 def check_finite(frames: Tensor, name: str, first_step: int = 0) -> None:
     """Name the first NaN or infinity in `frames` `(T, *state)`, which start at time step `first_step`."""
     if frames.sum().isfinite() or frames.isfinite().all():

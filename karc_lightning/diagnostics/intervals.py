@@ -11,7 +11,7 @@ from torch import Tensor
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._files import check_format_version
 from karc_lightning._memory import available_bytes, refuse_if_larger
-from karc_lightning._trajectories import Trajectories, as_float64, check_finite
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
 from karc_lightning.diagnostics._rollouts import check_frames, quiet_forecast
 from karc_lightning.models.forecaster import Forecaster
 
@@ -73,9 +73,7 @@ class PredictionIntervals:
             history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 20 steps.
         """
         forecast, state = as_float64(forecast, "forecast"), tuple(self.half_widths.shape[1:])
-        history = (
-            history if hasattr(history, "shape") and not hasattr(history, "iloc") else as_float64(history, "history")
-        )
+        history = sliceable(history, "history")
         axis, past = forecast.ndim - len(state) - 1, tuple(history.shape)
         alike = len(past) == forecast.ndim and past[:axis] == forecast.shape[:axis]
         if axis not in (0, 1) or not alike or not forecast.shape[axis + 1 :] == past[axis + 1 :] == state:
@@ -123,16 +121,12 @@ class PredictionIntervals:
 
 def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[int, int]]:
     """(trajectory, first frame to forecast) of up to `most` evenly spread starts."""
-    counts = (np.array(data.lengths) - history_length).clip(min=0)
-    if not counts.sum():
+    if max(data.lengths) <= history_length:
         raise ValueError(
             f"held_out is too short: this model needs {history_length} frames of history and then some to forecast, "
             f"but the longest trajectory has {max(data.lengths)}. Hold out more."
         )
-    picks = np.linspace(0, counts.sum() - 1, min(most, counts.sum())).round().astype(int)
-    indices = np.searchsorted(counts.cumsum(), picks, side="right")
-    firsts = history_length + picks - (counts.cumsum() - counts)[indices]
-    return list(zip(indices.tolist(), firsts.tolist(), strict=True))
+    return [(index, stop - 1) for index, _, stop in data.rollouts(history_length, horizon=1, n_starts=most)]
 
 
 def _errors(

@@ -13,7 +13,7 @@ from torch import Tensor
 from karc_lightning._checks import plain
 from karc_lightning._files import atomic_path, check_format_version
 from karc_lightning._memory import GB, available_bytes, refuse_if_larger
-from karc_lightning._trajectories import as_float64, check_finite
+from karc_lightning._trajectories import as_float64, check_finite, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
 FORMAT_VERSION = 1
@@ -21,6 +21,11 @@ FORMAT_VERSION = 1
 
 class DivergenceWarning(RuntimeWarning):
     """A forecast became non-finite, or ran far outside the range of the training data."""
+
+
+def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, from the `locals()` of its first line."""
+    return {name: value for name, value in constructor_locals.items() if name not in ("self", "__class__")}
 
 
 def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
@@ -72,8 +77,7 @@ class StoredModel(LightningModule):
     def _recent_frames(self, history: Any, steps: int) -> tuple[Tensor, bool, int]:
         """The checked `(B, history_length, *state)` end of a user's history, whether it had B, and its length."""
         self._require_fit()
-        if not hasattr(history, "shape") or hasattr(history, "iloc"):
-            history = as_float64(history, "history")
+        history = sliceable(history, "history")
         shape, rank = tuple(history.shape), len(self.state_shape)
         if len(shape) - rank not in (1, 2) or shape[len(shape) - rank :] != self.state_shape:
             frame = "".join(f", {size}" for size in self.state_shape)

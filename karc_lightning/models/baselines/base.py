@@ -20,11 +20,6 @@ from karc_lightning.solvers.qr import QRAccumulator
 _FEWEST_BLOCK_ROWS = 1024
 
 
-def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments, from the `locals()` of its first line."""
-    return {name: value for name, value in constructor_locals.items() if name not in ("self", "__class__")}
-
-
 def flag(name: str, value: object) -> bool:
     """`value`, if it is True or False."""
     if not isinstance(value, bool):

@@ -9,10 +9,11 @@ from karc_lightning._checks import real_number, whole_number
 from karc_lightning.features.rows import Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.baselines.base import FeatureBaseline, arguments, block_rows, flag, read_out
+from karc_lightning.models.baselines.base import FeatureBaseline, block_rows, flag, read_out
 from karc_lightning.models.baselines.patches import Patches
 from karc_lightning.models.baselines.reservoir import Reservoir, draw_weights
 from karc_lightning.models.forecaster import Readout
+from karc_lightning.models.stored import arguments
 from karc_lightning.solvers.base import Accumulator
 
 

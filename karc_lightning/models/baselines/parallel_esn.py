@@ -3,9 +3,10 @@
 from karc_lightning._checks import whole_number
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.baselines.base import arguments, flag
+from karc_lightning.models.baselines.base import flag
 from karc_lightning.models.baselines.esn import ReservoirForecaster
 from karc_lightning.models.baselines.patches import LinePatches, Patches
+from karc_lightning.models.stored import arguments
 
 
 class ParallelESN(ReservoirForecaster):

@@ -11,9 +11,10 @@ from karc_lightning._memory import refuse_if_larger
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.baselines.base import Baseline, arguments
+from karc_lightning.models.baselines.base import Baseline
 from karc_lightning.models.baselines.volterra_kernel import VolterraAccumulator, VolterraKernel
 from karc_lightning.models.forecaster import Readout
+from karc_lightning.models.stored import arguments
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES
 

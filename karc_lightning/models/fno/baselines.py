@@ -5,6 +5,7 @@ from torch import Tensor
 from karc_lightning._checks import whole_number
 from karc_lightning.models.fno.network import Network
 from karc_lightning.models.fno.training import TrainedFieldModel
+from karc_lightning.models.stored import arguments
 
 
 class FNO2D(TrainedFieldModel):
@@ -35,7 +36,7 @@ class FNO2D(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        settings = arguments(locals())
         whole_number("rollout_steps", rollout_steps)
         super().__init__(settings)
 
@@ -77,7 +78,7 @@ class FNO3D(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        settings = arguments(locals())
         whole_number("horizon", horizon)
         whole_number("time_modes", time_modes)
         super().__init__(settings)

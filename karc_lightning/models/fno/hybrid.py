@@ -11,6 +11,7 @@ from karc_lightning.models.fno.grids import resample
 from karc_lightning.models.fno.network import Network
 from karc_lightning.models.fno.training import TrainedFieldModel
 from karc_lightning.models.fno.windows import Folds
+from karc_lightning.models.stored import arguments
 
 
 class KARCFNO(TrainedFieldModel):
@@ -59,7 +60,7 @@ class KARCFNO(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        settings = arguments(locals())
         whole_number("coarse_size", coarse_size, minimum=4)
         whole_number("coarse_frames", coarse_frames)
         whole_number("folds", folds, minimum=2)

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from karc_lightning.features.rows import Delayed, Rows
+from karc_lightning.models.forecaster import Readout
 from karc_lightning.models.karc.design import Design, SideCoordinates
 from karc_lightning.solvers.dual import DualFeatures
 from karc_lightning.solvers.planning import BLOCK_BYTES
-
-Readout = dict[str, Tensor]
 
 _FEWEST_BLOCK_ROWS = 1024
 

@@ -16,6 +16,7 @@ from karc_lightning.models.forecaster import Readout
 from karc_lightning.models.karc.design import Design, SideCoordinates
 from karc_lightning.models.karc.dynamics import Dynamics
 from karc_lightning.models.karc.settings import allows_dual, checked_settings
+from karc_lightning.models.stored import arguments
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.dual import DualAccumulator
 from karc_lightning.solvers.low_rank import low_rank_factors
@@ -99,9 +100,7 @@ class KARC(ClosedFormForecaster):
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
     ) -> None:
-        settings = checked_settings(
-            {name: value for name, value in locals().items() if name not in ("self", "__class__")}
-        )
+        settings = checked_settings(arguments(locals()))
         super().__init__(settings)
         self.basis = make_basis(settings["basis"], settings["n_basis"], **settings["basis_options"] or {})
         self.n_passes = settings["stages"]
