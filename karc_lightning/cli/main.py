@@ -14,7 +14,7 @@ _COMMANDS = {
     "validate": ("trainer", "score a checkpoint on the validation data"),
     "test": ("trainer", "score a checkpoint on the test data"),
     "predict": ("trainer", "write a checkpoint's forecasts of the test data"),
-    "bench": ("bench.paper", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
+    "bench": ("bench.paper.command", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
     "generate": ("generate", "generate images with an accelerated diffusion pipeline"),
     "calibrate": ("calibrate", "fit an acceleration profile for a diffusion pipeline"),
     "dashboard": ("dashboard", "create the Weights & Biases dashboard"),
@@ -32,7 +32,7 @@ def _run(command: str, arguments: list[str]) -> None:
     if module == "trainer":
         arguments = [command, *arguments]
     elif command == "bench" and arguments and arguments[0] in _SEPARATE_BENCHMARKS:
-        module, arguments = f"bench.{arguments[0]}", arguments[1:]
+        module, arguments = f"bench.{arguments[0]}.command", arguments[1:]
     importlib.import_module(f"karc_lightning.cli.{module}").main(arguments)
 
 

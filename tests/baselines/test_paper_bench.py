@@ -18,15 +18,15 @@ from hypothesis import strategies as st
 from reservoirpy.nodes import Ridge
 
 from karc_datamodules import Lorenz63DataModule
-from karc_lightning.cli.bench import paper
-from karc_lightning.cli.bench.paper_experiments import EXPERIMENTS
-from karc_lightning.cli.bench.paper_figures import figures
-from karc_lightning.cli.bench.paper_measure import measure
-from karc_lightning.cli.bench.paper_peers import ResdagESN, ReservoirpyESN
-from karc_lightning.cli.bench.paper_report import section, vpt_cell
-from karc_lightning.cli.bench.paper_rows import Search
-from karc_lightning.cli.bench.paper_search import descend, search_settings
-from karc_lightning.cli.bench.paper_task import MODELS, Task
+from karc_lightning.cli.bench.paper import command as paper
+from karc_lightning.cli.bench.paper.experiments import EXPERIMENTS
+from karc_lightning.cli.bench.paper.figures import figures
+from karc_lightning.cli.bench.paper.measure import measure
+from karc_lightning.cli.bench.paper.peers import ResdagESN, ReservoirpyESN
+from karc_lightning.cli.bench.paper.report import section, vpt_cell
+from karc_lightning.cli.bench.paper.rows import Search
+from karc_lightning.cli.bench.paper.search import descend, search_settings
+from karc_lightning.cli.bench.paper.task import MODELS, Task
 from karc_lightning.cli.bench.processes import run_in_own_process
 from karc_lightning.cli.bench.results import markdown_table, read_record
 from karc_lightning.cli.configs import config_names, find_config

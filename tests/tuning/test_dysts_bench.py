@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from karc_lightning.cli.bench import dysts_systems as systems
-from karc_lightning.cli.bench.dysts import horizons, main, markdown
+from karc_lightning.cli.bench.dysts import systems
+from karc_lightning.cli.bench.dysts.command import horizons, main, markdown
 from karc_lightning.cli.bench.results import read_record
 from karc_lightning.metrics import valid_prediction_time
 

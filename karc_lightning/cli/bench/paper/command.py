@@ -12,16 +12,16 @@ from typing import Any
 
 from karc_lightning._checks import choice
 from karc_lightning._files import atomic_path, write_text
-from karc_lightning.cli.bench.paper_experiments import EXPERIMENTS
-from karc_lightning.cli.bench.paper_report import Results, section, vpt_cell
-from karc_lightning.cli.bench.paper_rows import Row, Search, Settings
+from karc_lightning.cli.bench.paper.experiments import EXPERIMENTS
+from karc_lightning.cli.bench.paper.report import Results, section, vpt_cell
+from karc_lightning.cli.bench.paper.rows import Row, Search, Settings
 from karc_lightning.cli.bench.processes import run_in_own_process
 from karc_lightning.cli.bench.results import Record, read_record, write_record
 
 FORMAT_VERSION = 1
-SHIPPED_SETTINGS = Path(__file__).with_name("paper_settings.json")
+SHIPPED_SETTINGS = Path(__file__).with_name("settings.json")
 
-_PRELOADED = ["karc_lightning.cli.bench.paper_measure", "karc_datamodules.systems"]
+_PRELOADED = ["karc_lightning.cli.bench.paper.measure", "karc_datamodules.systems"]
 _QUICK_WARNING = "Quick mode: small data, small models and 3 starts. These figures only show that everything runs.\n"
 
 
@@ -29,8 +29,8 @@ def _work(job: Settings, search: Search | None, path: Path) -> None:
     """Run in a row's own process: measure it, or with `search` tune it, and store the record at `path`."""
     import numpy as np
 
-    from karc_lightning.cli.bench.paper_measure import measure
-    from karc_lightning.cli.bench.paper_search import search_settings
+    from karc_lightning.cli.bench.paper.measure import measure
+    from karc_lightning.cli.bench.paper.search import search_settings
 
     warnings.simplefilter("ignore")  # Divergence and ill conditioning show in the scores.
     if search is None:
@@ -119,7 +119,7 @@ class Bench:
         """An experiment's pictures, into `figures/`."""
         import numpy as np
 
-        from karc_lightning.cli.bench.paper_figures import figures
+        from karc_lightning.cli.bench.paper.figures import figures
         from karc_lightning.reporting import save_figure
 
         def load(row: Row) -> dict[str, Any]:

@@ -30,9 +30,12 @@ from karc_lightning.models.fno.training import relative_l2
 
 FORMAT_VERSION = 1
 _TRAINED = {"hybrid": KARCFNO, "ablation": FNO2D, "fno2d": FNO2D, "fno3d": FNO3D}
-# The CPU size uses each class's defaults.
+# The CPU size's are the best on validation data, of the trials of benchmarks/navier_stokes_tuning.py.
 _BASELINES: dict[str, dict[str, dict[str, Any]]] = {
-    "navier_stokes_cpu": {"fno2d": {}, "fno3d": {}},
+    "navier_stokes_cpu": {
+        "fno2d": {"history": 1, "modes": 8, "width": 20, "layers": 3},
+        "fno3d": {"horizon": 5, "time_modes": 3},
+    },
     "navier_stokes": {
         "fno2d": {
             "history": 10,
@@ -49,7 +52,7 @@ _BASELINES: dict[str, dict[str, dict[str, Any]]] = {
         "fno3d": {"history": 4, "horizon": 4, "modes": 4, "time_modes": 2, "width": 8, "layers": 2},
     },
 }
-_STAGED = {"substeps": None, "karc": {"stages": 8, "ridge": 1e-3}}
+_STAGED = {"substeps": None, "coarse_frames": 1200, "karc": {"stages": 16, "ridge": 1.2, "delays": 3}}
 Forecast = Callable[[Tensor, int], Tensor]
 
 

@@ -50,9 +50,9 @@ def main(argv: list[str]) -> None:
     prepare_folder(arguments.output)
 
     from karc_diffusers._adapters import check_pipeline
-    from karc_lightning.cli.bench import diffusion_report as report
-    from karc_lightning.cli.bench.diffusion_methods import Contenders, Method, sample
-    from karc_lightning.cli.bench.diffusion_scores import load_lpips, score
+    from karc_lightning.cli.bench.diffusion import report
+    from karc_lightning.cli.bench.diffusion.methods import Contenders, Method, sample
+    from karc_lightning.cli.bench.diffusion.scores import load_lpips, score
 
     lpips = load_lpips(arguments.alexnet)
     sampler = Sampler(arguments)

@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Callable
 
-from karc_lightning.cli.bench.paper_rows import SYSTEMS, Experiment, Row
+from karc_lightning.cli.bench.paper.rows import SYSTEMS, Experiment, Row
 from karc_lightning.cli.bench.results import Record, markdown_table
 
 Results = list[tuple[Row, Record]]

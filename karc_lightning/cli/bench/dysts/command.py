@@ -14,8 +14,8 @@ from karc_lightning._files import write_text
 from karc_lightning.cli.bench.results import Record, hardware, markdown_table, read_record, write_record
 
 if TYPE_CHECKING:
-    from karc_lightning.cli.bench.dysts_peers import Outcome
-    from karc_lightning.cli.bench.dysts_systems import Problem
+    from karc_lightning.cli.bench.dysts.peers import Outcome
+    from karc_lightning.cli.bench.dysts.systems import Problem
 
 FORMAT_VERSION = 1
 TITLES = {"karc": "KARC", "esn": "ESN", "nvar": "NVAR", "copy": "copying", "nvar_all_degrees": "NVAR, all degrees"}
@@ -35,7 +35,7 @@ def _karc(problem: "Problem", seconds: float) -> "Outcome":
 
 
 def _method(name: str) -> Callable[["Problem", float], "Outcome"]:
-    from karc_lightning.cli.bench.dysts_peers import copying, esn, nvar
+    from karc_lightning.cli.bench.dysts.peers import copying, esn, nvar
 
     peers = {"esn": esn, "nvar": nvar, "copy": copying, "nvar_all_degrees": partial(nvar, all_degrees=True)}
     return {"karc": _karc, **peers}[name]  # type: ignore[return-value]
@@ -108,7 +108,7 @@ def main(argv: list[str]) -> None:
     count, seconds = whole_number("--systems", args.systems), real_number("--budget-seconds", args.budget_seconds)
     methods = [choice("method", method, TITLES) for method in dict.fromkeys(args.methods)]
     levels = [real_number("--noise", noise, allow_zero=True) for noise in dict.fromkeys(args.noise)]
-    from karc_lightning.cli.bench.dysts_systems import SEED, load_system, make_problem, suitable_names
+    from karc_lightning.cli.bench.dysts.systems import SEED, load_system, make_problem, suitable_names
 
     cache, records = args.output / "trajectories", []
     excluded: dict[str, str] = {}

@@ -41,8 +41,8 @@ def main(argv: list[str]) -> None:
     config = _CONFIGS[options.size]
     folder = options.output or Path("results", config)
 
-    from karc_lightning.cli.bench.navier_stokes_report import write_report
-    from karc_lightning.cli.bench.navier_stokes_rows import Comparison
+    from karc_lightning.cli.bench.navier_stokes.report import write_report
+    from karc_lightning.cli.bench.navier_stokes.rows import Comparison
 
     comparison = Comparison(config, folder, minutes=minutes, data_file=options.data)
     for row in options.rows:

@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
-from karc_lightning.cli.bench.paper_rows import Search, Settings
-from karc_lightning.cli.bench.paper_task import Task
+from karc_lightning.cli.bench.paper.rows import Search, Settings
+from karc_lightning.cli.bench.paper.task import Task
 from karc_lightning.cli.bench.results import Record
 from karc_lightning.solvers.base import RidgeTooSmallError
 

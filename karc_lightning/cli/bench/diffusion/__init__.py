@@ -1,0 +1,1 @@
+"""`karc bench diffusion`: image quality at a given number of full steps."""

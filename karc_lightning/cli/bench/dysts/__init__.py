@@ -1,0 +1,1 @@
+"""`karc bench dysts`: the self-tuning search against its peers on many chaotic systems."""

@@ -1,0 +1,1 @@
+"""`karc bench navier_stokes`: the hybrid against its parts and baselines."""

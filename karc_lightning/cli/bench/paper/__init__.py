@@ -1,0 +1,1 @@
+"""`karc bench`: the experiments of the paper."""
