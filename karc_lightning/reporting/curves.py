@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from karc_lightning.reporting.canvas import as_array, colour, forecast_times, literal, logarithmic, panels
 
@@ -48,6 +49,8 @@ def plot_error_curves(
         axes.axhline(threshold, color="black", lw=0.8, ls="--", label=f"threshold {threshold:g}")
     axes.margins(x=0)
     axes.set(xlabel=f"horizon ({unit})", ylabel=literal(label), ylim=(low, high), xlim=(0, None))
+    if steps_per_lyapunov_time is None:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     logarithmic(axes, "y")
     axes.grid(alpha=0.25)
     axes.legend(loc="lower right", fontsize=9, ncols=1 + len(curves) // 5)

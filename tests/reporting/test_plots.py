@@ -89,6 +89,7 @@ def test_the_error_curve_is_the_median_and_counts_nan_as_failure():
     errors = np.array([[1e-3, 1e-2], [2e-3, np.nan], [9e-3, 0.5]])
     (axes,) = plot_error_curves({"a": errors}).axes
     assert np.allclose(axes.lines[0].get_xydata(), [[1, 2e-3], [2, 0.5]])
+    assert list(axes.get_xticks()) == [0, 1, 2]
     assert axes.get_yscale() == "log"
 
 
