@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
-from lightning import Trainer
 from lightning.pytorch.callbacks import Timer
 
 from karc_datamodules import NavierStokesDataModule
 from karc_lightning import FNO2D, FNO3D, KARCFNO
+from karc_lightning.cli.bench.navier_stokes.rows import train_until
 from karc_lightning.cli.configs import find_config
 from karc_lightning.models.fno.training import relative_l2
 
@@ -43,17 +43,7 @@ def run_trial(row: str, settings: dict[str, Any], seconds: float, data: NavierSt
     if row == "karc":
         forecast = model.fit_coarse(data.splits.train).coarse_forecast
     else:
-        trainer = Trainer(
-            accelerator="cpu",
-            max_epochs=-1,
-            callbacks=[CPUTimer(seconds)],
-            limit_val_batches=0,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-        )
-        trainer.fit(model, data)
+        trainer = train_until(CPUTimer(seconds), model, data, accelerator="cpu")
         forecast, steps = model.forecast, trainer.global_step
     frames = torch.from_numpy(np.stack(data.splits.val)).double()
     errors = relative_l2(forecast(frames[:, : data.lead_in], data.horizon), frames[:, data.lead_in :]).numpy()

@@ -49,7 +49,7 @@ def plot_error_curves(
         axes.axhline(threshold, color="black", lw=0.8, ls="--", label=f"threshold {threshold:g}")
     axes.margins(x=0)
     axes.set(xlabel=f"horizon ({unit})", ylabel=literal(label), ylim=(low, high), xlim=(0, None))
-    if steps_per_lyapunov_time is None:
+    if unit == "steps":
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     logarithmic(axes, "y")
     axes.grid(alpha=0.25)
