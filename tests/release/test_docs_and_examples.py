@@ -5,19 +5,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from released_surface import PUBLIC_MODULES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = [
-    "karc_lightning",
-    *(
-        f"karc_lightning.{name}"
-        for name in ("bases", "metrics", "models.baselines", "tuning", "diagnostics", "reporting")
-    ),
-    "karc_datamodules",
-    "karc_datamodules.files",
-    "karc_diffusers",
-]
 EXAMPLES = {
     "own_array.py": r"valid for (at least )?\d{3,} steps",
     "pde.py": "Space-time pictures",
