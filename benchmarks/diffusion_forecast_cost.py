@@ -16,7 +16,7 @@ import torch
 from karc_diffusers._enable import make_planner
 from karc_diffusers._plan import Memory
 from karc_diffusers._profile import CalibratedMemory
-from karc_lightning.cli.bench.results import hardware, write_record
+from karc_lightning.bench.results import hardware, write_record
 
 STEPS = 50
 SHAPE = (1, 4096, 3072)

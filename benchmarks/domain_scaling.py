@@ -6,7 +6,7 @@ import yaml
 
 from karc_datamodules import KuramotoSivashinskyDataModule
 from karc_lightning import KARC
-from karc_lightning.cli.configs import find_config
+from karc_lightning._configs import find_config
 
 FRAMES = 2000
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from karc_lightning.cli.bench.results import hardware, markdown_table, write_record
+from karc_lightning.bench.results import hardware, markdown_table, write_record
 
 FRAMES, POINTS = 40_000, 64
 MODEL = {"basis": "chebyshev", "n_basis": 2, "delays": 4, "order": 1, "ridge": 1e-6}

@@ -16,7 +16,7 @@ from diffusers import FluxPipeline
 
 from karc_diffusers import enable_karc
 from karc_lightning._files import write_text
-from karc_lightning.cli.bench.diffusion.scores import psnr
+from karc_lightning.bench.diffusion.scores import psnr
 
 ALPHAS = (0.75, 3.0)
 RIDGES = (0.0001, 0.001, 0.01, 0.1)

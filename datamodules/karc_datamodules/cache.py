@@ -18,7 +18,7 @@ import numpy as np
 import platformdirs
 from filelock import FileLock
 
-from karc_lightning._files import atomic_path, check_format_version
+from karc_lightning.support import atomic_path, check_format_version
 
 FORMAT_VERSION = 1
 

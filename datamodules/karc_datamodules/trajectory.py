@@ -8,8 +8,7 @@ from lightning import LightningDataModule
 from lightning.pytorch.trainer.states import TrainerFn
 from torch.utils.data import DataLoader, Dataset
 
-from karc_lightning._checks import real_number, whole_number
-from karc_lightning._trajectories import Trajectories
+from karc_lightning.support import Trajectories, real_number, whole_number
 
 _EVALUATION_BATCH_VALUES = 2**25
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from karc_lightning.cli._pipeline import Sampler, given_prompts, pipeline_parser, prepare_folder
+from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipeline_parser, prepare_folder
 
 
 def main(argv: list[str]) -> None:
@@ -22,7 +22,7 @@ def main(argv: list[str]) -> None:
 
     from karc_diffusers import calibrate
 
-    sampler = Sampler(arguments, images_only=False)
+    sampler = load_sampler(arguments, images_only=False)
     calls = sampler.calls(prompts, arguments.seed)
     profile = calibrate(sampler.pipe, calls, full_steps=arguments.full_steps, warmup=arguments.warmup)
     profile.save(arguments.output)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from karc_lightning._files import atomic_path
-from karc_lightning.cli._pipeline import Sampler, given_prompts, pipeline_parser, prepare_folder
+from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipeline_parser, prepare_folder
 
 # Flags that go to enable_karc under the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -51,7 +51,7 @@ def main(argv: list[str]) -> None:
 
     make_planner(options)  # Reports a bad flag before the model, which takes minutes to load.
     prepare_folder(output.parent if is_file else output)
-    sampler = Sampler(arguments)
+    sampler = load_sampler(arguments)
     with nullcontext() if arguments.no_karc else enable_karc(sampler.pipe, **options) as handle:
         for seed, prompt in enumerate(prompts, arguments.seed):
             image = sampler.pipe(**sampler.call(prompt, seed)).images[0]

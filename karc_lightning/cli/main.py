@@ -14,12 +14,11 @@ _COMMANDS = {
     "validate": ("trainer", "score a checkpoint on the validation data"),
     "test": ("trainer", "score a checkpoint on the test data"),
     "predict": ("trainer", "write a checkpoint's forecasts of the test data"),
-    "bench": ("bench.paper.command", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
+    "bench": ("benchmarks", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
     "generate": ("generate", "generate images with an accelerated diffusion pipeline"),
     "calibrate": ("calibrate", "fit an acceleration profile for a diffusion pipeline"),
     "dashboard": ("dashboard", "create the Weights & Biases dashboard"),
 }
-_SEPARATE_BENCHMARKS = ("diffusion", "navier_stokes", "dysts")
 
 
 def _usage() -> str:
@@ -31,8 +30,6 @@ def _run(command: str, arguments: list[str]) -> None:
     module = _COMMANDS[choice("command", command, _COMMANDS)][0]
     if module == "trainer":
         arguments = [command, *arguments]
-    elif command == "bench" and arguments and arguments[0] in _SEPARATE_BENCHMARKS:
-        module, arguments = f"bench.{arguments[0]}.command", arguments[1:]
     importlib.import_module(f"karc_lightning.cli.{module}").main(arguments)
 
 

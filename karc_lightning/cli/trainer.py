@@ -4,7 +4,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from karc_lightning.cli.configs import config_names, find_config
+from karc_lightning._configs import config_names, find_config
 
 _PURPOSES = {
     "fit": "Fit a config's model on its data, score it on the test split, and save a checkpoint and pictures.",

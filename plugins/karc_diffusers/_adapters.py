@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from karc_lightning._extras import require
+from karc_lightning.support import require
 
 # Transformer class -> its lists of blocks. A model belongs here if its forward iterates over those lists and
 # hands the result, and nothing else that they computed, to `norm_out` as the first argument.

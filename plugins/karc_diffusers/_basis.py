@@ -10,8 +10,8 @@ from torch import Tensor
 
 from karc_diffusers._plan import Plan, weighted_sum
 from karc_diffusers._schedule import Schedule
-from karc_lightning._checks import real_number
 from karc_lightning.bases import make_basis
+from karc_lightning.support import real_number
 
 
 class _Defaults(NamedTuple):

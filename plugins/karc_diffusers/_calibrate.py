@@ -13,7 +13,7 @@ from karc_diffusers._hooks import Hooks
 from karc_diffusers._plan import Plan
 from karc_diffusers._profile import Profile, describe
 from karc_diffusers._run import Client
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning.support import real_number, whole_number
 
 # Values of each hidden state that are widened to float64 at a time.
 _CHUNK = 1 << 16

@@ -14,7 +14,7 @@ from karc_diffusers._profile import Profile
 from karc_diffusers._report import Report, summarise
 from karc_diffusers._run import Client
 from karc_diffusers._schedule import Schedule
-from karc_lightning._checks import suggestion
+from karc_lightning.support import suggestion
 
 _SCHEDULE_OPTIONS = tuple(inspect.signature(Schedule).parameters)
 _BASIS_OPTIONS = tuple(inspect.signature(BasisForecaster).parameters)[1:]

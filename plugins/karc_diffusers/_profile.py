@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from karc_diffusers import _gram
 from karc_diffusers._adapters import family, unwrap
 from karc_diffusers._plan import Plan, weighted_sum
-from karc_lightning._checks import real_number, whole_number
-from karc_lightning._files import check_format_version, write_text
+from karc_lightning.support import check_format_version, real_number, whole_number, write_text
 
 _FORMAT = "karc-diffusion-profile"
 _FORMAT_VERSION = 1

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning.support import real_number, whole_number
 
 
 class Schedule:

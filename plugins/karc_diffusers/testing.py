@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from karc_lightning._extras import require
+from karc_lightning.support import require
 
 _SPECIAL_TOKENS = ("<pad>", "<unk>", "<bos>", "<eos>")
 _TEXT_WIDTH = 32

@@ -33,7 +33,7 @@ def test_the_wheel_fits_a_shipped_config_without_the_checkout_or_any_extra(tmp_p
     assert installed == {"karc_lightning", "karc_datamodules", "karc_diffusers"}
     output = python(
         f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
-        "import karc_lightning.cli.main as cli, karc_lightning.cli.configs as configs\n"
+        "import karc_lightning.cli.main as cli, karc_lightning._configs as configs\n"
         "print(configs.find_config('lorenz63')); cli.main(['fit', '--config', 'lorenz63'])",
         PYTHONPATH=str(tmp_path / "site"),
     )

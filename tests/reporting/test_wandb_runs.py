@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from karc_lightning.cli.configs import config_directory
+from karc_lightning._configs import config_directory
 from karc_lightning.cli.main import main
 from karc_lightning.reporting import destinations
 from karc_lightning.reporting.dashboard import build_workspace

@@ -7,9 +7,10 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from karc_lightning.cli.bench.dysts import systems
-from karc_lightning.cli.bench.dysts.command import horizons, main, markdown
-from karc_lightning.cli.bench.results import read_record
+from karc_lightning.bench.dysts import systems
+from karc_lightning.bench.dysts.run import horizons, markdown
+from karc_lightning.bench.results import read_record
+from karc_lightning.cli.main import main
 from karc_lightning.metrics import valid_prediction_time
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -90,7 +91,7 @@ def test_the_command_runs_every_method_resumes_and_rebuilds_what_is_cut_short(tm
     }.items():
         monkeypatch.setattr(systems, name, value)
     command = ["--output", "out", "--systems", "1", "--noise", "0", "--budget-seconds", "0.01"]
-    main(command)
+    main(["bench", "dysts", *command])
     first = json.loads((tmp_path / "out/dysts.json").read_text())["runs"]
     assert [run["method"] for run in first] == ["karc", "esn", "nvar", "copy"]
     assert np.median(horizons(first[1])) > 2
@@ -98,7 +99,7 @@ def test_the_command_runs_every_method_resumes_and_rebuilds_what_is_cut_short(tm
     for pattern in ("runs/*-copy-*.json", f"trajectories/{first[0]['system']}.npz"):
         (path,) = (tmp_path / "out").glob(pattern)
         path.write_bytes(path.read_bytes()[:100])
-    main(command)
+    main(["bench", "dysts", *command])
     second = json.loads((tmp_path / "out/dysts.json").read_text())["runs"]
     assert [a["search_seconds"] == b["search_seconds"] for a, b in zip(first, second, strict=True)] == [True] * 3 + [
         False

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from karc_lightning._lazy import lazy_attributes
+from karc_lightning.support import lazy_attributes
 
 if TYPE_CHECKING:
     from karc_datamodules.files.datamodule import FileDataModule as FileDataModule

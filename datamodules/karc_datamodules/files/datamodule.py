@@ -12,8 +12,7 @@ from karc_datamodules.files.reader import read_file
 from karc_datamodules.files.recording import Recording
 from karc_datamodules.files.splitting import split_recording
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
-from karc_lightning._checks import real_number
-from karc_lightning._trajectories import Trajectories
+from karc_lightning.support import Trajectories, real_number
 
 
 class FileDataModule(TrajectoryDataModule):

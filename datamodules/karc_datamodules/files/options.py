@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from karc_lightning._checks import choice, whole_number
+from karc_lightning.support import choice, whole_number
 
 GAP_POLICIES = ("error", "split", "interpolate", "ignore")
 DUPLICATE_POLICIES = ("error", "first", "last", "mean")

@@ -10,7 +10,7 @@ from karc_datamodules.files.arrays.assembly import read_arrays
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording
 from karc_datamodules.files.tables.table import read_table
-from karc_lightning._checks import choice, suggestion
+from karc_lightning.support import choice, suggestion
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = {

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from karc_datamodules.files.recording import Recording
-from karc_lightning._extras import require
-from karc_lightning._files import atomic_path
+from karc_lightning.support import atomic_path, require
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz")

@@ -18,8 +18,7 @@ from karc_datamodules.navier_stokes.problem import (
 )
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
-from karc_lightning._checks import real_number, whole_number
-from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning.support import available_bytes, real_number, refuse_if_larger, whole_number
 
 # Trajectories that share their time steps and a cache entry. A batch of this size stays in a CPU's cache.
 _SHARD = 8

@@ -8,7 +8,7 @@ from typing import Any
 
 from karc_datamodules.systems.simulation import System, simulate
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
-from karc_lightning._checks import whole_number
+from karc_lightning.support import whole_number
 
 LYAPUNOV_TIMES_BETWEEN_STARTS = 3
 TRANSIENT_FRAMES = 2000

@@ -10,7 +10,7 @@ import numpy as np
 from karc_datamodules.systems import etdrk4
 from karc_datamodules.systems.datamodule import SimulatedDataModule, chaotic_layout
 from karc_datamodules.systems.simulation import System
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning.support import real_number, whole_number
 
 POINTS_PER_UNIT_LENGTH = 2.5
 # The largest Lyapunov exponent is near 0.05 around L = 22, and near 0.09 on long domains.

@@ -9,7 +9,7 @@ import numpy as np
 
 from karc_datamodules.systems.datamodule import SimulatedDataModule
 from karc_datamodules.systems.simulation import System
-from karc_lightning._checks import choice, whole_number
+from karc_lightning.support import choice, whole_number
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ import torch
 from tqdm.auto import tqdm
 
 from karc_datamodules.cache import cached_array
-from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning.support import available_bytes, refuse_if_larger
 
 FRAMES_PER_ENTRY = 500
 

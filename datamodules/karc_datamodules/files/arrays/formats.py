@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from karc_datamodules.files.arrays.stored import Key, StoredArray, check_fits_in_memory, damage_reported
-from karc_lightning._extras import require
+from karc_lightning.support import require
 
 UNNAMED = "array"
 

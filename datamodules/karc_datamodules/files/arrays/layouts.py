@@ -10,7 +10,7 @@ import numpy as np
 from karc_datamodules.files.arrays.stored import StoredArray
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
-from karc_lightning._checks import suggestion
+from karc_lightning.support import suggestion
 
 Arrays = dict[str, StoredArray]
 _PDEBENCH_FIELDS = ("tensor", "density", "pressure", "Vx", "Vy", "Vz")

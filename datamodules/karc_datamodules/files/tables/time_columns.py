@@ -13,7 +13,7 @@ from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_na
 from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, is_time_name, runs_one_way, spell_plainly
-from karc_lightning._checks import suggestion
+from karc_lightning.support import suggestion
 
 _INDEX_NAME = re.compile(r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|sample|frame|obs|\.\.\.1", re.I)
 _DATE_NAME = re.compile(r".*(date|datum|fecha).*|day|month|week|time|timestamp|yyyymm(dd)?", re.I)

@@ -10,8 +10,7 @@ from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
 from karc_datamodules.files.tables.cells import kind_of
 from karc_datamodules.files.tables.grid import Grid, StoredNumber
-from karc_lightning._checks import choice
-from karc_lightning._extras import require
+from karc_lightning.support import choice, require
 
 
 def read_workbook(file: Path, options: ReadOptions, notes: list[str]) -> Grid:

@@ -4,8 +4,8 @@ import math
 import statistics
 from collections.abc import Callable
 
-from karc_lightning.cli.bench.paper.rows import SYSTEMS, Experiment, Row
-from karc_lightning.cli.bench.results import Record, markdown_table
+from karc_lightning.bench.paper.rows import SYSTEMS, Experiment, Row
+from karc_lightning.bench.results import Record, markdown_table
 
 Results = list[tuple[Row, Record]]
 """The record of a row that could not run holds only its `error`."""

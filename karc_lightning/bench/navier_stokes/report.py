@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from karc_lightning._files import write_text
-from karc_lightning.cli.bench.navier_stokes.rows import FORMAT_VERSION, Comparison, enstrophy_spectrum
-from karc_lightning.cli.bench.results import Record, markdown_table, write_record
+from karc_lightning.bench.navier_stokes.rows import FORMAT_VERSION, Comparison, enstrophy_spectrum
+from karc_lightning.bench.results import Record, markdown_table, write_record
 from karc_lightning.reporting.canvas import colour, logarithmic, panels, save_figure
 from karc_lightning.reporting.curves import plot_error_curves
 

@@ -13,9 +13,9 @@ import torch
 
 from karc_diffusers import calibrate, enable_karc
 from karc_diffusers._adapters import BLOCK_LISTS, family
+from karc_diffusers._sampler import Sampler
 from karc_diffusers._schedule import Schedule
-from karc_lightning.cli._pipeline import Sampler
-from karc_lightning.cli.bench.diffusion.scores import psnr
+from karc_lightning.bench.diffusion.scores import psnr
 
 _BASIS_NAMES = {"chebyshev": "Spectrum", "fourier": "KARC Fourier", "bspline": "KARC B-spline"}
 _THRESHOLD_BISECTIONS = 7

@@ -1,6 +1,5 @@
 """`karc bench`: rerun the paper's experiments, and write their tables and figures."""
 
-import argparse
 import dataclasses
 import hashlib
 import json
@@ -10,18 +9,17 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from karc_lightning._checks import choice
 from karc_lightning._files import atomic_path, write_text
-from karc_lightning.cli.bench.paper.experiments import EXPERIMENTS
-from karc_lightning.cli.bench.paper.report import Results, section, vpt_cell
-from karc_lightning.cli.bench.paper.rows import Row, Search, Settings
-from karc_lightning.cli.bench.processes import run_in_own_process
-from karc_lightning.cli.bench.results import Record, read_record, write_record
+from karc_lightning.bench.paper.experiments import EXPERIMENTS
+from karc_lightning.bench.paper.report import Results, section, vpt_cell
+from karc_lightning.bench.paper.rows import Row, Search, Settings
+from karc_lightning.bench.processes import run_in_own_process
+from karc_lightning.bench.results import Record, read_record, write_record
 
 FORMAT_VERSION = 1
 SHIPPED_SETTINGS = Path(__file__).with_name("settings.json")
 
-_PRELOADED = ["karc_lightning.cli.bench.paper.measure", "karc_datamodules.systems"]
+_PRELOADED = ["karc_lightning.bench.paper.measure", "karc_datamodules.systems"]
 _QUICK_WARNING = "Quick mode: small data, small models and 3 starts. These figures only show that everything runs.\n"
 
 
@@ -29,8 +27,8 @@ def _work(job: Settings, search: Search | None, path: Path) -> None:
     """Run in a row's own process: measure it, or with `search` tune it, and store the record at `path`."""
     import numpy as np
 
-    from karc_lightning.cli.bench.paper.measure import measure
-    from karc_lightning.cli.bench.paper.search import search_settings
+    from karc_lightning.bench.paper.measure import measure
+    from karc_lightning.bench.paper.search import search_settings
 
     warnings.simplefilter("ignore")  # Divergence and ill conditioning show in the scores.
     if search is None:
@@ -119,7 +117,7 @@ class Bench:
         """An experiment's pictures, into `figures/`."""
         import numpy as np
 
-        from karc_lightning.cli.bench.paper.figures import figures
+        from karc_lightning.bench.paper.figures import figures
         from karc_lightning.reporting import save_figure
 
         def load(row: Row) -> dict[str, Any]:
@@ -128,18 +126,6 @@ class Bench:
 
         for file_name, figure in figures(name, EXPERIMENTS[name], self.results(name), load):
             save_figure(figure, self.folder / "figures" / file_name)
-
-
-def _parser() -> argparse.ArgumentParser:
-    epilog = "Further benchmarks: karc bench diffusion | navier_stokes | dysts, each with its own --help."
-    parser = argparse.ArgumentParser(prog="karc bench", description=__doc__, epilog=epilog)
-    add = parser.add_argument
-    add("experiments", nargs="*", metavar="EXPERIMENT", help=f"any of: {', '.join(EXPERIMENTS)} (default: all)")
-    add("--output", type=Path, help="folder of results; a rerun resumes from it (default: results/paper[_quick])")
-    add("--models", nargs="+", metavar="TEXT", help="only the rows whose SYSTEM/MODEL name contains one of these")
-    add("--quick", action="store_true", help="tiny data and models, to see that everything runs")
-    add("--tune", action="store_true", help="only redo the baselines' searches; later runs in this folder use them")
-    return parser
 
 
 def _selected(names: list[str], texts: list[str] | None, *, tune: bool) -> list[Row]:
@@ -152,21 +138,18 @@ def _selected(names: list[str], texts: list[str] | None, *, tune: bool) -> list[
     return chosen
 
 
-def main(argv: list[str]) -> None:
-    """Run what is not yet in the output folder. The exit code is 1 if a row could not be run."""
-    args = _parser().parse_args(argv)
-    names = [choice("experiment", name, EXPERIMENTS) for name in dict.fromkeys(args.experiments or EXPERIMENTS)]
-    rows = _selected(names, args.models, tune=args.tune)
-    bench = Bench(args.output or Path("results/paper_quick" if args.quick else "results/paper"), quick=args.quick)
+def rerun(names: list[str], output: Path, *, models: list[str] | None, quick: bool, tune: bool) -> bool:
+    """Run the rows of the experiments `names` that are not yet in `output`, and say whether all of them could be."""
+    rows = _selected(names, models, tune=tune)
+    bench = Bench(output, quick=quick)
     bench.folder.mkdir(parents=True, exist_ok=True)
-    bench.run(rows, tune=args.tune)
-    if args.tune:
+    bench.run(rows, tune=tune)
+    if tune:
         print(f"The chosen settings are in {bench.folder / 'settings.json'}.")
     else:
         bench.write_tables()
         for name in names:
             bench.draw(name)
             print(f"\n{section(EXPERIMENTS[name], bench.results(name))}", end="")
-        print(f"\n{_QUICK_WARNING * args.quick}Wrote paper.json, paper.md and figures/ in {bench.folder}.")
-    if bench.errors:
-        raise SystemExit(1)
+        print(f"\n{_QUICK_WARNING * quick}Wrote paper.json, paper.md and figures/ in {bench.folder}.")
+    return not bench.errors

@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
-from karc_lightning.cli.bench.paper.rows import Search, Settings
-from karc_lightning.cli.bench.paper.task import Task
-from karc_lightning.cli.bench.results import Record
+from karc_lightning.bench.paper.rows import Search, Settings
+from karc_lightning.bench.paper.task import Task
+from karc_lightning.bench.results import Record
 from karc_lightning.solvers.base import RidgeTooSmallError
 
 _WORTH_A_MOVE = 0.02

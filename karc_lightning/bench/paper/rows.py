@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from karc_lightning.cli.configs import find_config
+from karc_lightning._configs import find_config
 
 Settings = dict[str, Any]
 

@@ -10,10 +10,10 @@ import psutil
 import torch
 
 from karc_lightning._memory import GB
-from karc_lightning.cli.bench.paper.rows import Settings
-from karc_lightning.cli.bench.paper.search import choose_ridge, fit_at_or_above
-from karc_lightning.cli.bench.paper.task import Task
-from karc_lightning.cli.bench.results import Record, hardware
+from karc_lightning.bench.paper.rows import Settings
+from karc_lightning.bench.paper.search import choose_ridge, fit_at_or_above
+from karc_lightning.bench.paper.task import Task
+from karc_lightning.bench.results import Record, hardware
 from karc_lightning.metrics import cumulative_nrmse, relative_mass_error, valid_prediction_time
 
 _NRMSE_STEPS = 10

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from karc_lightning._extras import require
-from karc_lightning.cli.bench.dysts.systems import SEED, Problem, Starts
+from karc_lightning.bench.dysts.systems import SEED, Problem, Starts
 
 RIDGES = 10.0 ** np.array([-28, -25, -22, -20, -18, -16, -14, -12, -10, -8, -6, -5, -4, -3, -2, -1, 0, 1.0])
 WASHOUT = 200

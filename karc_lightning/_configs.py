@@ -4,7 +4,7 @@ from pathlib import Path
 
 from karc_lightning._checks import suggestion
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parent
 
 
 def config_directory() -> Path:

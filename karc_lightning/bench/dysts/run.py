@@ -1,6 +1,5 @@
 """`karc bench dysts`: self-tuned KARC against tuned peers on chaotic systems that nobody picked."""
 
-import argparse
 import itertools
 import statistics
 import time
@@ -9,13 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from karc_lightning._checks import choice, real_number, whole_number
 from karc_lightning._files import write_text
-from karc_lightning.cli.bench.results import Record, hardware, markdown_table, read_record, write_record
+from karc_lightning.bench.results import Record, hardware, markdown_table, read_record, write_record
 
 if TYPE_CHECKING:
-    from karc_lightning.cli.bench.dysts.peers import Outcome
-    from karc_lightning.cli.bench.dysts.systems import Problem
+    from karc_lightning.bench.dysts.peers import Outcome
+    from karc_lightning.bench.dysts.systems import Problem
 
 FORMAT_VERSION = 1
 TITLES = {"karc": "KARC", "esn": "ESN", "nvar": "NVAR", "copy": "copying", "nvar_all_degrees": "NVAR, all degrees"}
@@ -35,7 +33,7 @@ def _karc(problem: "Problem", seconds: float) -> "Outcome":
 
 
 def _method(name: str) -> Callable[["Problem", float], "Outcome"]:
-    from karc_lightning.cli.bench.dysts.peers import copying, esn, nvar
+    from karc_lightning.bench.dysts.peers import copying, esn, nvar
 
     peers = {"esn": esn, "nvar": nvar, "copy": copying, "nvar_all_degrees": partial(nvar, all_degrees=True)}
     return {"karc": _karc, **peers}[name]  # type: ignore[return-value]
@@ -91,32 +89,17 @@ def markdown(records: list[Record]) -> str:
     )
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="karc bench dysts", description=__doc__)
-    add = parser.add_argument
-    add("--output", type=Path, default=Path("results/dysts"), help="folder of results; a rerun resumes from it")
-    add("--systems", type=int, default=20, help="how many systems of the seeded draw to use (default: 20)")
-    add("--noise", type=float, nargs="+", default=[0.0, 0.01], help="noise levels, as fractions of each spread")
-    add("--methods", nargs="+", default=DEFAULT_METHODS, help=f"any of: {', '.join(TITLES)}")
-    add("--budget-seconds", type=float, default=30.0, help="CPU seconds for each search (default: 30)")
-    return parser
+def compare(output: Path, *, count: int, levels: list[float], methods: list[str], seconds: float) -> str:
+    """Run what is not yet in `output`, write `dysts.json` and `dysts.md` there, and return the tables."""
+    from karc_lightning.bench.dysts.systems import SEED, load_system, make_problem, suitable_names
 
-
-def main(argv: list[str]) -> None:
-    """Run what is not yet in the output folder, then write `dysts.json` and `dysts.md` there."""
-    args = _parser().parse_args(argv)
-    count, seconds = whole_number("--systems", args.systems), real_number("--budget-seconds", args.budget_seconds)
-    methods = [choice("method", method, TITLES) for method in dict.fromkeys(args.methods)]
-    levels = [real_number("--noise", noise, allow_zero=True) for noise in dict.fromkeys(args.noise)]
-    from karc_lightning.cli.bench.dysts.systems import SEED, load_system, make_problem, suitable_names
-
-    cache, records = args.output / "trajectories", []
+    cache, records = output / "trajectories", []
     excluded: dict[str, str] = {}
     for noise in levels:
         for number, system in enumerate(itertools.islice(suitable_names(cache, excluded), count), start=1):
             problem = make_problem(*load_system(system, cache), noise=noise)
             for method in methods:
-                path = args.output / "runs" / f"{system}-noise{noise:g}-{method}-{seconds:g}s.json"
+                path = output / "runs" / f"{system}-noise{noise:g}-{method}-{seconds:g}s.json"
                 record = read_record(path, FORMAT_VERSION)
                 if record is None:
                     labels = {"system": system, "noise": noise, "method": method}
@@ -128,6 +111,6 @@ def main(argv: list[str]) -> None:
                     f"[{number}/{count}] {system}, noise {noise:g}, {method}: {median:.1f} Lyapunov times", flush=True
                 )
     summary = {"hardware": hardware(), "seed": SEED, "budget_seconds": seconds, "excluded": excluded}
-    write_record(args.output / "dysts.json", {**summary, "runs": records}, FORMAT_VERSION)
-    write_text(args.output / "dysts.md", markdown(records))
-    print(f"\n{markdown(records)}\nWrote dysts.json and dysts.md in {args.output}.")
+    write_record(output / "dysts.json", {**summary, "runs": records}, FORMAT_VERSION)
+    write_text(output / "dysts.md", markdown(records))
+    return markdown(records)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 import karc_datamodules
 from karc_lightning._checks import choice
-from karc_lightning.cli.bench.paper.peers import ResdagESN, ReservoirpyESN
-from karc_lightning.cli.bench.paper.rows import Settings
+from karc_lightning.bench.paper.peers import ResdagESN, ReservoirpyESN
+from karc_lightning.bench.paper.rows import Settings
 from karc_lightning.fitting.ridge_search import rollout_score
 from karc_lightning.models import baselines
 from karc_lightning.models.karc import KARC

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
-from karc_lightning.cli.bench.results import markdown_table
+from karc_lightning.bench.results import markdown_table
 
 _COLUMNS = {
     "alpha": ("α", "{alpha:g}"),

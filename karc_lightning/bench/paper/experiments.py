@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from karc_lightning.cli.bench.paper.rows import SYSTEMS, Experiment, Published, Row, Search, Settings
+from karc_lightning.bench.paper.rows import SYSTEMS, Experiment, Published, Row, Search, Settings
 
 _RESERVOIR_VALUES: dict[str, list[Any]] = {
     "input_scaling": [0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0],

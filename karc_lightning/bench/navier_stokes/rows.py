@@ -20,10 +20,10 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
 from karc_datamodules.navier_stokes import NavierStokesDataModule
+from karc_lightning._configs import find_config
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
-from karc_lightning.cli.bench.results import Record, hardware, read_record, write_record
-from karc_lightning.cli.configs import find_config
+from karc_lightning.bench.results import Record, hardware, read_record, write_record
 from karc_lightning.models.fno import FNO2D, FNO3D, KARCFNO
 from karc_lightning.models.fno.grids import wavenumbers
 from karc_lightning.models.fno.training import relative_l2

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from karc_lightning.cli.bench.paper.report import Results, by_system, valid_times
-from karc_lightning.cli.bench.paper.rows import SYSTEMS, Experiment, Row
+from karc_lightning.bench.paper.report import Results, by_system, valid_times
+from karc_lightning.bench.paper.rows import SYSTEMS, Experiment, Row
 from karc_lightning.reporting import plot_error_curves, plot_snapshots, plot_space_time, plot_trajectories
 from karc_lightning.reporting.canvas import colour
 

@@ -1,1 +1,0 @@
-"""`karc bench diffusion`: image quality at a given number of full steps."""

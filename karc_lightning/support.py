@@ -1,0 +1,28 @@
+"""All that `karc_datamodules` and `karc_diffusers` use of this package besides its public names. Not for users."""
+
+from typing import TYPE_CHECKING
+
+from karc_lightning._checks import choice as choice
+from karc_lightning._checks import real_number as real_number
+from karc_lightning._checks import suggestion as suggestion
+from karc_lightning._checks import whole_number as whole_number
+from karc_lightning._extras import require as require
+from karc_lightning._files import atomic_path as atomic_path
+from karc_lightning._files import check_format_version as check_format_version
+from karc_lightning._files import write_text as write_text
+from karc_lightning._lazy import lazy_attributes as lazy_attributes
+
+if TYPE_CHECKING:
+    from karc_lightning._memory import available_bytes as available_bytes
+    from karc_lightning._memory import refuse_if_larger as refuse_if_larger
+    from karc_lightning._trajectories import Trajectories as Trajectories
+
+# Lazy, so that reading a file does not pay for importing torch.
+__getattr__ = lazy_attributes(
+    "karc_lightning",
+    {
+        "available_bytes": "_memory",
+        "refuse_if_larger": "_memory",
+        "Trajectories": "_trajectories",
+    },
+)
