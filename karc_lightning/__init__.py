@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 from karc_lightning._lazy import lazy_attributes
 
 if TYPE_CHECKING:
+    from karc_lightning.evaluation.yardstick import DivergenceWarning as DivergenceWarning
+    from karc_lightning.forecasting.api import forecast as forecast
     from karc_lightning.models.fno import FNO2D as FNO2D
     from karc_lightning.models.fno import FNO3D as FNO3D
     from karc_lightning.models.fno import KARCFNO as KARCFNO
     from karc_lightning.models.karc import KARC as KARC
     from karc_lightning.models.loading import load_model as load_model
-    from karc_lightning.models.stored import DivergenceWarning as DivergenceWarning
     from karc_lightning.tuning import tune as tune
 
 __version__ = "0.1.0"
@@ -18,9 +19,10 @@ __version__ = "0.1.0"
 # Lazy, so that `karc --help` and the diffusers plugin do not pay for importing Lightning.
 _MODULES = {
     "KARC": "models.karc",
-    "DivergenceWarning": "models.stored",
+    "DivergenceWarning": "evaluation.yardstick",
     "load_model": "models.loading",
     "tune": "tuning",
+    "forecast": "forecasting.api",
     "KARCFNO": "models.fno",
     "FNO2D": "models.fno",
     "FNO3D": "models.fno",

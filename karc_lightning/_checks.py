@@ -36,6 +36,13 @@ def real_number(name: str, value: object, *, allow_zero: bool = False) -> float:
     return number
 
 
+def flag(name: str, value: object) -> bool:
+    """`value`, if it is True or False."""
+    if type(value).__name__ not in ("bool", "bool_"):  # NumPy's too
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def plain(name: str, value: Any) -> Any:
     """`value` with arrays, tuples and NumPy scalars turned into lists and Python numbers."""
     if hasattr(value, "tolist"):

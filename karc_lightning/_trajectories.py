@@ -1,16 +1,18 @@
-"""Users' arrays as checked trajectories, and the stretches of them that models train and are scored on."""
+"""Users' arrays as checked trajectories, and stretches of them."""
 
+import copy
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from karc_lightning._columns import Names, column_names, in_order
+
 _SEGMENT_FRAMES = 4096
 _SEGMENT_VALUES = 2**21
-_LONGEST_DEFAULT_HORIZON = 1000
 
 
 def as_float64(values: Any, name: str) -> Tensor:
@@ -49,19 +51,33 @@ def check_finite(frames: Tensor, name: str, first_step: int = 0) -> None:
     )
 
 
+class Span(NamedTuple):
+    """Frames `start` to `stop` of one of several trajectories."""
+
+    trajectory: int
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
 @dataclass
 class Segment:
-    """Consecutive frames: `states` `(T, *state)`, known `inputs` `(T, n_inputs)`, and a place in the data's order."""
+    """Consecutive frames: `states` `(T, *state)` and known `inputs` `(T, n_inputs)`."""
 
     states: Tensor
     inputs: Tensor
-    position: int = 0
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, frames: slice) -> "Segment":
-        return Segment(self.states[frames], self.inputs[frames], self.position)
+        return Segment(self.states[frames], self.inputs[frames])
+
+    def to(self, device: torch.device) -> "Segment":
+        return Segment(self.states.to(device), self.inputs.to(device))
 
 
 def stack_alike(segments: list[Segment]) -> list[tuple[Tensor, Tensor]]:
@@ -87,12 +103,17 @@ def _as_list(data: Any, name: str) -> list[Any]:
 
 
 class Trajectories:
-    """One or several time-first arrays, in memory or on disk, with their known inputs if there are any."""
+    """One or several time-first arrays, in memory or on disk, with their known inputs if there are any.
 
-    def __init__(self, states: Any, inputs: Any = None, *, name: str) -> None:
-        self.name = name
-        self._states = _as_list(states, name)
-        self._inputs = None if inputs is None else _as_list(inputs, f"The inputs of {name}")
+    DataFrames are put into the column order of `like`, or else of the first of them.
+    """
+
+    def __init__(self, states: Any, inputs: Any = None, *, name: str, like: Names | None = None) -> None:
+        like, label = like or Names(), f"The inputs of {name}"
+        self.name, self.names = name, Names(like.states or column_names(states), like.inputs or column_names(inputs))
+        self._states = _as_list(in_order(states, self.names.states, name), name)
+        self._inputs = None if inputs is None else _as_list(in_order(inputs, self.names.inputs, label), label)
+        self._origins = [(index, 0) for index in range(len(self._states))]
         self.lengths = [int(array.shape[0]) for array in self._states]
         self.state_shape = tuple(self._states[0].shape[1:])
         for index, array in enumerate(self._states):
@@ -108,11 +129,31 @@ class Trajectories:
             )
         self._default_segment_length = min(_SEGMENT_FRAMES, max(64, _SEGMENT_VALUES // math.prod(self.state_shape)))
 
+    @classmethod
+    def of(cls, segments: list[Segment], name: str, like: Names | None = None) -> "Trajectories":
+        inputs = [segment.inputs for segment in segments] if segments[0].inputs.shape[1] else None
+        return cls([segment.states for segment in segments], inputs, name=name, like=like)
+
+    @property
+    def spans(self) -> list[Span]:
+        """Each trajectory, whole."""
+        return [Span(index, 0, length) for index, length in enumerate(self.lengths)]
+
+    def select(self, spans: list[Span], *, longer_than: int = 0) -> "Trajectories":
+        """Those of `spans` that are long enough, as trajectories of their own. Nothing is read."""
+        spans = [span for span in spans if span.length > longer_than] or [max(spans, key=lambda span: span.length)]
+        part = copy.copy(self)
+        part._origins = [(self._origins[index][0], self._origins[index][1] + start) for index, start, _ in spans]
+        part.lengths = [span.length for span in spans]
+        return part
+
     def _label(self, index: int) -> str:
-        return self.name if len(self.lengths) == 1 else f"{self.name}[{index}]"
+        return self.name if len(self._states) == 1 else f"{self.name}[{index}]"
 
     def read(self, index: int, start: int, stop: int) -> Segment:
         """Frames `start` to `stop` of trajectory `index`, checked."""
+        stop, (index, offset) = min(stop, self.lengths[index]), self._origins[index]
+        start, stop = start + offset, stop + offset
         states = as_float64(self._states[index][start:stop], self._label(index))
         check_finite(states, self._label(index), start)
         if self._inputs is None:
@@ -129,50 +170,19 @@ class Trajectories:
                 for start in range(0, self.lengths[index], self._default_segment_length):
                     self.read(index, start, start + self._default_segment_length)
 
-    def _too_short(self, index: int, needed: int) -> ValueError:
+    def too_short(self, index: int, needed: int) -> ValueError:
         return ValueError(
             f"{self._label(index)} is too short: it has {self.lengths[index]} frames of shape {self.state_shape}, and "
             f"this model needs at least {needed}. Give more frames, time first, or lower the delays."
         )
 
-    def segments(self, history_length: int, segment_length: int | None = None) -> list[tuple[int, int, int]]:
-        """(trajectory, start, stop) of stretches that overlap so that each frame is a target exactly once."""
+    def segments(self, history_length: int, segment_length: int | None = None) -> list[Span]:
+        """Stretches that overlap so that each frame is a target exactly once."""
         targets = segment_length or self._default_segment_length
         bounds = []
         for index, length in enumerate(self.lengths):
             if length <= history_length:
-                raise self._too_short(index, history_length + 1)
+                raise self.too_short(index, history_length + 1)
             starts = range(0, length - history_length, targets)
-            bounds += [(index, start, min(start + targets + history_length, length)) for start in starts]
-        return bounds
-
-    def rollouts(
-        self,
-        history_length: int,
-        horizon: int | None = None,
-        n_starts: int = 20,
-        spacing: int | None = None,
-        lead_in: int = 0,
-    ) -> list[tuple[int, int, int]]:
-        """(trajectory, start, stop) of up to `n_starts` stretches: a history, then the frames to forecast.
-
-        The horizon shrinks to what the data holds. Without `spacing` the starts spread evenly over the data.
-        """
-        first = max(history_length, lead_in)
-        rooms = sorted((length - first for length in self.lengths if length > first), reverse=True)
-        if not rooms:
-            raise self._too_short(int(np.argmax(self.lengths)), first + 1)
-        if horizon is None:
-            room = rooms[n_starts - 1] if len(rooms) >= n_starts else rooms[len(rooms) // 2] // 2
-            horizon = max(1, min(room, _LONGEST_DEFAULT_HORIZON))
-        horizon = min(horizon, rooms[0])
-        counts = np.array([len(range(first, length - horizon + 1, spacing or 1)) for length in self.lengths])
-        ends = counts.cumsum()
-        n_starts = min(n_starts, int(ends[-1]))
-        consecutive = spacing is not None and len(self.lengths) == 1
-        picks = np.arange(n_starts) if consecutive else np.linspace(0, ends[-1] - 1, n_starts).round().astype(int)
-        bounds = []
-        for pick, index in zip(picks, np.searchsorted(ends, picks, side="right"), strict=True):
-            start = first + int(pick - ends[index] + counts[index]) * (spacing or 1)
-            bounds.append((int(index), start - history_length, start + horizon))
+            bounds += [Span(index, start, min(start + targets + history_length, length)) for start in starts]
         return bounds

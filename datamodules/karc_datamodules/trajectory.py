@@ -8,21 +8,36 @@ from lightning import LightningDataModule
 from lightning.pytorch.trainer.states import TrainerFn
 from torch.utils.data import DataLoader, Dataset
 
-from karc_lightning.support import Trajectories, real_number, whole_number
+from karc_lightning.support import (
+    Names,
+    Span,
+    Trajectories,
+    column_names,
+    in_order,
+    real_number,
+    scored_starts,
+    whole_number,
+)
 
 _EVALUATION_BATCH_VALUES = 2**25
 
 
 class Splits(NamedTuple):
-    """Each is a trajectory, a list of them, or None."""
+    """Each is a trajectory, a list of them, or None. A DataFrame or a Series is given as its array."""
 
     train: Any
     val: Any = None
     test: Any = None
 
 
+def _arrays(data: Any) -> Any:
+    if isinstance(data, list | tuple) and any(hasattr(item, "iloc") for item in data):
+        return [_arrays(item) for item in data]
+    return data.to_numpy() if hasattr(data, "iloc") else data
+
+
 class _Stretches(Dataset[dict[str, Any]]):
-    def __init__(self, trajectories: Trajectories, bounds: list[tuple[int, int, int]]) -> None:
+    def __init__(self, trajectories: Trajectories, bounds: list[Span]) -> None:
         self.trajectories, self.bounds = trajectories, bounds
 
     def __len__(self) -> int:
@@ -91,16 +106,31 @@ class TrajectoryDataModule(LightningDataModule):
         return self._given
 
     @cached_property
+    def _loaded(self) -> Splits:
+        return self.load()
+
+    @cached_property
+    def _column_names(self) -> Names:
+        return Names(column_names(self._loaded.train), column_names(self._inputs.train))
+
+    @cached_property
     def splits(self) -> Splits:
         """The result of `load`, which runs once."""
-        return self.load()
+        parts = zip(Splits._fields, self._loaded, strict=True)
+        return Splits(*(_arrays(in_order(data, self._column_names.states, name)) for name, data in parts))
 
     def _trajectories(self, split: str) -> Trajectories:
         if getattr(self.splits, split) is None:
             raise ValueError(
                 f"This data module has no {split} data. Pass it as TrajectoryDataModule(..., {split}=...)."
             )
-        return Trajectories(getattr(self.splits, split), getattr(self._inputs, split), name=split)
+        names = self._column_names
+        if self.trainer is not None and self.trainer.state.fn != TrainerFn.FITTING:
+            fitted = getattr(self.trainer.lightning_module, "_column_names", names)
+            names = Names(fitted.states or names.states, fitted.inputs or names.inputs)
+        # `splits` can be replaced, so the DataFrames behind it are read only where their names matter.
+        source = self._loaded if names.states else self.splits
+        return Trajectories(getattr(source, split), getattr(self._inputs, split), name=split, like=names)
 
     def _history_length(self) -> int:
         return 1 if self.trainer is None else getattr(self.trainer.lightning_module, "history_length", 1)
@@ -108,8 +138,10 @@ class TrajectoryDataModule(LightningDataModule):
     def rollout_loader(self, split: str, history_length: int) -> DataLoader[dict[str, Any]]:
         """Batches whose `states` `(B, history_length + horizon, *state)` are the rollouts of "val" or "test"."""
         data = self._trajectories(split)
-        bounds = data.rollouts(history_length, self.horizon, self.n_starts, self.start_spacing, self.lead_in)
-        values = (bounds[0][2] - bounds[0][1]) * math.prod(data.state_shape)
+        bounds = scored_starts(
+            data, history_length, self.horizon, count=self.n_starts, spacing=self.start_spacing, earliest=self.lead_in
+        )
+        values = bounds[0].length * math.prod(data.state_shape)
         return DataLoader(_Stretches(data, bounds), batch_size=max(1, _EVALUATION_BATCH_VALUES // values))
 
     def train_dataloader(self) -> DataLoader[dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Chebyshev polynomials of the first kind."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -11,19 +12,20 @@ from karc_lightning.bases.base import Basis
 _FEW_VALUES = 256
 
 
+@lru_cache(maxsize=64)
+def _degrees(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.arange(1, count + 1, device=device, dtype=dtype)
+
+
 class Chebyshev(Basis):
     """T_1(x), ..., T_n(x).
 
     Outside the training range they continue as polynomials: accurate just past its edge, and growing fast beyond.
     """
 
-    def __init__(self, n_basis: int) -> None:
-        super().__init__(n_basis)
-        self._degrees = torch.arange(1, self.n_basis + 1, dtype=torch.float64)
-
     def __call__(self, x: Tensor) -> Tensor:
         if x.numel() <= _FEW_VALUES and not x.requires_grad:
-            return torch.special.chebyshev_polynomial_t(x.unsqueeze(-1), self._degrees.to(x))
+            return torch.special.chebyshev_polynomial_t(x.unsqueeze(-1), _degrees(self.n_basis, x.device, x.dtype))
         twice = 2 * x
         terms = [torch.ones_like(x), x]
         while len(terms) <= self.n_basis:

@@ -1,12 +1,21 @@
 """Sines and cosines."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from karc_lightning._checks import real_number
 from karc_lightning.bases.base import Basis
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _waves(count: int, period: float, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    index = torch.arange(count, dtype=torch.float64)
+    phase, frequency = (index % 2) * (-math.pi / 2), (index // 2 + 1) * (2 * math.pi / period)
+    return phase.to(device, dtype), frequency.to(device, dtype)
 
 
 class Fourier(Basis):
@@ -19,12 +28,10 @@ class Fourier(Basis):
     def __init__(self, n_basis: int, *, period: float = 8.0) -> None:
         super().__init__(n_basis)
         self.period = real_number("period", period)
-        index = torch.arange(self.n_basis, dtype=torch.float64)
-        self._frequency = (index // 2 + 1) * (2 * math.pi / self.period)
-        self._phase = (index % 2) * (-math.pi / 2)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.addcmul(self._phase.to(x), x.unsqueeze(-1), self._frequency.to(x)).cos_()
+        phase, frequency = _waves(self.n_basis, self.period, x.device, x.dtype)
+        return torch.addcmul(phase, x.unsqueeze(-1), frequency).cos_()
 
     @property
     def norm_bound(self) -> float:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from karc_lightning._checks import real_number, whole_number
-from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments
+from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
 
 _SEARCH_DEFAULTS = {"budget_seconds": 20.0, "seed": 0, "coverage": 0.9, "max_trials": None, "max_memory_gb": None}
 
@@ -49,13 +49,19 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str]) -> None:
     args = _parse(argv)
     # Imported in stages, so that a bad path or file is refused before torch is loaded.
-    from karc_lightning.cli.forecasting.outputs import Outputs
+    from karc_lightning.forecasting.outputs import Outputs
 
     outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
     outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
     recording = read_from_arguments(args)
-    outputs.check_size(recording, args.steps)
+    outputs.check_holds(recording, args.steps)
 
-    from karc_lightning.cli.forecasting.run import forecast_recording
+    from karc_lightning.forecasting.api import forecast
 
-    forecast_recording(recording, outputs, args)
+    search = {name: getattr(args, name) for name in _SEARCH_DEFAULTS}
+    result = forecast(recording, args.steps, model=args.model, progress=say, **search)
+    if outputs.model is not None:
+        result.model.save(outputs.model)
+    written = ", ".join(str(path) for path in (*result.save(outputs.forecast), outputs.model) if path)
+    count = len(recording.ends)
+    say(f"Wrote {written}." + f" The forecast continues each of the {count:,} series." * (count > 1))

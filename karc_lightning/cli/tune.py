@@ -61,6 +61,7 @@ def main(argv: list[str]) -> None:
             whole_number(flag, value)
     config, checkpoint = _outputs(args)
     recording = read_from_arguments(args)
+    from karc_lightning.forecasting.sources import trajectories_of
     from karc_lightning.tuning import tune
     from karc_lightning.tuning.config import settings_text
 
@@ -71,7 +72,7 @@ def main(argv: list[str]) -> None:
 
     say(f"Searching for up to {args.budget_seconds:g} s.")
     model = tune(
-        recording.trajectories,
+        trajectories_of(recording),
         budget_seconds=args.budget_seconds,
         horizon=args.horizon,
         seed=args.seed,

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import torch
+
 from karc_lightning._checks import real_number
+from karc_lightning.features.scaling import Scaling
 from karc_lightning.models.karc import KARC
 
+_POINTS_TRIED = 4001
 _PLAIN_RIDGE_READOUT = {"readout": "dense", "stages": 1, "rank": None, "noise": 0.0, "clip": False, "conserve": False}
 
 
@@ -52,14 +56,18 @@ def feature_norm_bound(model: KARC) -> float:
     order's to the power r.
     """
     _require_plain_readout(model)
-    survey = model._survey
-    ends = (survey.low, survey.high, survey.side_low, survey.side_high)
-    if model.hparams["scaling"] == "none" and any((end.abs() > 1).any() for end in ends):
-        raise ValueError("B_Ψ holds for inputs within [-1, 1], and these lie outside. Fit with scaling='auto'.")
-    coordinates = model.hparams["delays"] * (math.prod(model.state_shape) + len(survey.side_low))
-    first_order = coordinates * model.basis.norm_bound**2
+    method, survey = model._method, model._method.survey
+    side = Scaling(**method.planned["side"])
+    ends = [method.scaling.apply(end) for end in (survey.low, survey.high)]
+    ends += [side.apply(end) for end in (survey.side_low, survey.side_high)]
+    values = torch.cat([end.reshape(-1).cpu() for end in ends])
+    # Unscaled data, and data that `update` added, reach beyond [-1, 1].
+    reach = torch.linspace(float(values.min()), float(values.max()), _POINTS_TRIED, dtype=torch.float64)
+    beyond = model.basis(reach).norm(dim=-1)[reach.abs() > 1 + 1e-9].tolist()
+    coordinates = method.settings.delays * (math.prod(model.state_shape) + len(survey.side_low))
+    first_order = coordinates * max([model.basis.norm_bound, *beyond]) ** 2
     constant = model.hparams["intercept"] != "none"
-    return math.sqrt(constant + sum(first_order**order for order in model._planned["orders"]))
+    return math.sqrt(constant + sum(first_order**order for order in method.design.orders))
 
 
 def one_step_error_bound(
@@ -96,5 +104,5 @@ def one_step_error_bound(
         ridge=ridge * readout_norm * features / floor,
         feature_norm=features,
         smallest_singular_value=smallest,
-        largest_half_range=float(model._scaling.half_range.max()),
+        largest_half_range=float(model._method.scaling.half_range.max()),
     )

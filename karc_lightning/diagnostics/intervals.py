@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from karc_lightning._checks import real_number, whole_number
+from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
 from karc_lightning._memory import available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
-from karc_lightning.diagnostics._rollouts import check_frames, quiet_forecast
+from karc_lightning.evaluation.rollouts import place_starts, quietly
 from karc_lightning.models.forecaster import Forecaster
+from karc_lightning.models.stored import like_training
 
 FORMAT_VERSION = 1
 _ATTACHMENT = "intervals"
@@ -59,6 +61,8 @@ class PredictionIntervals:
     trusted_steps: int
     """For this many steps the interval is under half as wide as one that simply holds `coverage` of the data."""
     n_starts: int
+    columns: list[str] | None = None
+    """The names of the training data's columns, if it had any."""
 
     @property
     def calibrated_steps(self) -> int:
@@ -72,8 +76,11 @@ class PredictionIntervals:
             forecast: `(steps, *state)` or `(B, steps, *state)`.
             history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 20 steps.
         """
-        forecast, state = as_float64(forecast, "forecast"), tuple(self.half_widths.shape[1:])
-        history = sliceable(history, "history")
+        forecast = as_float64(in_order(forecast, self.columns, "forecast"), "forecast")
+        history, state = (
+            sliceable(in_order(history, self.columns, "history"), "history"),
+            tuple(self.half_widths.shape[1:]),
+        )
         axis, past = forecast.ndim - len(state) - 1, tuple(history.shape)
         alike = len(past) == forecast.ndim and past[:axis] == forecast.shape[:axis]
         if axis not in (0, 1) or not alike or not forecast.shape[axis + 1 :] == past[axis + 1 :] == state:
@@ -116,7 +123,7 @@ class PredictionIntervals:
         if stored is None:
             return None
         check_format_version(stored.get("format_version"), FORMAT_VERSION, "The record of prediction intervals")
-        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+        return cls(**{field.name: stored[field.name] for field in fields(cls) if field.name in stored})
 
 
 def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[int, int]]:
@@ -126,12 +133,10 @@ def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[in
             f"held_out is too short: this model needs {history_length} frames of history and then some to forecast, "
             f"but the longest trajectory has {max(data.lengths)}. Hold out more."
         )
-    return [(index, stop - 1) for index, _, stop in data.rollouts(history_length, horizon=1, n_starts=most)]
+    return [(index, stop - 1) for index, _, stop in place_starts(data, history_length, 1, count=most)]
 
 
-def _errors(
-    model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], steps: int, with_inputs: bool
-) -> tuple[Tensor, Tensor]:
+def _errors(model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], steps: int) -> tuple[Tensor, Tensor]:
     """The absolute errors and the `_travel` of forecasts, each `(starts, steps, *state)`.
 
     An error is infinite where the forecast diverged, and NaN past the end of the data.
@@ -142,7 +147,7 @@ def _errors(
     padded = [frames.clamp(max=len(segment) - 1) for segment in segments]
     states = torch.stack([segment.states[rows] for segment, rows in zip(segments, padded, strict=True)])
     inputs = torch.stack([segment.inputs[rows] for segment, rows in zip(segments, padded, strict=True)])
-    forecast = quiet_forecast(model, states[:, :length], steps, inputs if with_inputs else None)
+    forecast = quietly(model)(states[:, :length], steps, inputs)
     errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
     errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
     return errors, _travel(states[:, length - 1 : length], forecast).cpu()
@@ -189,8 +194,7 @@ def calibrate_intervals(
     steps, coverage = whole_number("steps", steps), real_number("coverage", coverage)
     if coverage >= 1:
         raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
-    data = Trajectories(held_out, inputs, name="held_out")
-    check_frames(model, data)
+    data = like_training(model, held_out, inputs, name="held_out")
     size, length = math.prod(data.state_shape), model.history_length
     steps = max(1, min(steps, max(data.lengths) - length))
     enough = math.ceil(4 / (1 - coverage))
@@ -202,15 +206,15 @@ def calibrate_intervals(
     typical_change = (pairs[:, 1] - pairs[:, 0]).abs().mean(0) * local
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    scores, travel = map(
-        torch.cat, zip(*(_errors(model, data, some, steps, inputs is not None) for some in batches), strict=True)
-    )
+    scores, travel = map(torch.cat, zip(*(_errors(model, data, some, steps) for some in batches), strict=True))
     typical_travel = travel.median(0).values * local  # The median, since some forecasts may have diverged.
     histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
     scores /= _local_scale(torch.stack(list(map(_recent_change, histories))), travel, typical_change, typical_travel)
     spacing = sum(max(0, frames - length) for frames in data.lengths) / len(starts)
     half_widths = _conformal_quantiles(scores, coverage, spacing)
     trusted = _trusted_steps(half_widths, pairs[:, 1], coverage)
-    intervals = PredictionIntervals(coverage, half_widths, typical_change, typical_travel, trusted, len(starts))
+    intervals = PredictionIntervals(
+        coverage, half_widths, typical_change, typical_travel, trusted, len(starts), data.names.states
+    )
     model.attachments[_ATTACHMENT] = {"format_version": FORMAT_VERSION, **vars(intervals)}
     return intervals

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from karc_lightning._checks import whole_number
 from karc_lightning._trajectories import Trajectories, as_float64
-from karc_lightning.diagnostics._rollouts import check_frames, quiet_forecast
+from karc_lightning.evaluation.rollouts import open_horizon, place_starts, quietly, valid_times
 from karc_lightning.features.scaling import Scaling
-from karc_lightning.metrics import valid_prediction_time
 from karc_lightning.models.forecaster import Forecaster
+from karc_lightning.models.stored import like_training
 
 _VALID_TIMES = 100
 _LONGEST_SEGMENT = 256
@@ -61,8 +61,7 @@ class LongRunReport:
 
 
 def _require_autonomous(model: Forecaster) -> None:
-    model._require_fit()
-    if model._survey.n_inputs:
+    if model._fitted.survey.n_inputs:
         raise ValueError("Long-run checks need a model without known inputs, as it must run on by itself.")
 
 
@@ -74,15 +73,14 @@ def largest_lyapunov_exponent(model: Forecaster, history: Any, steps: int = _LYA
     """
     _require_autonomous(model)
     rounds = math.ceil(whole_number("steps", steps) / _RENORMALISE_EVERY)
-    data = Trajectories(history, name="history")
-    check_frames(model, data)
-    length, unit = model.history_length, model._scaling.half_range
+    data = like_training(model, history, name="history")
+    length, unit = model.history_length, model._fitted.scaling.half_range
     window = data.read(-1, max(0, data.lengths[-1] - length), data.lengths[-1]).states.to(unit.device)
     gap = torch.randn(window.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64).to(unit.device)
     growth = []
     for _ in range(rounds):
         pair = torch.stack([window, window + _PERTURBATION * unit * gap / gap.norm()])
-        pair = torch.cat([pair, quiet_forecast(model, pair, _RENORMALISE_EVERY)], 1)[:, -length:]
+        pair = torch.cat([pair, quietly(model)(pair, _RENORMALISE_EVERY, None)], 1)[:, -length:]
         if not pair.isfinite().all():
             return math.nan
         window, moved = pair[0], (pair[1] - pair[0]) / unit
@@ -104,17 +102,9 @@ def _distance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _median_valid_steps(model: Forecaster, frames: Tensor) -> float:
-    length = model.history_length
-    horizon = (len(frames) - length) // 2
-    starts = np.unique(np.linspace(0, len(frames) - length - horizon, 20).astype(int)).tolist()
-    steps = min(horizon, 250)
-    while True:  # Longer rollouts only while the median needs them.
-        stretches = torch.stack([frames[start : start + length + steps] for start in starts])
-        forecast = quiet_forecast(model, stretches[:, :length], steps)
-        times, limited = valid_prediction_time(forecast, stretches[:, length:])
-        if steps == horizon or limited.double().mean() < 0.5:
-            return float(times.double().quantile(0.5))
-        steps = min(horizon, 3 * steps)
+    data, length = Trajectories(frames, name="reference"), model.history_length
+    starts = place_starts(data, length, open_horizon(data, length, longest=len(frames)))
+    return float(valid_times(quietly(model), data, starts, length, first_steps=250)[0].double().quantile(0.5))
 
 
 def check_long_run(model: Forecaster, reference: Any, *, steps: int | None = None) -> LongRunReport:
@@ -128,8 +118,7 @@ def check_long_run(model: Forecaster, reference: Any, *, steps: int | None = Non
             `reference` is.
     """
     _require_autonomous(model)
-    data = Trajectories(reference, name="reference")
-    check_frames(model, data)
+    data = like_training(model, reference, name="reference")
     length, longest = model.history_length, int(np.argmax(data.lengths))
     needed = length + _FEWEST_REFERENCE_FRAMES
     if data.lengths[longest] < needed:
@@ -149,7 +138,7 @@ def check_long_run(model: Forecaster, reference: Any, *, steps: int | None = Non
     history, power, done = frames[None, :length], 0.0, 0
     pieces = max(1, steps // (8 * segment))
     for piece in np.diff(np.linspace(0, steps, pieces + 1).astype(int)).tolist():
-        future = quiet_forecast(model, history, piece)
+        future = quietly(model)(history, piece, None)
         rollout = scaling.apply(future[0])
         inside = (rollout.abs() <= 2).reshape(piece, -1).all(1)
         if not inside.all():

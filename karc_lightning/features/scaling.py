@@ -39,7 +39,7 @@ class Scaling:
         if kind == "none":
             return cls(torch.zeros_like(low), torch.ones_like(low))
         if kind == "field" or (kind == "auto" and looks_like_a_field(low, high)):
-            return cls.per_field(low, high, min(low.ndim, 2) if grid_dims is None else grid_dims)
+            return cls.per_field(low, high, min(low.ndim, grid_dims or 2))
         return cls.per_coordinate(low, high)
 
     def apply(self, values: Tensor) -> Tensor:

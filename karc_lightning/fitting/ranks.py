@@ -32,6 +32,10 @@ class Ranks:
         dist.all_gather_object(values, to_device(value, "cpu"))
         return to_device(values, self.device)
 
+    def concatenate(self, values: list[T]) -> list[T]:
+        """Every rank's `values` in one list, on every rank."""
+        return [value for share in self.gather(values) for value in share]
+
     def merge_into_first(self, accumulator: Accumulator) -> None:
         """Merge all accumulators into rank 0's, along a binary tree: each other rank sends its state once."""
         distance = 1

@@ -4,28 +4,26 @@ import math
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from torch import Tensor
-
-from karc_lightning.metrics.functional import running_mean
+from karc_lightning.evaluation.score import Score
 from karc_lightning.solvers.base import Accumulator, RidgeTooSmallError
 
 Readout = TypeVar("Readout")
 
-_WORST_ERROR = 3.0
-_PERFECT_ERROR = 1e-13
-_TIE = 0.01
-_CLIFF = 1.0
-_SMALL_LOSS = 0.3
+_TIE = 0.003
+_CLIFF = 0.15
+_SMALL_LOSS = 0.05
+_ROUNDING_ERROR = 1e-12
 _COSTLY_SOLVE = 2e10
 
 
-def rollout_score(forecast: Tensor, truth: Tensor, spread: Tensor) -> Tensor:
-    """The mean over steps of the log cumulative error in units of `spread`, for each start. Lower is better.
-
-    On chaos this falls steadily as the valid prediction time grows; unlike that time, it still ranks noisy forecasts.
-    """
-    squared = (forecast - truth).square_().reshape(*truth.shape[:2], -1).mean(2).nan_to_num(nan=math.inf)
-    return (running_mean(squared).sqrt() / spread).clamp(_PERFECT_ERROR, _WORST_ERROR).log().mean(1)
+def solve_at_least(solve: Callable[[float], Readout], ridge: float) -> tuple[Readout, float]:
+    """The readout for `ridge`, or for the first multiple by ten that can be solved; and that λ."""
+    for _ in range(30):
+        try:
+            return solve(ridge), ridge
+        except RidgeTooSmallError:
+            ridge = max(10 * ridge, 1e-30)
+    raise RidgeTooSmallError(ridge)
 
 
 class RidgeSearch(Generic[Readout]):
@@ -38,10 +36,12 @@ class RidgeSearch(Generic[Readout]):
     """
 
     def __init__(
-        self, accumulator: Accumulator, solve: Callable[[float], Readout], score: Callable[[Readout], float]
+        self, accumulator: Accumulator, solve: Callable[[float], Readout], score: Callable[[Readout], Score]
     ) -> None:
         self._solve, self._score = solve, score
-        self._highest = math.ceil(math.log10(max(accumulator.scale(), 1e-30)))
+        # The margin keeps rounding from deciding when the scale is a power of ten, as a sample count can be.
+        self._highest = math.ceil(math.log10(max(accumulator.scale(), 1e-30)) - 1e-6)
+        self._is_exact = False
         self._lowest = self._highest + round(math.log10(accumulator.smallest_relative_ridge))
         self._costly = accumulator.solve_cost() > _COSTLY_SOLVE
         self._scores: dict[float, float] = {}
@@ -56,7 +56,9 @@ class RidgeSearch(Generic[Readout]):
         if power not in self._scores and self._lowest <= power <= self._highest:
             try:
                 self._readouts[power] = self._solve(10.0**power)
-                self._scores[power] = self._score(self._readouts[power])
+                score = self._score(self._readouts[power])
+                self._scores[power] = score.value
+                self._is_exact |= score.first_error < _ROUNDING_ERROR
             except RidgeTooSmallError:
                 self._scores[power] = math.inf
             self._readouts = {kept: readout for kept, readout in self._readouts.items() if kept == self._best()}
@@ -82,6 +84,9 @@ class RidgeSearch(Generic[Readout]):
     def run(self) -> tuple[float, Readout]:
         """The chosen λ and its readout."""
         self._walk() if self._costly else self._scan()
+        # Among exact fits rounding decides the ranking, and it changes with the data's order and units.
+        if self._is_exact and self._try(self._lowest + 3) < min(self._scores.values()) + _SMALL_LOSS:
+            return 10.0 ** (self._lowest + 3), self._solve(10.0 ** (self._lowest + 3))
         best = None
         while best != (best := self._best()):
             self._try(best - 1)

@@ -1,16 +1,13 @@
 """A first, cheap look at the training data: its shape, size and range, before any feature is made."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from karc_lightning._trajectories import Segment, stack_alike
-
-Images = Callable[[Tensor], Iterable[Tensor]]
-SideCoordinates = Callable[[Tensor, Tensor], Tensor]
+from karc_lightning._trajectories import Segment
 
 
 @dataclass
@@ -19,19 +16,35 @@ class Survey:
 
     n_inputs: int
     n_samples: int
+    n_segments: int
     n_series: int
-    """Stretches that do not continue the one before."""
+    """Stretches that no other segment continues."""
     low: Tensor
     high: Tensor
+    mean: Tensor
+    variance: Tensor
     total_change: Tensor
-    """The sum of all one-step increments; like `low` and `high`, of the shape of a state."""
+    """The sum of all one-step increments; like the four before it, of the shape of a state."""
     side_low: Tensor
     side_high: Tensor
     """The range of the coordinates that the model reads beside the state."""
 
+    @classmethod
+    def of(cls, states: Tensor, inputs: Tensor, side: Tensor, history_length: int) -> "Survey":
+        """Of segments `(B, T, ...)`, and of their `side` coordinates `(any, n_side)`."""
+        frames, targets = states.flatten(0, 1), states[:, history_length:].flatten(0, 1)
+        variance, mean = torch.var_mean(targets, 0, correction=0)
+        change = (states[:, -1] - states[:, history_length - 1]).sum(0)
+        counts = inputs.shape[-1], len(targets), len(states), len(states)
+        return cls(*counts, frames.amin(0), frames.amax(0), mean, variance, change, side.amin(0), side.amax(0))
+
     @property
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.low.shape)
+
+    def trends(self, share: float) -> Tensor:
+        """`(*state)`: whether a coordinate crosses this `share` of its range from the start of a series to its end."""
+        return self.total_change.abs() >= share * (self.high - self.low) * self.n_series
 
     def check_alike(self, segment: Segment, name: str) -> None:
         """Refuse data whose frames differ in shape from the surveyed ones."""
@@ -48,54 +61,19 @@ class Survey:
                 f"The training data mixes states of shape {self.state_shape} with {self.n_inputs} inputs and of shape "
                 f"{other.state_shape} with {other.n_inputs}. All segments must agree in everything but length."
             )
+        share, gap = other.n_samples / (self.n_samples + other.n_samples), other.mean - self.mean
         return Survey(
             self.n_inputs,
             self.n_samples + other.n_samples,
+            self.n_segments + other.n_segments,
             self.n_series + other.n_series,
             torch.minimum(self.low, other.low),
             torch.maximum(self.high, other.high),
+            self.mean + share * gap,
+            self.variance.lerp(other.variance, share) + share * (1 - share) * gap.square(),
             self.total_change + other.total_change,
             torch.minimum(self.side_low, other.side_low),
             torch.maximum(self.side_high, other.side_high),
-        )
-
-
-def continues(before: Segment, after: Segment, overlap: int) -> bool:
-    """Whether `after` begins with the last `overlap` frames of `before`."""
-    tail, head = before[-overlap:], after[:overlap]
-    return torch.equal(tail.states, head.states) and torch.equal(tail.inputs, head.inputs)
-
-
-class Surveyor:
-    """Builds a `Survey` batch by batch."""
-
-    def __init__(self, history_length: int, images: Images, side_coordinates: SideCoordinates) -> None:
-        self._history_length, self._images, self._side_coordinates = history_length, images, side_coordinates
-        self._previous: Segment | None = None
-        self.survey: Survey | None = None
-
-    def add(self, segments: list[Segment]) -> None:
-        parts = [
-            self._survey(image, inputs) for states, inputs in stack_alike(segments) for image in self._images(states)
-        ]
-        self.survey = merge_surveys([self.survey, *parts])
-        for segment in segments:
-            if self.survey and self._previous is not None and continues(self._previous, segment, self._history_length):
-                self.survey.n_series -= 1
-            self._previous = segment
-
-    def _survey(self, states: Tensor, inputs: Tensor) -> Survey:
-        frames = states.flatten(0, 1)
-        side = self._side_coordinates(frames, inputs.flatten(0, 1))
-        return Survey(
-            n_inputs=inputs.shape[-1],
-            n_samples=len(states) * (states.shape[1] - self._history_length),
-            n_series=len(states),
-            low=frames.amin(0),
-            high=frames.amax(0),
-            total_change=(states[:, -1] - states[:, self._history_length - 1]).sum(0),
-            side_low=side.amin(0),
-            side_high=side.amax(0),
         )
 
 

@@ -5,17 +5,15 @@ from typing import Any, Self
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.trainer.states import TrainerFn
-from torch import Tensor
 
 from karc_lightning._checks import real_number
-from karc_lightning._trajectories import Segment, Trajectories, stack_alike
+from karc_lightning._columns import Names
+from karc_lightning._trajectories import Segment, Span, Trajectories
+from karc_lightning.evaluation.rollouts import Rollouts, scored_starts
 from karc_lightning.fitting.ranks import Ranks
-from karc_lightning.fitting.run import FitRun
-from karc_lightning.fitting.survey import Surveyor
-from karc_lightning.models.batches import BatchReader, single_loader
+from karc_lightning.fitting.run import Batches, FitRun, survey_data
+from karc_lightning.fitting.targets import warn_if_targets
 from karc_lightning.models.forecaster import Forecaster
-from karc_lightning.models.scores import Scores
 from karc_lightning.models.trainer_setup import adapt_trainer
 from karc_lightning.solvers.base import Accumulator
 
@@ -23,7 +21,7 @@ _PROGRESS_KEY = "closed_form_progress"
 
 
 class ClosedFormForecaster(Forecaster):
-    """A model fitted by accumulating rows and solving a ridge regression. `Forecaster` lists what a subclass defines.
+    """A model fitted by accumulating rows and solving a ridge regression.
 
     Under a Trainer an epoch is one pass over the data, its last batch solves, and the run ends with the last stage.
     """
@@ -37,41 +35,49 @@ class ClosedFormForecaster(Forecaster):
 
     # Without a Trainer.
 
-    def _read(self, data: Trajectories, bounds: list[tuple[int, int, int]]) -> Iterator[list[Segment]]:
-        for position, where in enumerate(bounds):
-            segment = data.read(*where)
-            yield [Segment(segment.states.to(self._compute_device), segment.inputs.to(self._compute_device), position)]
+    def _read(self, data: Trajectories, spans: list[Span]) -> Iterator[list[Segment]]:
+        return ([data.read(*span).to(self._compute_device)] for span in spans)
+
+    def _start_run(
+        self, batches: Callable[[], Batches], validation: Rollouts | Batches | None, ranks: Ranks, names: Names
+    ) -> FitRun:
+        # A new method, so that data which is refused leaves the last fit as it was.
+        method = self._new_method()
+        method.device = self._compute_device
+        run = FitRun(method, batches, validation, ranks, names)
+        self._method, self.attachments = method, {}
+        return run
 
     @torch.no_grad()
     def fit(self, train: Any, val: Any = None, *, inputs: Any = None, val_inputs: Any = None) -> Self:
-        """Fit as `Trainer().fit(self, TrajectoryDataModule(train, val))` does, but silently and writing no files."""
-        data = Trajectories(train, inputs, name="train")
-        bounds, validation = data.segments(self.history_length), None
-        if val is not None:
-            held_out = Trajectories(val, val_inputs, name="val")
-            validation = self._read(
-                held_out, held_out.rollouts(self.history_length, self.hparams.get("validation_steps"))
-            )
-        run = FitRun(self, self._read(data, bounds), validation, Ranks(self._compute_device))
-        run.complete(lambda: self._read(data, bounds))
+        """Fit as `Trainer().fit(self, TrajectoryDataModule(train, val))` does, but silently and writing no files.
+
+        The model makes its own targets from `train`. `val` is other data of the same kind, on which λ is chosen.
+        """
+        data = train if isinstance(train, Trajectories) else Trajectories(train, inputs, name="train")
+        history = self._new_method().history_length
+        spans, validation = data.segments(history), val
+        if val is not None and not isinstance(val, Rollouts):
+            held_out = Trajectories(val, val_inputs, name="val", like=data.names)
+            warn_if_targets(data, held_out)
+            validation = self._read(held_out, scored_starts(held_out, history))
+        self._start_run(lambda: self._read(data, spans), validation, Ranks(self._compute_device), data.names).complete()
         return self
 
     def _require_statistics(self) -> Accumulator:
-        if self._statistics is None:
+        if self._method.statistics is None:
             self._require_fit()
             raise RuntimeError(
                 "This needs the accumulated statistics, which only rank 0 keeps and a checkpoint holds only when they "
                 "are small. Fit again, with save_statistics=True if the model is to be loaded from a file."
             )
-        return self._statistics
+        return self._method.statistics
 
     @torch.no_grad()
     def solve(self, ridge: float) -> Self:
         """Solve the last stage again with another λ, without a pass over the data."""
         ridge = real_number("ridge", ridge, allow_zero=True)
-        readout = self._solve(self._require_statistics(), ridge)
-        self._stages, self._ridges = self._stages[: self.n_passes - 1], self._ridges[: self.n_passes - 1]
-        self._add_stage(readout, ridge, self.ridge_scores)
+        self._method.add_stage(self._method.solve(self._require_statistics(), ridge), ridge, self.ridge_scores)
         self.attachments = {}  # They describe the readout that was replaced.
         return self
 
@@ -85,21 +91,17 @@ class ClosedFormForecaster(Forecaster):
             raise ValueError(
                 "A model with several stages cannot be updated, as each depends on the last. Fit it again."
             )
-        new = Trajectories(data, inputs, name="data")
-        bounds = new.segments(self.history_length)
-        surveyor = Surveyor(self.history_length, self._images, self._side_coordinates)
-        for segments in self._read(new, bounds):
-            surveyor.add(segments)
-        # On a copy, so that an error leaves the model as it was.
-        accumulator, before = self._new_accumulator(), self._require_statistics()
-        assert surveyor.survey is not None
-        survey = self._survey + surveyor.survey
+        before, method = self._require_statistics(), self._method
+        new = Trajectories(data, inputs, name="data", like=method.names)
+        spans = new.segments(self.history_length)
+        survey = method.survey + survey_data(method, self._read(new, spans), Ranks(method.device))[0]
+        accumulator = method.new_accumulator()  # A copy, so that an error leaves the model as it was.
         accumulator.merge(before.state())
-        for segments in self._read(new, bounds):
-            self._add_segments(accumulator, segments)
-        self._stages = [self._solve(accumulator, self.fitted_ridge)]
-        self._statistics, self._survey, self.attachments = accumulator, survey, {}
-        self._build()  # `clip` follows the wider range.
+        for segments in self._read(new, spans):
+            method.add_segments(accumulator, segments)
+        method.add_stage(method.solve(accumulator, self.fitted_ridge), self.fitted_ridge, self.ridge_scores)
+        method.statistics, self.attachments = accumulator, {}
+        method.take_survey(survey)  # `clip` follows the wider range.
         return self
 
     # Fitting under a Trainer.
@@ -141,13 +143,6 @@ class ClosedFormForecaster(Forecaster):
         # Overriding the public transfer_batch_to_device would hide a data module's own, and warn.
         return super()._apply_batch_transfer_handler(batch, self._compute_device, dataloader_idx)
 
-    @property
-    def _ranks(self) -> Ranks:
-        return Ranks(self._compute_device, distributed=self.trainer.world_size > 1)
-
-    def _reader(self, loaders: Any, name: str) -> BatchReader:
-        return BatchReader(single_loader(loaders), name, self.history_length + 1, self._ranks)
-
     def _own_pass(self, loaders: Any, name: str, limit: float) -> Iterator[list[Segment]]:
         return self._reader(loaders, name).read_all(
             limit, lambda batch: self._apply_batch_transfer_handler(self._on_before_batch_transfer(batch))
@@ -167,7 +162,11 @@ class ClosedFormForecaster(Forecaster):
         validation = None
         if trainer.enable_validation and sum(trainer.num_val_batches) > 0:
             validation = self._own_pass(trainer.val_dataloaders, "validation", sum(trainer.num_val_batches))
-        self._run = FitRun(self, self._training_pass(), validation, self._ranks, resumed or None)
+        names = getattr(trainer.datamodule, "_column_names", Names())  # type: ignore[attr-defined]
+        if resumed:
+            self._run = FitRun(self._method, self._training_pass, validation, self._ranks, names, resumed)
+        else:
+            self._run = self._start_run(self._training_pass, validation, self._ranks, names)
 
     def on_train_epoch_start(self) -> None:
         self._training_reader = self._reader(self.trainer.train_dataloader, "training")
@@ -186,7 +185,7 @@ class ClosedFormForecaster(Forecaster):
         run.finish_pass()
         too_few_steps = 0 < trainer.max_steps < trainer.global_step + run.n_batches
         if too_few_steps or trainer.current_epoch + 1 == trainer.max_epochs:
-            run.complete(self._training_pass)  # The Trainer allows fewer passes than there are stages.
+            run.complete()  # The Trainer allows fewer passes than there are stages.
         trainer.should_stop = trainer.should_stop or self.is_fitted
 
     def on_train_epoch_end(self) -> None:
@@ -214,58 +213,3 @@ class ClosedFormForecaster(Forecaster):
             # Lightning would restart the loader but keep its batch count. Go through all of it, and skip by content.
             checkpoint.pop("loops", None)
             checkpoint["epoch"] = checkpoint["global_step"] = 0
-
-    # Scoring under a Trainer.
-
-    def _new_scores(self, *, distributed: bool) -> Scores:
-        steps = getattr(self.trainer.datamodule, "steps_per_lyapunov_time", None)  # type: ignore[attr-defined]
-        return Scores(steps, self._compute_device, distributed=distributed)
-
-    def _log_scores(self, scores: dict[str, float]) -> None:
-        for name, value in scores.items():
-            self.log(name, value, prog_bar=name.endswith(("nrmse", "vpt_steps", "vpt_lyapunov")))
-
-    def _start_evaluation(self, loaders: Any, name: str) -> None:
-        self._evaluation_reader = self._reader(loaders, name)
-        self._scores = self._new_scores(distributed=self.trainer.world_size > 1)
-
-    def _evaluate(self, batch: Any) -> dict[str, Tensor]:
-        self._require_fit()
-        length, segments = self.history_length, self._evaluation_reader.read(batch)
-        if segments:
-            self._survey.check_alike(segments[0], "The validation or test data")
-            ((states, inputs),) = stack_alike(segments)
-            truth = states[:, length:]
-            forecast = self._forecast(states[:, :length], truth.shape[1], inputs)
-        else:  # Nothing but a distributed sampler's padding.
-            forecast = truth = self._survey.low.new_empty(0, 1, *self.state_shape)
-        self._scores.update(forecast, truth)
-        return {"forecast": forecast, "truth": truth}
-
-    def on_validation_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.val_dataloaders, "validation")
-
-    def validation_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor] | None:
-        """`forecast` and `truth`, each `(B, horizon, *state)`; None while a fit has stages to go."""
-        return None if self.trainer.state.fn == TrainerFn.FITTING and not self.is_fitted else self._evaluate(batch)
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores(self._scores.compute("val"))
-
-    def on_test_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.test_dataloaders, "test")
-
-    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        return self._evaluate(batch)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_scores(self._scores.compute("test"))
-
-    def on_predict_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.predict_dataloaders, "prediction")
-
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """The forecast `(B, horizon, *state)` of each segment's frames after its first `history_length`."""
-        result = self._evaluate(batch)
-        self._warn_of_divergence(result["truth"][:, :1], result["forecast"])
-        return result["forecast"]

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import torch
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from karc_lightning._trajectories import Segment, as_float64, check_finite
@@ -68,15 +67,13 @@ class BatchReader:
         inputs = states.new_empty(*states.shape[:2], 0)
         if "inputs" in parts:
             inputs = as_float64(parts["inputs"], "inputs").to(states.device).reshape(*states.shape[:2], -1)
-        order = range(self._count * self._ranks.size + self._ranks.rank, 2**62, self._ranks.size)
-        positions = torch.as_tensor(parts["position"]).reshape(-1).tolist() if "position" in parts else order
         real = int(max(0, min(len(states), self._real_count - self._count)))
-        self._count += len(states)
-        segments = list(itertools.islice(map(Segment, states, inputs, positions), real))
+        first, self._count = self._count, self._count + len(states)
+        segments = list(itertools.islice(map(Segment, states, inputs), real))
         if not (states.sum() + inputs.sum()).isfinite():
-            for segment in segments:
-                check_finite(segment.states, f"Segment {segment.position} of the {self._name} data")
-                check_finite(segment.inputs, f"The input to segment {segment.position} of the {self._name} data")
+            for number, segment in enumerate(segments, first):
+                check_finite(segment.states, f"Segment {number} of the {self._name} data")
+                check_finite(segment.inputs, f"The input to segment {number} of the {self._name} data")
         return segments
 
     def read_all(self, limit: float, prepare: Callable[[Any], Any]) -> Iterator[list[Segment]]:

@@ -1,98 +1,59 @@
-"""What a closed-form model is: the hooks that define one, its fitted state, and forecasting with it."""
+"""A closed-form model without its Trainer: a `Method`, its checkpoints, and forecasting with it."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from karc_lightning._checks import real_number, whole_number
-from karc_lightning._memory import GB, available_bytes
-from karc_lightning._trajectories import Segment, as_float64, check_finite, stack_alike
-from karc_lightning.features.scaling import Scaling
+from karc_lightning._checks import whole_number
+from karc_lightning._columns import Names, in_order
+from karc_lightning._trajectories import as_float64, check_finite
+from karc_lightning.evaluation.yardstick import DivergenceWarning
+from karc_lightning.fitting.method import Method
 from karc_lightning.fitting.ranks import to_device
-from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.stored import DivergenceWarning, StoredModel
-from karc_lightning.solvers.base import Accumulator
-
-Readout = dict[str, Tensor]
+from karc_lightning.models.scored import ScoredModel
 
 _STATISTICS_SAVED_UP_TO_BYTES = 64 * 10**6
-_DIVERGED_RANGES = 5.0
+_TRENDING_SHARE = 0.5
+_MARGIN = 0.01
 
 
-class Forecaster(StoredModel):
-    """The part of `ClosedFormForecaster` that needs no Trainer.
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Format version 1 kept no column names, and of the data's spread only its range."""
+    if state["format_version"] > 1 or "plan" not in state:
+        return state
+    survey = state["plan"]["survey"]
+    low, high = survey["low"], survey["high"]
+    added = {"n_segments": survey["n_series"], "mean": (low + high) / 2, "variance": ((high - low) / 4).square()}
+    return state | {"plan": state["plan"] | {"survey": survey | added, "names": [None, None]}}
+
+
+class Forecaster(ScoredModel):
+    """A subclass defines `_new_method`, and passes its constructor's arguments as `settings` for checkpoints to store.
 
     The fit is held outside parameters and buffers, so that it takes any shape on loading, and no `.to()` or precision
     setting rounds it.
-
-    Args:
-        settings: The subclass's constructor arguments, which a checkpoint stores. They include `ridge`, and may
-            include `validation_steps`, `max_memory_gb` and `save_statistics`.
     """
 
     accepts_inputs: ClassVar[bool] = False
-    n_passes = 1
-    """Passes over the data: one for each stage."""
     _settings_free_after_fit = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip")
 
     def __init__(self, settings: dict[str, Any]) -> None:
-        settings = dict(settings)
-        if settings["ridge"] != "auto":
-            settings["ridge"] = real_number("ridge, if it is not 'auto',", settings["ridge"], allow_zero=True)
-        for name, check in (("validation_steps", whole_number), ("max_memory_gb", real_number)):
-            if settings.get(name) is not None:
-                settings[name] = check(name, settings[name])
         super().__init__(settings)
         # DDP refuses a module without a trainable parameter.
         self._anchor = torch.nn.Parameter(torch.empty(0))
-        self._start_fit(None)
+        self._method = self._new_method()
 
-    # What a subclass defines, with `history_length`.
-    # States are scaled and `(B, T, *state)`; inputs are as given and `(B, T, n_inputs)`.
+    def _new_method(self) -> Method:
+        """An unfitted method with the model's present settings."""
+        raise NotImplementedError
 
     @property
-    def n_features(self) -> int:
-        """The number of features that the readout sees, the constant included."""
-        raise NotImplementedError
-
-    def _plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
-        """Refuse what cannot be fitted, before allocating, and return the choices to store as `self._planned`."""
-        raise NotImplementedError
-
-    def _build(self) -> None:
-        """Make the fixed parts from `self._survey`, `self._scaling` and `self._planned`, on `self._compute_device`."""
-        raise NotImplementedError
-
-    def _new_accumulator(self) -> Accumulator:
-        raise NotImplementedError
-
-    def _accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
-        """Add one row for each frame after the first `history_length`; `self._stages` has the earlier stages."""
-        raise NotImplementedError
-
-    def _rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
-        """`steps` scaled frames after the `history_length` frames of `history`; `inputs` starts where it does."""
-        raise NotImplementedError
-
-    def _solve(self, accumulator: Accumulator, ridge: float) -> Readout:
-        return {"weights": accumulator.solve(ridge)}
-
-    def _choose_scaling(self, survey: Survey) -> Scaling:
-        return Scaling.from_range("auto", survey.low, survey.high)
-
-    def _images(self, states: Tensor) -> Iterable[Tensor]:
-        """The unscaled `states` and any copies to fit on as well."""
-        return [states]
-
-    def _side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """From unscaled `(M, *state)` and `(M, n_inputs)`, the values `(any, n_side)` whose range the survey takes."""
-        return inputs
-
-    # The fitted state.
+    def _fitted(self) -> Method:
+        self._require_fit()
+        return self._method
 
     @property
     def _compute_device(self) -> torch.device:
@@ -100,117 +61,83 @@ class Forecaster(StoredModel):
         return torch.device("cpu") if device.type == "mps" else device  # Apple GPUs have no float64.
 
     @property
-    def _memory_limit(self) -> int:
-        limit = self.hparams.get("max_memory_gb")
-        return int(limit * GB) if limit else available_bytes(self._compute_device)
+    def _column_names(self) -> Names:
+        return self._method.names
 
-    def _plan_fit(self, survey: Survey) -> dict[str, Any]:
-        if survey.n_inputs and not self.accepts_inputs:
-            raise ValueError(f"{type(self).__name__} does not take known inputs. Leave them out, or use KARC.")
-        scaling = self._choose_scaling(survey)
-        return {"survey": vars(survey), "scaling": vars(scaling), "planned": self._plan(survey, scaling)}
+    @property
+    def history_length(self) -> int:
+        """How many frames `forecast` needs."""
+        return self._method.history_length
 
-    def _start_fit(self, plan: dict[str, Any] | None) -> None:
-        self._stages: list[Readout] = []
-        self._ridges: list[float] = []
-        self._statistics: Accumulator | None = None
-        self.ridge_scores: dict[float, float] = {}
-        """The validation score of each λ that `ridge="auto"` tried for the last stage; lower is better."""
-        self.attachments: dict[str, Any] = {}
-        """Plain values and tensors to store with the fit, such as its prediction intervals."""
-        self._is_planned = plan is not None
-        if plan is not None:
-            self._survey, self._scaling = Survey(**plan["survey"]), Scaling(**plan["scaling"])
-            self._planned: dict[str, Any] = plan["planned"]
-            self._build()
-
-    def _add_segments(self, accumulator: Accumulator, segments: list[Segment]) -> None:
-        for states, inputs in stack_alike([segment for segment in segments if len(segment) > self.history_length]):
-            for image in self._images(states):
-                self._accumulate(accumulator, self._scaling.apply(image), inputs)
-
-    def _add_stage(self, readout: Readout, ridge: float, scores: dict[float, float]) -> None:
-        self._stages.append(readout)
-        self._ridges.append(ridge)
-        self.ridge_scores = scores
+    @property
+    def n_passes(self) -> int:
+        """Passes over the data: one for each stage."""
+        return self._method.n_passes
 
     @property
     def is_fitted(self) -> bool:
-        return len(self._stages) == self.n_passes
+        return self._method.is_fitted
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        self._require_fit()
-        return self._survey.state_shape
+        return self._fitted.survey.state_shape
+
+    @property
+    def n_features(self) -> int:
+        """Columns of the last stage's regression (on a grid, of each one), the constant included."""
+        return self._fitted.n_features
 
     @property
     def n_samples(self) -> int:
         """The number of training targets, symmetric images included."""
-        self._require_fit()
-        return self._survey.n_samples
+        return self._fitted.survey.n_samples
 
     @property
     def fitted_ridge(self) -> float:
         """The λ of the last stage."""
-        self._require_fit()
-        return self._ridges[-1]
+        return self._fitted.ridges[-1]
 
-    def _state(self, *, with_statistics: bool) -> dict[str, Any]:
-        state = super().get_extra_state()
-        if self._is_planned:
-            state |= {
-                "plan": {"survey": vars(self._survey), "scaling": vars(self._scaling), "planned": self._planned},
-                "stages": self._stages,
-                "ridges": self._ridges,
-                "ridge_scores": self.ridge_scores,
-                "attachments": self.attachments,
-                "statistics": self._statistics.state() if self._statistics and with_statistics else {},
-            }
-        return state
+    @property
+    def ridge_scores(self) -> dict[float, float]:
+        """The validation score of each λ that `ridge="auto"` tried for the last stage; lower is better."""
+        return self._method.ridge_scores
 
     def get_extra_state(self) -> dict[str, Any]:
-        wanted = self.hparams.get("save_statistics")
-        if wanted is None and self._statistics is not None:
-            wanted = self._statistics.state_bytes() <= _STATISTICS_SAVED_UP_TO_BYTES
-        return self._state(with_statistics=bool(wanted))
+        wanted, statistics = self.hparams.get("save_statistics"), self._method.statistics
+        if wanted is None and statistics is not None:
+            wanted = statistics.state_bytes() <= _STATISTICS_SAVED_UP_TO_BYTES
+        return super().get_extra_state() | self._method.state(with_statistics=bool(wanted))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        state = to_device(state, self._compute_device)
-        self._start_fit(state.get("plan"))
-        if self._is_planned:
-            self._stages, self._ridges = state["stages"], state["ridges"]
-            self.ridge_scores, self.attachments = state["ridge_scores"], state["attachments"]
-            if state["statistics"]:
-                self._statistics = self._new_accumulator()
-                self._statistics.merge(state["statistics"])
+        self._method.restore(_upgraded(state), self._compute_device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = self._compute_device
         super()._apply(fn, recurse)
-        if self._compute_device != before:
-            self.set_extra_state(self._state(with_statistics=True))
+        if self._compute_device != self._method.device:
+            self._method.restore(self._method.state(with_statistics=True), self._compute_device)
+            self.attachments = to_device(self.attachments, self._compute_device)
         return self
-
-    # Forecasting.
 
     def forecast(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
         """The next `steps` frames as a float64 tensor, in the data's own units. No state is kept between calls.
 
         Args:
             history: `(T, *state)` or `(B, T, *state)` with T at least `history_length`; only the newest are used.
+                A DataFrame's columns are matched to the training data's by name.
             steps: How many frames to forecast. The result is `(steps, *state)` or `(B, steps, *state)`.
             inputs: For a model fitted with known inputs, `(T + steps, n_inputs)` or `(B, T + steps, n_inputs)`: their
                 values during the history, then the forecast. The last row has no effect and may be left out.
 
         Warns:
-            DivergenceWarning: Naming the first step that is non-finite or far outside the training range.
+            DivergenceWarning: Naming the first step that is non-finite or far outside the training range, or at
+                which a trend takes a nonlinear model out of that range.
         """
-        steps = whole_number("steps", steps, minimum=0)
-        recent, batched, length = self._recent_frames(history, steps)
-        known = self._known_inputs(inputs, len(recent), length, steps)[:, length - self.history_length :]
-        future = self._forecast(recent.to(self._compute_device), steps, known.to(self._compute_device))
-        self._warn_of_divergence(recent.to(future.device), future)
+        steps, method = whole_number("steps", steps, minimum=0), self._fitted
+        recent, batched, length = self._recent_frames(in_order(history, method.names.states, "history"), steps)
+        known = self._known_inputs(in_order(inputs, method.names.inputs, "inputs"), len(recent), length, steps)
+        future = method.forecast(recent, steps, known[:, length - recent.shape[1] :])
+        self._warn_if_unsound(recent, future)
         return (future if batched else future[0]).to(recent.device)
 
     def forward(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
@@ -218,7 +145,7 @@ class Forecaster(StoredModel):
         return self.forecast(history, steps, inputs=inputs)
 
     def _known_inputs(self, inputs: Any, batch: int, length: int, steps: int) -> Tensor:
-        n_inputs, rows = self._survey.n_inputs, length + max(steps, 1) - 1
+        n_inputs, rows = self._method.survey.n_inputs, length + max(steps, 1) - 1
         if not n_inputs and inputs is None:
             return torch.empty(batch, rows, 0, dtype=torch.float64)
         if not n_inputs:
@@ -237,30 +164,25 @@ class Forecaster(StoredModel):
             check_finite(series, "inputs")
         return known
 
-    def _forecast(self, history: Tensor, steps: int, inputs: Tensor, last_stage: Readout | None = None) -> Tensor:
-        """From checked tensors. While fitting, `last_stage` is the candidate for the stage being fitted."""
-        if steps == 0:
-            return history[:, :0].clone()
-        stages = self._stages if last_stage is None else [*self._stages, last_stage]
-        with torch.inference_mode():
-            scaled = self._rollout(self._scaling.apply(history), steps, inputs, stages)
-        return self._scaling.invert(scaled)
-
-    def _warn_of_divergence(self, history: Tensor, future: Tensor) -> None:
-        survey, size = self._survey, math.prod(self.state_shape)
-        # A trend, such as a ramp's, leaves the training range without diverging.
-        trend = survey.total_change.abs() / survey.n_samples * future.shape[1]
-        width = (survey.high - survey.low).max().clamp(min=1e-9 * float(survey.high.abs().max()) + 1e-300)
-        allowed = (_DIVERGED_RANGES * width + 2 * trend).reshape(size)
-        distance = (future - history[:, -1:]).abs_().reshape(*future.shape[:2], size)
-        lost = ~(distance <= allowed).all(2)
-        if lost.any():
-            step = int(lost.any(0).nonzero()[0])
-            starts = f" for {int(lost.any(1).sum())} of {len(lost)} starts, first" if len(lost) > 1 else ""
-            ending = "" if future.isfinite().all() else " and becomes NaN or infinite"
+    def _warn_if_unsound(self, history: Tensor, future: Tensor) -> None:
+        method, survey = self._method, self._method.survey
+        remedy = "Raise ridge, or add noise or clip=True."
+        if method.yardstick.warn_of_divergence(history, future, remedy) or method.extrapolates or not future.numel():
+            return
+        width, drift = method.yardstick.width, survey.total_change / survey.n_samples
+        trending = survey.trends(_TRENDING_SHARE) & (width > 0)
+        if trending.double().mean() <= 0.5 * (survey.low.numel() > 16):  # In a large state, a few do so by chance.
+            return
+        # Where the trend leads counts too, since a model that knows nothing beyond the edge may turn back from it.
+        last, edge = history[:, -1:].to(future.device), torch.where(drift > 0, survey.high, survey.low)
+        line = last + drift.expand_as(future).cumsum(1)
+        outside = torch.maximum((future - edge) * drift.sign(), (line - edge) * drift.sign()) > _MARGIN * width
+        # Following the mean increment alone, as on a ramp, asks nothing of the features.
+        bends = (future.diff(dim=1, prepend=last) - drift).abs() > _MARGIN * drift.abs()
+        if (doubtful := (trending & outside & bends).transpose(0, 1).flatten(1).any(1)).any():
             warnings.warn(
-                f"The forecast diverges{starts} at step {step + 1}: it runs far outside the training range{ending}. "
-                "Use only the steps before that, raise ridge, or add noise or clip=True.",
+                f"From step {int(doubtful.nonzero()[0]) + 1} the data's trend takes the forecast out of the training "
+                "range, where this model has learnt nothing. Remove the trend, or let `tune` choose the model.",
                 DivergenceWarning,
                 stacklevel=3,
             )

@@ -11,16 +11,13 @@ from lightning import LightningModule
 from torch import Tensor
 
 from karc_lightning._checks import plain
+from karc_lightning._columns import Names
 from karc_lightning._files import atomic_path, check_format_version
 from karc_lightning._memory import GB, available_bytes, refuse_if_larger
-from karc_lightning._trajectories import as_float64, check_finite, sliceable
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
-FORMAT_VERSION = 1
-
-
-class DivergenceWarning(RuntimeWarning):
-    """A forecast became non-finite, or ran far outside the range of the training data."""
+FORMAT_VERSION = 2
 
 
 def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
@@ -51,6 +48,8 @@ class StoredModel(LightningModule):
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__()
         _record_settings(self, {name: plain(name, value) for name, value in settings.items()})
+        self.attachments: dict[str, Any] = {}
+        """Plain values and tensors to store with the fit, such as its prediction intervals."""
 
     @property
     def history_length(self) -> int:
@@ -66,6 +65,10 @@ class StoredModel(LightningModule):
     def is_fitted(self) -> bool:
         """Whether the model can forecast."""
         raise NotImplementedError
+
+    @property
+    def _column_names(self) -> Names:
+        return Names()
 
     def _require_fit(self) -> None:
         if not self.is_fitted:
@@ -99,7 +102,8 @@ class StoredModel(LightningModule):
         return recent, batched, length
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "model": type(self).__name__, "settings": dict(self.hparams)}
+        identity = {"format_version": FORMAT_VERSION, "model": type(self).__name__}
+        return identity | {"settings": dict(self.hparams), "attachments": self.attachments}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_format_version(state.get("format_version"), FORMAT_VERSION, "This checkpoint")
@@ -111,6 +115,7 @@ class StoredModel(LightningModule):
                     f"This checkpoint was fitted with {name}={value!r}, but the model it is loaded into has "
                     f"{name}={self.hparams.get(name)!r}. Use the same settings, or karc_lightning.load_model."
                 )
+        self.attachments = state.get("attachments", {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint atomically, in the layout of a Trainer's weights-only one."""
@@ -141,3 +146,19 @@ class StoredModel(LightningModule):
         model = kind(**state["settings"] | overrides)
         model.load_state_dict(weights)
         return model.to(map_location) if isinstance(map_location, str | torch.device) else model
+
+
+def like_training(model: StoredModel, states: Any, inputs: Any = None, *, name: str) -> Trajectories:
+    """A user's data in the column order that `model` was fitted on. Frames of another shape are refused."""
+    model._require_fit()
+    data = (
+        states
+        if isinstance(states, Trajectories)
+        else Trajectories(states, inputs, name=name, like=model._column_names)
+    )
+    if data.state_shape != model.state_shape:
+        raise ValueError(
+            f"{name} has frames of shape {data.state_shape}, but the model was fitted on {model.state_shape}. "
+            "Give it in the layout of the training data, time first."
+        )
+    return data

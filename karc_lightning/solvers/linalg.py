@@ -38,15 +38,17 @@ def add_inner(total: Tensor, left: Tensor, right: Tensor | None = None) -> None:
 
 def solve_shifted(matrix: Tensor, right_side: Tensor, ridge: float) -> Tensor:
     """(matrix + ridge I)⁻¹ right_side by Cholesky. Reads the upper triangle of `matrix`, and may overwrite it."""
-    matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(ridge).real
+    # With next to no λ, rounding can leave the pivot of a collinear feature barely positive.
+    smallest_pivot = (1e-14 * diagonal).sqrt() * (ridge < 1e-18 * diagonal)
     if matrix.is_cpu and matrix.ndim == 2 and not matrix.is_complex():
         factorise, substitute = get_lapack_funcs(("potrf", "potrs"), dtype=np.float64)
         factor, failed = factorise(matrix.numpy().T, lower=1, clean=0, overwrite_a=1)
-        if failed:
+        if failed or (factor.diagonal() < smallest_pivot.numpy()).any():
             raise RidgeTooSmallError(ridge)
         return torch.from_numpy(substitute(factor, right_side.numpy(), lower=1)[0]).contiguous()
     factor, failed = torch.linalg.cholesky_ex(matrix.triu() + matrix.triu(1).mH)
-    if failed.any():
+    if failed.any() or (factor.diagonal(dim1=-2, dim2=-1).real < smallest_pivot).any():
         raise RidgeTooSmallError(ridge)
     return torch.cholesky_solve(right_side, factor)
 

@@ -58,6 +58,9 @@ class QRAccumulator(Accumulator):
 
     def solve(self, ridge: float) -> Tensor:
         factor, rotated = self._state["factor"].clone(), self._state["rotated"].clone()
+        if ridge < self.smallest_relative_ridge * self.scale():
+            # So small a λ cannot settle the weights of collinear features. Take their limit, the shortest solution.
+            return self._with_unused(torch.linalg.pinv(factor) @ rotated)
         penalty = torch.zeros_like(factor)
         penalty.diagonal(dim1=-2, dim2=-1).fill_(math.sqrt(ridge))
         absorb_rows(factor, rotated, penalty, torch.zeros_like(rotated), triangular=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._trajectories import Trajectories
+from karc_lightning.fitting.targets import warn_if_targets
 from karc_lightning.models.karc import KARC
 from karc_lightning.tuning.budget import Budget
 from karc_lightning.tuning.config import check_writable, save_config
@@ -24,9 +25,13 @@ def _search(
     train, val, inputs, val_inputs = data
     if (val_inputs is not None) != (val is not None and inputs is not None):
         raise ValueError("val_inputs is needed exactly when both val and inputs are given. Pass it, or leave it out.")
+    train = train if isinstance(train, Trajectories) else Trajectories(train, inputs, name="train")
+    if val is not None:
+        val = Trajectories(val, val_inputs, name="val", like=train.names)
+        warn_if_targets(train, val)
     return Search(
-        Trajectories(train, inputs, name="train"),
-        None if val is None else Trajectories(val, val_inputs, name="val"),
+        train,
+        val,
         horizon=None if horizon is None else whole_number("horizon", horizon),
         budget=budget,
         max_memory_gb=None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),

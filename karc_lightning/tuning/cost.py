@@ -4,9 +4,8 @@ import json
 from dataclasses import dataclass, replace
 from typing import Any
 
-from karc_lightning.fitting.survey import Surveyor
+from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc import KARC
-from karc_lightning.models.karc.settings import allows_dual
 from karc_lightning.solvers.planning import Problem
 from karc_lightning.tuning.split import Split
 
@@ -65,10 +64,8 @@ class CostModel:
     """Sizes up KARC's settings for data like `split`'s, allocating nothing."""
 
     def __init__(self, split: Split) -> None:
-        surveyor = Surveyor(1, lambda states: [states], lambda states, inputs: inputs)
-        surveyor.add([max(split.train, key=len)[:2]])
-        assert surveyor.survey is not None
-        self._survey = surveyor.survey
+        pair = max(split.segments, key=len)[:2]
+        self._survey = Survey.of(pair.states[None], pair.inputs[None], pair.inputs, 1)
         self._known: dict[str, Cost] = {}
 
     def __call__(self, settings: dict[str, Any], lengths: list[int], *, precise: bool) -> Cost:
@@ -79,15 +76,15 @@ class CostModel:
         return self._known[key]
 
     def _estimate(self, settings: dict[str, Any], lengths: list[int], precise: bool) -> Cost:
-        model = KARC(**settings)
+        model = KARC(**settings)._method
         samples = [length - model.history_length for length in lengths if length > model.history_length]
-        survey = replace(self._survey, n_samples=sum(samples), n_series=len(samples))
-        design = model._new_design(survey, model._orders(survey))
-        problem = model._problem(survey, design)
+        survey = replace(self._survey, n_samples=sum(samples), n_segments=len(samples))
+        design = model.new_design(survey, model.orders(survey))
+        problem = model.problem(survey, design)
         features, stages = min(problem.n_features, 10**12), model.n_passes
         problem.n_features = features
         solver = "qr" if precise else "primal"
-        if features > max(1.5 * problem.n_samples, 500) and allows_dual(dict(model.hparams)):
+        if features > max(1.5 * problem.n_samples, 500) and model.settings.allows_dual:
             solver = "dual"
         one_pass, solve = _pass_and_solve(problem, solver)
         per_start = (

@@ -11,13 +11,15 @@ import torch
 
 from karc_lightning._memory import GB, available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories
+from karc_lightning.evaluation.holdout import newest
+from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, quietly
+from karc_lightning.evaluation.score import Score
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning.budget import SAFETY, Budget
 from karc_lightning.tuning.candidates import Candidate, Space
 from karc_lightning.tuning.cost import Cost, CostModel
-from karc_lightning.tuning.scoring import Score, Scorer
-from karc_lightning.tuning.split import Span, Split, lazy_arguments, lengths, n_frames, newest, whole
+from karc_lightning.tuning.split import Split
 
 _MOST_FOR_THE_FINAL_FIT = 0.4
 _WORSE_AFTER_REFIT = 0.5
@@ -35,6 +37,15 @@ class Trial:
     score: Score
     seconds: float
     is_best: bool
+
+
+def refit(model: KARC, data: Trajectories, **changes: Any) -> KARC:
+    """A model like the fitted `model`, but for `changes` to its settings, on other `data`."""
+    data = data.select(data.spans, longer_than=model.history_length)
+    if model.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
+        samples = sum(data.lengths) - len(data.lengths) * model.history_length
+        changes["ridge"] = model.fitted_ridge * samples / model.n_samples  # λ stands beside a sum over the samples.
+    return KARC(**{**model.hparams, **changes}).fit(data)
 
 
 class Search:
@@ -57,14 +68,12 @@ class Search:
         most_frames = int(min(max(700 * budget.seconds, 4000), max(most_bytes / frame_bytes, 24)))
         fix = "Raise max_memory_gb, or use a coarser grid."
         refuse_if_larger(4 * frame_bytes * min(most_frames, sum(train.lengths)), limit, "The data for a search", fix)
-        self.split = split = Split.make(train, val, horizon=horizon, most_frames=most_frames)
-        self._memory_limit = limit - 2 * (frame_bytes * split.n_frames + split.rollouts.nbytes)
-        frames = torch.cat([segment.states for segment in split.train])
+        self.split = split = Split(train, val, horizon=horizon, most_frames=most_frames)
+        self._memory_limit = limit - 2 * (frame_bytes * split.n_frames + split.rollouts.states.nbytes)
+        frames = torch.cat([segment.states for segment in split.segments])
         ranges = (frames.amax(0) - frames.amin(0)).cpu().numpy()
-        self.space = Space(ranges, n_inputs=split.n_inputs, longest_history=split.lead_in)
-        self._costs, self._scorer = CostModel(split), Scorer(split, fixed_horizon=horizon is not None)
-        self._lengths = [len(segment) for segment in split.train]
-        self.fixed_horizon = horizon is not None
+        self.space = Space(ranges, n_inputs=split.n_inputs, longest_history=split.rollouts.lead_in)
+        self._costs, self.fixed_horizon = CostModel(split), horizon is not None
         self._needs_refit = split.n_frames < sum(train.lengths)
         self.trials: list[Trial] = []
         self._tried: dict[str, Trial | None] = {}
@@ -82,13 +91,13 @@ class Search:
             trial = linear or other
             assert trial is not None
             return trial
-        clear = other.score.clearly_beats(linear.score, self._scorer.independent_starts(other.score))
+        clear = other.score.clearly_beats(linear.score, self.split.independent_starts(other.score))
         return other if clear else linear
 
     def _plan(self, candidate: Candidate) -> tuple[dict[str, Any], Cost]:
         steps = min(candidate.lookahead, self.split.horizon)
         settings = self.space.settings(candidate) | {"ridge": "auto", "validation_steps": steps}
-        cost = self._costs(settings, self._lengths, precise=candidate.precise)
+        cost = self._costs(settings, self.split.train.lengths, precise=candidate.precise)
         return settings | {"solver": cost.solver}, cost
 
     def _nominal(self, settings: dict[str, Any], cost: Cost, steps: int) -> float:
@@ -117,7 +126,7 @@ class Search:
         return self._plan(self.space.within_range(candidate))[1].n_features
 
     def _in_memory(self, cost: Cost) -> bool:
-        kept = sum(model._statistics.state_bytes() for _, model in self._leaders.values() if model._statistics)
+        kept = sum(model._require_statistics().state_bytes() for _, model in self._leaders.values())
         return cost.peak_bytes + kept <= self._memory_limit
 
     def affordable(self, candidate: Candidate, share: float) -> Candidate | None:
@@ -157,14 +166,15 @@ class Search:
         if key in self._tried:
             return self._tried[key]
         self._tried[key], began = None, self.budget.clock()
-        model = KARC(**settings)
+        model, split = KARC(**settings), self.split
         try:
-            model.fit(**self.split.fit_arguments(model.history_length, settings["validation_steps"]))
+            train = split.train.select(split.train.spans, longer_than=model.history_length)
+            model.fit(train, split.rollouts.reduced(count=ENOUGH_STARTS))
         except (RidgeTooSmallError, MemoryError, torch.linalg.LinAlgError):
             if not self.trials:
                 raise
             return None
-        score = self._scorer(model)
+        score = self.split.judge(quietly(model))
         seconds = self.budget.clock() - began
         nominal = self._nominal(settings, cost, score.steps)
         self.budget.observe(candidate.family + cost.solver, nominal=nominal, taken=seconds)
@@ -181,20 +191,17 @@ class Search:
             self._progress(trial)
         return trial
 
-    def _newest(self, frames: int, searched: KARC) -> list[Span]:
-        return [span for span in newest(whole(self._data), frames) if span[2] - span[1] > searched.history_length]
+    def _newest(self, frames: int, searched: KARC) -> Trajectories:
+        return self._data.select(newest(self._data.spans, frames), longer_than=searched.history_length)
 
     def _fit_newest(self, frames: int, trial: Trial, searched: KARC) -> KARC | None:
         """The winner on the newest `frames` frames; None if that fit is impossible."""
-        spans = self._newest(frames, searched)
-        cost = self._costs(trial.settings, lengths(spans), precise=trial.candidate.precise)
-        if not spans or cost.peak_bytes > self._memory_limit:
+        data = self._newest(frames, searched)
+        cost = self._costs(trial.settings, data.lengths, precise=trial.candidate.precise)
+        if max(data.lengths) <= searched.history_length or cost.peak_bytes > self._memory_limit:
             return None
-        settings: dict[str, Any] = trial.settings | {"solver": cost.solver}
-        if searched.n_passes == 1:  # λ stands beside a sum over samples, so it grows with their number.
-            settings["ridge"] = searched.fitted_ridge * n_frames(spans) / self.split.n_frames
         try:
-            return KARC(**settings).fit(**lazy_arguments(self._data, spans, with_inputs=self.split.n_inputs > 0))
+            return refit(searched, data, solver=cost.solver)
         except RidgeTooSmallError:
             return None
 
@@ -205,7 +212,7 @@ class Search:
         least = min(frames, 3 * self.split.n_frames // 2 + 2)
         allowed = SAFETY * max(self.budget.left, self._reserved)
         while frames > least:
-            if self._final_seconds(trial.candidate, trial.settings, lengths(self._newest(frames, searched))) <= allowed:
+            if self._final_seconds(trial.candidate, trial.settings, self._newest(frames, searched).lengths) <= allowed:
                 break
             frames = max(least, int(0.8 * frames))
         if frames > _PILOT_RATIO * least:
@@ -228,7 +235,11 @@ class Search:
             )
         model = self._fit_newest(frames, trial, searched)
         # More data should not hurt. If it does, λ has gone over its cliff, and the validated fit is the safer one.
-        return model if model and self._scorer(model).value <= trial.score.value + _WORSE_AFTER_REFIT else None
+        return (
+            model
+            if model and self.split.judge(quietly(model)).value <= trial.score.value + _WORSE_AFTER_REFIT
+            else None
+        )
 
     def finish(self) -> KARC:
         """The winner's final fit, with the story of the search in `attachments["tuning"]`."""

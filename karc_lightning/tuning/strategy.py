@@ -19,7 +19,7 @@ _GROWTH_SHARE = 0.45
 _GROWTH = ((3, 2.4, 0.7), (2, 1.7, 0.2), (1, 1.4, 0.0))
 """For each round: how many of the best candidates grow, by what factor, and how far behind the best they may be."""
 _WORTHWHILE_GROWTH = 0.03
-_LINEAR_IS_HOPELESS = 1.0
+_LINEAR_IS_HOPELESS = 0.7
 _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
 

@@ -23,7 +23,7 @@ def ridge_regression(features, targets, ridge):
 
 def matrices(model, n_inputs):
     """A, W_in and b."""
-    parts, units = model._planned["reservoir"], model.hparams["units"]
+    parts, units = model._method.planned["reservoir"], model.hparams["units"]
     arrays = tuple(parts[name].numpy() for name in ("data", "indices", "indptr"))
     dense = scipy.sparse.csr_array(arrays, (units, units + n_inputs + 1)).toarray()
     return dense[:, :units], dense[:, units:-1], dense[:, -1]
@@ -150,7 +150,9 @@ def test_volterra_rc_follows_the_recursion(washout, boundary):
 def test_random_features_are_a_two_layer_mlp_with_a_ridge_readout(solver):
     frames = waves(200, 3)
     model = RandomFeatures(30, delays=2, stride=2, solver=solver, **UNSCALED).fit(frames)
-    (first, first_bias), (second, second_bias) = ([part.numpy() for part in one] for one in model._planned["layers"])
+    (first, first_bias), (second, second_bias) = (
+        [part.numpy() for part in one] for one in model._method.planned["layers"]
+    )
     assert (first.shape, second.shape) == ((60, 6), (30, 60))
 
     def features(series):

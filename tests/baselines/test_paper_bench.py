@@ -31,6 +31,7 @@ from karc_lightning.bench.paper.task import MODELS, Task
 from karc_lightning.bench.processes import run_in_own_process
 from karc_lightning.bench.results import markdown_table, read_record
 from karc_lightning.cli.main import main
+from karc_lightning.evaluation.rollouts import Rollouts
 from karc_lightning.metrics import valid_prediction_time
 from karc_lightning.models.baselines import NGRC
 
@@ -152,9 +153,9 @@ def test_validation_targets_are_neither_fitted_nor_tested(name):
     def frames(array):
         return {frame.tobytes() for frame in np.asarray(array)}
 
-    validation = frames(task.validation.frames(0, task.steps).flatten(0, 1))
+    validation = frames(task.validation(1).truth.flatten(0, 1))
     assert validation.isdisjoint(frames(task.training_frames(None, searching=True)))
-    assert validation.isdisjoint(frames(task.test.frames(0, task.data.horizon).flatten(0, 1)))
+    assert validation.isdisjoint(frames(Rollouts.read(task.test, task.starts(1), 1).truth.flatten(0, 1)))
 
 
 @pytest.mark.parametrize("orders", [(1, 2), (2, 1)])

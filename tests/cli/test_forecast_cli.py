@@ -11,9 +11,9 @@ import scipy.io
 from karc_datamodules import read_file
 from karc_datamodules.files.arrays import assembly
 from karc_lightning import KARC, load_model
-from karc_lightning.cli.forecasting.fitting import steady
-from karc_lightning.cli.forecasting.holdout import Holdout
 from karc_lightning.cli.main import main
+from karc_lightning.forecasting.fitting import steady
+from karc_lightning.forecasting.holdout import Holdout
 
 # The search ends by count, so that the results do not depend on the machine's speed.
 QUICK = ["--max-trials", "4", "--budget-seconds", "30"]
@@ -95,7 +95,10 @@ def test_a_table_with_a_ramp_and_a_constant_and_its_saved_model(karc, refusal):
     pd.testing.assert_frame_equal(pd.read_csv("again.intervals.csv"), intervals)
 
     table.iloc[:, ::-1].to_csv("swapped.csv", index=False)
-    assert "--variable '=wave' --variable 'ramp'" in refusal("swapped.csv", 6, "b.csv", "--model", "model.ckpt")
+    karc("swapped.csv", 6, "b.csv", "--model", "model.ckpt")
+    assert list(pd.read_csv("b.csv")) == list(written)[::-1]
+    table.assign(more=steps % 5).to_csv("more.csv", index=False)
+    assert "--variable '=wave' --variable 'ramp'" in refusal("more.csv", 6, "b.csv", "--model", "model.ckpt")
     np.save("wide.npy", np.ones((50, 4)))
     assert "frames of shape (3,)" in refusal("wide.npy", 6, "b.csv", "--model", "model.ckpt")
     assert "fits nothing" in refusal("in.csv", 6, "b.csv", "--model", "model.ckpt", "--seed", "1")
@@ -158,14 +161,14 @@ def test_a_blow_up_raises_the_ridge_of_both_fits_but_real_growth_does_not(capsys
     history = np.linspace(0, 1, 50)
     final, tested = fitted(1.5), fitted(0.9)
     assert abs(final.forecast(history * 1.5**39, 30)[-1]) > 1e3 * 1.5**39
-    steady(final, tested, [history * 1.5**39], 30)
+    steady(final, tested, [history * 1.5**39], 30, print)
     assert final.fitted_ridge == tested.fitted_ridge > 1e-2
     assert abs(final.forecast(history * 1.5**39, 30)[-1]) < 10 * 1.5**39
     assert "Raised the ridge" in capsys.readouterr().out
 
     final, tested = (KARC(basis="monomial", n_basis=1, delays=1, order=1, ridge=1e-3) for _ in range(2))
     growth = 1.05 ** np.arange(100)
-    steady(final.fit(growth), tested.fit(growth[:80]), [growth], 40)
+    steady(final.fit(growth), tested.fit(growth[:80]), [growth], 40, print)
     assert final.fitted_ridge == 1e-3
 
 

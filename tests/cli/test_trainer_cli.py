@@ -15,8 +15,8 @@ from lightning import Callback, LightningModule
 
 from karc_datamodules import Lorenz63DataModule
 from karc_lightning import KARC, load_model
+from karc_lightning import _configs as configs
 from karc_lightning._configs import config_names, find_config
-from karc_lightning.cli import configs
 from karc_lightning.cli.main import main
 
 DATA = {"n_train": 500, "horizon": 150, "n_starts": 3}

@@ -56,3 +56,45 @@ def test_a_users_basis_fits_and_survives_a_checkpoint():
 def test_a_basis_object_is_stored_as_its_name_and_options():
     settings = KARC(Fourier(4, period=np.float64(3))).hparams
     assert (settings.basis, settings.n_basis, settings.basis_options) == ("fourier", 4, {"period": 3.0})
+
+
+def test_a_class_named_like_a_built_in_replaces_nothing():
+    data = henon(200)
+    (built_in := KARC("fourier", ridge=1e-6).fit(data)).save("built_in.ckpt")
+
+    class Fourier(Basis):
+        def __call__(self, x):
+            return torch.tanh(x[..., None] * torch.arange(1, self.n_basis + 1))
+
+    (own := KARC(Fourier(6), ridge=1e-6).fit(data)).save("own.ckpt")
+    assert type(own.basis) is Fourier
+    for name, model in (("built_in.ckpt", built_in), ("own.ckpt", own)):
+        assert torch.equal(load_model(name).forecast(data, 3), model.forecast(data, 3))
+    Fourier.__call__ = lambda self, x: torch.sin(x[..., None] * torch.arange(1, self.n_basis + 1))
+    with pytest.raises(ValueError, match="fitted with another basis"):
+        load_model("own.ckpt")
+
+
+@pytest.mark.parametrize("when", ["before the model", "on the model"])
+def test_an_option_set_after_construction_is_kept(when):
+    data, basis = henon(200), Fourier(6)
+    basis.period = 3.0 if when == "before the model" else 8.0
+    model = KARC(basis, ridge=1e-6)
+    if when == "on the model":
+        model.basis.period = 3.0
+    model.fit(data).save("model.ckpt")
+    expected = KARC(Fourier(6, period=3), ridge=1e-6).fit(data).forecast(data, 3)
+    assert torch.equal(load_model("model.ckpt").forecast(data, 3), expected)
+
+
+def test_a_change_that_no_checkpoint_could_hold_is_refused():
+    class Steep(Basis):
+        gain = 1.0
+
+        def __call__(self, x):
+            return torch.tanh(self.gain * x[..., None]).expand(*x.shape, self.n_basis)
+
+    basis = Steep(1)
+    basis.gain = 5.0
+    with pytest.raises(ValueError, match="changed after it was made"):
+        KARC(basis)

@@ -71,9 +71,16 @@ def test_more_features_than_samples_leave_only_the_ridge_in_the_denominator():
     assert bound.total_in_data_units == pytest.approx(bound.total * 5 * np.ptp(fading_memory_system(0, 0, frames=20)))
 
 
-@pytest.mark.parametrize(
-    ("settings", "message"), [({"stages": 2}, "stages=2"), ({"noise": 0.1}, "noise"), ({"scaling": "none"}, "outside")]
-)
+@pytest.mark.parametrize(("settings", "message"), [({"stages": 2}, "stages=2"), ({"noise": 0.1}, "noise")])
 def test_models_that_the_proof_does_not_cover_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         feature_norm_bound(KARC(ridge=1.0, **settings).fit(3 * fading_memory_system(0, 0)))
+
+
+@pytest.mark.parametrize("basis", ["chebyshev", "monomial", "bspline", "fourier"])
+@pytest.mark.parametrize("scaling", ["auto", "none"])
+def test_the_feature_bound_covers_data_beyond_the_scaled_range(basis, scaling):
+    narrow = np.linspace(-1, 1, 30)
+    model = KARC(basis, 4, delays=1, order=1, ridge=1.0, scaling=scaling).fit(narrow).update(2.5 * narrow)
+    longest = float((1 + model.basis(torch.tensor(2.5 * narrow)).square().sum(1)).sqrt().max())
+    assert longest - 1e-9 <= feature_norm_bound(model) <= 1.05 * longest

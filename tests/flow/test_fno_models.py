@@ -156,9 +156,9 @@ def test_bad_checkpoints_are_named(tmp_path):
     with pytest.raises(ValueError, match=r"cut\.ckpt.*truncated"):
         KARCFNO.load_from_checkpoint("cut.ckpt")
     checkpoint = torch.load(source, weights_only=True)
-    checkpoint["state_dict"]["_extra_state"]["format_version"] = 2
+    checkpoint["state_dict"]["_extra_state"]["format_version"] = 99
     torch.save(checkpoint, "newer.ckpt")
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 99"):
         KARCFNO.load_from_checkpoint("newer.ckpt")
 
 

@@ -8,10 +8,10 @@ from karc_datamodules.navier_stokes.problem import diagonal_forcing, random_vort
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_lightning import DivergenceWarning
 from karc_lightning._trajectories import Trajectories
+from karc_lightning.evaluation.reported import relative_l2
 from karc_lightning.models.fno.continuous import ContinuousKARC
 from karc_lightning.models.fno.grids import resample
 from karc_lightning.models.fno.spectral import TruncatedSpectralConv
-from karc_lightning.models.fno.training import relative_l2
 from karc_lightning.models.fno.windows import Folds
 
 

@@ -9,10 +9,10 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 
 from karc_datamodules.files.reader import read_file
-from karc_datamodules.files.recording import Recording
-from karc_datamodules.files.splitting import split_recording
+from karc_datamodules.files.recording import Recording, named, series_labels
+from karc_datamodules.files.streaming import window
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
-from karc_lightning.support import Trajectories, real_number
+from karc_lightning.support import Span, Trajectories, hold_out, real_number
 
 
 class FileDataModule(TrajectoryDataModule):
@@ -72,19 +72,24 @@ class FileDataModule(TrajectoryDataModule):
         return recording
 
     def load(self) -> Splits:
-        parts = split_recording(self.recording, [self.val_fraction, self.test_fraction])
-        return Splits(*([span.of(self.recording) for span in spans] or None for spans in parts))
+        recording, shares = self.recording, [self.val_fraction, self.test_fraction]
+        whole = [Span(index, 0, len(frames)) for index, frames in enumerate(recording.trajectories)]
+        parts = (
+            [named(window(recording.trajectories[index], start, stop), recording) for index, start, stop in spans]
+            for spans in hold_out(whole, shares, series_labels(recording))
+        )
+        return Splits(*(pieces or None for pieces in parts))
 
     def _trajectories(self, split: str) -> Trajectories:
-        pieces = getattr(self.splits, split)
-        if pieces is None:
+        if getattr(self.splits, split) is None:
             raise ValueError(f"No part of {self.path.name} is {split} data. Change val_fraction or test_fraction.")
-        needed = self._history_length() + 1
-        usable = [piece for piece in pieces if len(piece) >= needed]
-        if split == "train" and 0 < len(usable) < len(pieces):
+        pieces, history = super()._trajectories(split), self._history_length()
+        pieces.name = f"The {split} part of {self.path.name}"
+        usable = pieces.select(pieces.spans, longer_than=history)
+        if split == "train" and max(pieces.lengths) > history >= min(pieces.lengths):
             warnings.warn(
-                f"Left out {len(pieces) - len(usable)} of the {len(pieces)} training pieces of {self.path.name}: "
-                f"they have fewer than the {needed} frames that this model needs.",
+                f"Left out {len(pieces.lengths) - len(usable.lengths)} of the {len(pieces.lengths)} training pieces of "
+                f"{self.path.name}: they have fewer than the {history + 1} frames that this model needs.",
                 stacklevel=2,
             )
-        return Trajectories(usable or pieces, name=f"The {split} part of {self.path.name}")
+        return usable

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from karc_datamodules.files.streaming import DiskTrajectory
+from karc_datamodules.files.streaming import DiskTrajectory, Frames
 from karc_datamodules.files.timeline import Timeline
 
 
@@ -74,6 +75,17 @@ class Recording:
         if (timeline := self.timelines[-1]) is not None:
             text += f", {timeline.describe()}"
         return text + (", streamed from disk" if isinstance(self.trajectories[0], DiskTrajectory) else "")
+
+
+def series_labels(recording: Recording) -> list[str]:
+    """For each trajectory, the series that it is a piece of."""
+    return recording.labels or [""] * len(recording.trajectories)
+
+
+def named(frames: Frames, recording: Recording) -> Frames | pd.DataFrame:
+    """`frames` of `recording`, as a DataFrame if it is a table with a header, so that a model keeps the names."""
+    has_header = any(recording.columns.values()) and frames.shape[1:] == (len(recording.names),)
+    return pd.DataFrame(frames, columns=recording.names, copy=False) if has_header else frames
 
 
 def listing(items: list[str], limit: int = 8) -> str:

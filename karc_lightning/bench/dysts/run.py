@@ -21,14 +21,16 @@ DEFAULT_METHODS = ["karc", "esn", "nvar", "copy"]
 
 
 def _karc(problem: "Problem", seconds: float) -> "Outcome":
-    from karc_lightning.diagnostics._rollouts import quiet_forecast
+    import torch
+
+    from karc_lightning.evaluation.rollouts import quietly
     from karc_lightning.tuning import tune
 
     began = time.process_time()
     model = tune(problem.train, problem.val, budget_seconds=seconds, clock=time.process_time)
     search = model.attachments["tuning"]
     facts = {"settings": search["settings"], "trials": search["trials"], "search_seconds": time.process_time() - began}
-    forecast = quiet_forecast(model, problem.test.histories, problem.test.truth.shape[1])
+    forecast = quietly(model)(torch.from_numpy(problem.test.histories), problem.test.truth.shape[1], None)
     return problem.test.valid_steps(forecast.numpy()), facts
 
 

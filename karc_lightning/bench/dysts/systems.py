@@ -10,10 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.integrate import ode
 
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path, check_format_version
+from karc_lightning._trajectories import Span, Trajectories
+from karc_lightning.evaluation.rollouts import Rollouts, place_starts
+from karc_lightning.metrics import valid_prediction_time
 
 FORMAT_VERSION = 1
 SEED = 0
@@ -48,9 +52,8 @@ class Starts:
 
     def valid_steps(self, forecast: np.ndarray) -> np.ndarray:
         """For each start, how many steps of `forecast`, `(B, horizon, d)`, come before e(t) passes the threshold."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            within = ((forecast - self.truth) ** 2).sum(2).cumsum(1) <= self.allowance()
-        return within.cumprod(1).sum(1)
+        steps, limited = valid_prediction_time(torch.as_tensor(forecast), torch.as_tensor(self.truth), THRESHOLD)
+        return (steps - (~limited).long()).numpy()
 
 
 @dataclass(frozen=True)
@@ -168,8 +171,10 @@ def make_problem(trajectory: np.ndarray, steps_per_lyapunov_time: float, *, nois
     test_begins = TRAIN_FRAMES + _stretch(VALIDATION_STARTS, horizon)
 
     def starts(first: int, count: int, truth: np.ndarray) -> Starts:
-        frames = first + LEAD_IN + START_SPACING * np.arange(count)[:, None]
-        return Starts(seen[frames + np.arange(-LEAD_IN, 0)], truth[frames + np.arange(horizon)])
+        data, within = Trajectories(truth, name="truth"), [Span(0, first + LEAD_IN, len(truth))]
+        spans = place_starts(data, LEAD_IN, horizon, within, count=count, spacing=START_SPACING)
+        histories = np.stack([seen[start : start + LEAD_IN] for _, start, _ in spans])
+        return Starts(histories, Rollouts.read(data, spans, LEAD_IN).truth.numpy())
 
     return Problem(
         train=seen[:TRAIN_FRAMES],

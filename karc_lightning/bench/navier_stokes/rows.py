@@ -24,9 +24,9 @@ from karc_lightning._configs import find_config
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
 from karc_lightning.bench.results import Record, hardware, read_record, write_record
+from karc_lightning.evaluation.reported import relative_l2
 from karc_lightning.models.fno import FNO2D, FNO3D, KARCFNO
 from karc_lightning.models.fno.grids import wavenumbers
-from karc_lightning.models.fno.training import relative_l2
 
 FORMAT_VERSION = 1
 _TRAINED = {"hybrid": KARCFNO, "ablation": FNO2D, "fno2d": FNO2D, "fno3d": FNO3D}

@@ -14,9 +14,10 @@ from karc_lightning.bench.paper.rows import Settings
 from karc_lightning.bench.paper.search import choose_ridge, fit_at_or_above
 from karc_lightning.bench.paper.task import Task
 from karc_lightning.bench.results import Record, hardware
-from karc_lightning.metrics import cumulative_nrmse, relative_mass_error, valid_prediction_time
+from karc_lightning.evaluation.reported import NRMSE_STEPS
+from karc_lightning.evaluation.rollouts import Rollouts, quietly, valid_times
+from karc_lightning.metrics import cumulative_nrmse, relative_mass_error
 
-_NRMSE_STEPS = 10
 _MASS_CURVE_STEPS = 100
 _REPEATED_BELOW_SECONDS = 1.0
 
@@ -64,23 +65,18 @@ def _fit(task: Task, job: Settings) -> tuple[Any, Record]:
 
 def _score(task: Task, model: Any, arrays: dict[str, np.ndarray]) -> Record:
     """Forecast `task.steps` from every start, and twice as far from those that are still valid, up to the horizon."""
-    data, test = task.data, task.test
+    data, history = task.data, model.history_length
     depth = getattr(data.system, "depth", None)
-    nrmse_steps = min(round(data.steps_per_lyapunov_time or _NRMSE_STEPS), data.horizon)
+    nrmse_steps = min(round(data.steps_per_lyapunov_time or NRMSE_STEPS), data.horizon)
     curve_steps = None if depth is None else min(_MASS_CURVE_STEPS, data.horizon)
     steps = max(task.steps, nrmse_steps, curve_steps or 0)
-    forecast, truth = test.forecast(model, steps), test.frames(0, steps)
+    early = Rollouts.read(task.test, task.starts(history), history, steps)
+    forecast, truth = early.forecast(quietly(model)), early.truth
     errors = cumulative_nrmse(forecast, truth)
     arrays["errors"] = errors[:, :curve_steps].numpy()
     if depth is not None:
         arrays["mass_errors"] = relative_mass_error(forecast[:, :curve_steps], truth[:, :curve_steps], depth).numpy()
-    valid, limited = valid_prediction_time(forecast, truth)
-    while limited.any() and steps < data.horizon:
-        steps, again = min(2 * steps, data.horizon), limited.nonzero()[:, 0]
-        remaining = test.only(again)
-        valid[again], limited[again] = valid_prediction_time(
-            remaining.forecast(model, steps), remaining.frames(0, steps)
-        )
+    valid, limited = valid_times(quietly(model), task.test, task.starts(history), history, steps)
     return {
         "nrmse": [value if np.isfinite(value) else None for value in errors[:, nrmse_steps - 1].tolist()],
         "valid_steps": valid.tolist(),
@@ -95,11 +91,12 @@ def measure(job: Settings) -> tuple[Record, dict[str, np.ndarray]]:
     model, costs = _fit(task, job)
     arrays: dict[str, np.ndarray] = {}
     if steps := job["shown_steps"]:
-        first, before = task.test.only([0]), _peak_gigabytes()
-        forecast, costs["rollout_seconds"] = _timed(lambda: first.forecast(model, steps))
+        first = Rollouts.read(task.test, task.starts(model.history_length)[:1], model.history_length, steps)
+        before = _peak_gigabytes()
+        forecast, costs["rollout_seconds"] = _timed(lambda: first.forecast(quietly(model)))
         if (after := _peak_gigabytes()) > before:
             costs["peak_gb"] = after
-        arrays = {"forecast": forecast[0].float().numpy(), "truth": first.frames(0, steps)[0].float().numpy()}
+        arrays = {"forecast": forecast[0].float().numpy(), "truth": first.truth[0].float().numpy()}
     record = {"dimension": model.n_features, "ridge": model.fitted_ridge, **costs, **_score(task, model, arrays)}
     if job["settings"].get("rank"):
         record["readout_values"] = sum(

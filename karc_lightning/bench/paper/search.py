@@ -11,7 +11,7 @@ from karc_lightning.bench.paper.task import Task
 from karc_lightning.bench.results import Record
 from karc_lightning.solvers.base import RidgeTooSmallError
 
-_WORTH_A_MOVE = 0.02
+_WORTH_A_MOVE = 0.005
 _RIDGE_POWERS = range(-30, 5)
 _DIVERGED = 0.0
 """A score above this means errors as large as the signal for most of the rollout."""

@@ -1,5 +1,6 @@
 """What the baselines share: their common settings, and a ridge readout of explicit features."""
 
+from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
@@ -7,10 +8,7 @@ from torch import Tensor
 from karc_lightning._checks import choice
 from karc_lightning._memory import refuse_if_larger
 from karc_lightning.bases import Monomial
-from karc_lightning.features.scaling import SCALINGS, Scaling
-from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.base import ClosedFormForecaster
-from karc_lightning.models.forecaster import Readout
+from karc_lightning.fitting.method import FitSettings, Method, Readout
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.dual import DualAccumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES, SOLVERS, Problem, choose_solver
@@ -20,32 +18,23 @@ from karc_lightning.solvers.qr import QRAccumulator
 _FEWEST_BLOCK_ROWS = 1024
 
 
-def flag(name: str, value: object) -> bool:
-    """`value`, if it is True or False."""
-    if not isinstance(value, bool):
-        raise ValueError(f"{name} must be True or False, not {value!r}.")
-    return value
-
-
 def block_rows(width: int) -> int:
     """How many rows of `width` values to make at a time."""
     return max(BLOCK_BYTES // (8 * width), _FEWEST_BLOCK_ROWS)
 
 
-class Baseline(ClosedFormForecaster):
-    """A model whose settings include `target` and `scaling`, which mean what they do for KARC."""
+class Baseline(Method):
+    """A method whose `options`, its model's arguments, include `target` and `scaling`, which are as for KARC."""
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        choice("target", settings["target"], ("increment", "state"))
-        choice("scaling", settings["scaling"], SCALINGS)
-        super().__init__(settings)
-
-    def _choose_scaling(self, survey: Survey) -> Scaling:
-        return Scaling.from_range(self.hparams["scaling"], survey.low, survey.high)
+    def __init__(self, options: dict[str, Any], history_length: int) -> None:
+        choice("target", options["target"], ("increment", "state"))
+        self.options = options
+        shared = FitSettings(**{field.name: options[field.name] for field in fields(FitSettings)})
+        super().__init__(shared, history_length)
 
     @property
     def _learns_increments(self) -> bool:
-        return self.hparams["target"] == "increment"
+        return self.options["target"] == "increment"
 
     def _targets(self, frames: Tensor) -> Tensor:
         """What to predict after each full history in `frames` `(B, T, coordinates)`."""
@@ -60,13 +49,13 @@ class FeatureBaseline(Baseline):
     A readout maps features to `features @ weights + bias`; the dual solver leaves a further factor, `mixing`, apart.
     """
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        choice("solver", settings["solver"], SOLVERS)
-        super().__init__(settings)
+    def __init__(self, options: dict[str, Any], history_length: int) -> None:
+        choice("solver", options["solver"], SOLVERS)
+        super().__init__(options, history_length)
 
     def _choose_solver(self, *, width: int, n_outputs: int, n_samples: int, n_weights: int, readouts: int = 1) -> str:
         """For `width` features beside the constant, made by `n_weights` random weights."""
-        settings, limit, fix = self.hparams, self._memory_limit, "Lower units."
+        settings, limit, fix = self.options, self.memory_limit, "Lower units."
         refuse_if_larger(8 * n_weights, limit, f"The random network of {settings['units']:,} units", fix)
         return choose_solver(
             Problem(width + 1, n_outputs, n_samples, frame_width=width, regressions=readouts),
@@ -77,12 +66,12 @@ class FeatureBaseline(Baseline):
             fix=fix,
         )
 
-    def _new_accumulator(self) -> Accumulator:
-        if self._planned["solver"] == "dual":
+    def new_accumulator(self) -> Accumulator:
+        if self.planned["solver"] == "dual":
             return DualAccumulator(Monomial(1), delays=1, stride=1, orders=[1], intercept=True)
-        return QRAccumulator() if self._planned["solver"] == "qr" else PrimalAccumulator()
+        return QRAccumulator() if self.planned["solver"] == "qr" else PrimalAccumulator()
 
-    def _solve(self, accumulator: Accumulator, ridge: float) -> Readout:
+    def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         weights, bias = accumulator.solve(ridge).tensor_split([-1], -2)
         if isinstance(accumulator, DualAccumulator):
             return {"weights": accumulator.state()["frames"].T, "mixing": weights, "bias": bias}

@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning._checks import flag, real_number, whole_number
 from karc_lightning.features.rows import Rows
 from karc_lightning.features.scaling import Scaling
+from karc_lightning.fitting.method import Readout
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.baselines.base import FeatureBaseline, block_rows, flag, read_out
+from karc_lightning.models.base import ClosedFormForecaster
+from karc_lightning.models.baselines.base import FeatureBaseline, block_rows, read_out
 from karc_lightning.models.baselines.patches import Patches
 from karc_lightning.models.baselines.reservoir import Reservoir, draw_weights
-from karc_lightning.models.forecaster import Readout
 from karc_lightning.models.stored import arguments
 from karc_lightning.solvers.base import Accumulator
 
 
-class ReservoirForecaster(FeatureBaseline):
-    """A reservoir and a readout for each of the `Patches` that a subclass cuts a frame into."""
+class ReservoirMethod(FeatureBaseline):
+    """A reservoir and a readout for each of the `Patches` that a frame is cut into: here, one."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         for name in ("units", "washout", "degree", "input_degree"):
@@ -31,23 +32,18 @@ class ReservoirForecaster(FeatureBaseline):
             raise ValueError(f"leak_rate must be above 0 and at most 1 (no leak), not {settings['leak_rate']}.")
         settings["seed"] = whole_number("seed", settings["seed"], minimum=0)
         flag("squares", settings["squares"])
-        super().__init__(settings)
+        super().__init__(settings, settings["washout"])
 
     def _cut(self, state_shape: tuple[int, ...]) -> Patches:
-        raise NotImplementedError
-
-    @property
-    def history_length(self) -> int:
-        return self.hparams["washout"]
+        return Patches(state_shape)
 
     @property
     def n_features(self) -> int:
         """Columns of one readout: the units, the frame that they read, and the constant."""
-        self._require_fit()
-        return self.hparams["units"] + self._patches.n_inputs + 1
+        return self.options["units"] + self._patches.n_inputs + 1
 
-    def _plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
-        settings, patches = self.hparams, self._cut(survey.state_shape)
+    def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
+        settings, patches = self.options, self._cut(survey.state_shape)
         units = settings["units"]
         per_unit = min(settings["degree"], units) + min(settings["input_degree"], patches.n_inputs) + 1
         solver = self._choose_solver(
@@ -58,10 +54,10 @@ class ReservoirForecaster(FeatureBaseline):
             readouts=patches.readouts,
         )
         weights = draw_weights(dict(settings), patches.n_inputs)
-        return {"solver": solver, "reservoir": {name: part.to(self._compute_device) for name, part in weights.items()}}
+        return {"solver": solver, "reservoir": {name: part.to(self.device) for name, part in weights.items()}}
 
-    def _build(self) -> None:
-        self._patches = self._cut(self._survey.state_shape)
+    def build(self) -> None:
+        self._patches = self._cut(self.survey.state_shape)
 
     def _warmed_up(self, series: Tensor) -> tuple[Reservoir, Any, Any]:
         """A reservoir that has read all but the newest history frame of `series` `(B, T, coordinates)`.
@@ -70,11 +66,11 @@ class ReservoirForecaster(FeatureBaseline):
         """
         patches = self._patches
         reservoir = Reservoir(
-            self._planned["reservoir"],
+            self.planned["reservoir"],
             n_inputs=patches.n_inputs,
             copies=patches.count * len(series),
-            leak_rate=self.hparams["leak_rate"],
-            squares=self.hparams["squares"],
+            leak_rate=self.options["leak_rate"],
+            squares=self.options["squares"],
         )
         frames = reservoir.native(series.permute(1, 2, 0).contiguous())
         reads = ... if patches.reads is None else reservoir.native(patches.reads)
@@ -82,9 +78,9 @@ class ReservoirForecaster(FeatureBaseline):
             reservoir.step(frame[reads].reshape(patches.n_inputs, -1))
         return reservoir, frames, reads
 
-    def _accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
+    def accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
         patches = self._patches
-        width = self.hparams["units"] + patches.n_inputs
+        width = self.options["units"] + patches.n_inputs
         frames_in_block = max(1, block_rows(width) // patches.count, 64 * (patches.readouts > 1))
         for series in states.reshape(*states.shape[:2], -1).split(frames_in_block):
             reservoir, frames, reads = self._warmed_up(series)
@@ -97,7 +93,7 @@ class ReservoirForecaster(FeatureBaseline):
                 accumulator.add(Rows.with_intercept(patches.to_rows(features), patches.target_rows(targets)))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
+    def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         patches, batch, increments = self._patches, len(history), self._learns_increments
         reservoir, frames, reads = self._warmed_up(history.reshape(batch, self.history_length, -1))
         readout = {name: reservoir.native(part) for name, part in stages[0].items()}
@@ -112,7 +108,7 @@ class ReservoirForecaster(FeatureBaseline):
         return future.permute(2, 0, 1).reshape(batch, steps, *history.shape[2:]).contiguous()
 
 
-class ESN(ReservoirForecaster):
+class ESN(ClosedFormForecaster):
     """r ← (1 - γ) r + γ tanh(A r + W_in x + b) with fixed random weights, and a ridge readout of r and x.
 
     The reservoir starts from rest at each training segment and each forecast, and has `washout` frames to forget that.
@@ -161,5 +157,5 @@ class ESN(ReservoirForecaster):
     ) -> None:
         super().__init__(arguments(locals()))
 
-    def _cut(self, state_shape: tuple[int, ...]) -> Patches:
-        return Patches(state_shape)
+    def _new_method(self) -> ReservoirMethod:
+        return ReservoirMethod(dict(self.hparams))

@@ -1,15 +1,30 @@
 """Local reservoirs side by side, for long periodic fields."""
 
-from karc_lightning._checks import whole_number
+from karc_lightning._checks import flag, whole_number
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.baselines.base import flag
-from karc_lightning.models.baselines.esn import ReservoirForecaster
+from karc_lightning.models.base import ClosedFormForecaster
+from karc_lightning.models.baselines.esn import ReservoirMethod
 from karc_lightning.models.baselines.patches import LinePatches, Patches
 from karc_lightning.models.stored import arguments
 
 
-class ParallelESN(ReservoirForecaster):
+class _PatchMethod(ReservoirMethod):
+    def choose_scaling(self, survey: Survey) -> Scaling:
+        return Scaling.from_range(self.options["scaling"], survey.low, survey.high, min(1, survey.low.ndim))
+
+    def _cut(self, state_shape: tuple[int, ...]) -> Patches:
+        settings = self.options
+        return LinePatches(
+            state_shape,
+            count=settings["reservoirs"],
+            overlap=settings["overlap"],
+            shared=settings["shared"],
+            device=self.device,
+        )
+
+
+class ParallelESN(ClosedFormForecaster):
     """An `ESN` for each patch of a periodic line; a state is `(points,)` or `(*channels, points)`.
 
     Each reservoir predicts its own patch, from that patch and `overlap` points on either side. All have the same
@@ -53,15 +68,5 @@ class ParallelESN(ReservoirForecaster):
             raise ValueError("solver='dual' needs shared=True. Use solver='auto'.")
         super().__init__(settings)
 
-    def _choose_scaling(self, survey: Survey) -> Scaling:
-        return Scaling.from_range(self.hparams["scaling"], survey.low, survey.high, min(1, survey.low.ndim))
-
-    def _cut(self, state_shape: tuple[int, ...]) -> Patches:
-        settings = self.hparams
-        return LinePatches(
-            state_shape,
-            count=settings["reservoirs"],
-            overlap=settings["overlap"],
-            shared=settings["shared"],
-            device=self._compute_device,
-        )
+    def _new_method(self) -> ReservoirMethod:
+        return _PatchMethod(dict(self.hparams))

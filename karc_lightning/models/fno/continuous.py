@@ -15,8 +15,8 @@ import warnings
 import torch
 from torch import Tensor, nn
 
+from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.models.fno.grids import velocity_filters, wavenumbers
-from karc_lightning.models.stored import DivergenceWarning
 from karc_lightning.solvers.linalg import solve_shifted
 
 _TRAPEZOID_SOLVES, _PATH_SOLVES = 4, 6

@@ -1,7 +1,6 @@
 """What a trained field model is: its shape, scaling, stored state, and forecasting with it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,12 @@ from torch import Tensor, nn
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.models.fno.windows import Folds
-from karc_lightning.models.stored import DivergenceWarning, StoredModel
+from karc_lightning.models.scored import ScoredModel
 
 _SCALING_FRAMES = 512
+_SPREADS_IN_A_RANGE = 8
 
 
 class _Scale(nn.Module):
@@ -29,7 +30,7 @@ class _Scale(nn.Module):
             self.register_buffer(name, torch.ones(channels, 1, 1))
 
 
-class FieldModel(StoredModel):
+class FieldModel(ScoredModel):
     """The part of the FNO models that needs no Trainer. Its networks take their shape from the data or a checkpoint.
 
     Inside, fields are standardised, float32 and `(B, T, channels, x, y)`.
@@ -144,13 +145,9 @@ class FieldModel(StoredModel):
         batches = starts.split(self.hparams["batch_size"]) if steps else []
         parts = [self._restore(rollout(self._standardise(batch), steps)).to(starts.device) for batch in batches]
         future = torch.cat(parts) if parts else starts[:, :0].clone()
-        if not future.isfinite().all():
-            step = int((~future.isfinite()).transpose(0, 1).flatten(1).any(1).nonzero()[0]) + 1
-            warnings.warn(
-                f"The forecast is NaN or infinite from step {step}. Train for longer, or with more rollout_steps.",
-                DivergenceWarning,
-                stacklevel=4,
-            )
+        spread = self.scale.spread.double().expand(-1, *self.state_shape[-2:]).reshape(self.state_shape)
+        yardstick = Yardstick(_SPREADS_IN_A_RANGE * spread, spread.square(), torch.zeros_like(spread))
+        yardstick.warn_of_divergence(starts, future, "Train for longer, or with more rollout_steps.")
         return future if batched else future[0]
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -7,26 +7,15 @@ import numpy as np
 import torch
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
-from torchmetrics import MeanMetric
 
 from karc_lightning._trajectories import Trajectories
-from karc_lightning.fitting.ranks import Ranks
-from karc_lightning.models.batches import BatchReader, single_loader
 from karc_lightning.models.fno.field_model import FieldModel
 from karc_lightning.models.fno.windows import Folds
-from karc_lightning.models.scores import Scores
 
 _SCALING_WINDOWS = 32
 _WARM_UP_STEPS = 20
 # In units of the data's spread. Keeps a nearly blank frame from dominating a relative loss.
 _SMALLEST_AMPLITUDE = 0.1
-
-
-def relative_l2(forecast: Tensor, truth: Tensor, *, start_dim: int = 1) -> Tensor:
-    """‖forecast - truth‖ / ‖truth‖ over the axes from `start_dim` on; infinite where the forecast is not finite."""
-    error = (forecast - truth).flatten(start_dim).norm(dim=-1)
-    size = truth.flatten(start_dim).norm(dim=-1)
-    return (error / torch.where(size > 0, size, 1.0)).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 class TrainedFieldModel(FieldModel):
@@ -36,6 +25,8 @@ class TrainedFieldModel(FieldModel):
     each step draws its windows from all of the training data instead. The draw depends only on the seed, the step and
     the process, so a resumed run continues exactly.
     """
+
+    _reports_relative_l2 = True
 
     @property
     def _longest_rollout(self) -> int:
@@ -70,7 +61,7 @@ class TrainedFieldModel(FieldModel):
         self._folds = self._split(data.splits.train)
 
     def teardown(self, stage: str) -> None:
-        for passing in ("_folds", "_reader", "_scores"):
+        for passing in ("_folds", "_evaluation_reader", "_scores"):
             self.__dict__.pop(passing, None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -132,53 +123,3 @@ class TrainedFieldModel(FieldModel):
         self.log("train/loss", loss, prog_bar=True, batch_size=len(truth))
         self.log("train/learning_rate", rate, batch_size=len(truth))
         return loss
-
-    def _start_evaluation(self, loaders: Any, name: str) -> None:
-        distributed = self.trainer.world_size > 1
-        ranks = Ranks(self.device, distributed=distributed)
-        self._reader = BatchReader(single_loader(loaders), name, self.history_length + 1, ranks)
-        lyapunov = getattr(self.trainer.datamodule, "steps_per_lyapunov_time", None)  # type: ignore[attr-defined]
-        # In a tuple, so that the metric does not become a submodule.
-        self._scores = Scores(lyapunov, self.device, distributed=distributed), MeanMetric().to(self.device)
-
-    def _evaluate(self, batch: Any) -> dict[str, Tensor]:
-        length, segments = self.history_length, self._reader.read(batch)
-        if segments:
-            states = torch.stack([segment.states for segment in segments])
-            forecast, truth = self.forecast(states[:, :length], states.shape[1] - length), states[:, length:]
-            self._scores[1].update(relative_l2(forecast, truth).float())
-        else:  # This process got only a sampler's padding.
-            forecast = truth = torch.empty(0, 1, *self.state_shape, dtype=torch.float64, device=self.device)
-        self._scores[0].update(forecast, truth)
-        return {"forecast": forecast, "truth": truth}
-
-    def _log_scores(self, split: str) -> None:
-        if scores := self._scores[0].compute(split):
-            self.log_dict(scores)
-            self.log(f"{split}/relative_l2", self._scores[1].compute(), prog_bar=True)
-
-    def on_validation_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.val_dataloaders, "validation")
-
-    def validation_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor] | None:
-        """`forecast` and `truth`, each `(B, horizon, *state)`; None in the sanity check, which precedes the fit."""
-        return None if self.trainer.sanity_checking else self._evaluate(batch)
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
-
-    def on_test_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.test_dataloaders, "test")
-
-    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        return self._evaluate(batch)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
-
-    def on_predict_epoch_start(self) -> None:
-        self._start_evaluation(self.trainer.predict_dataloaders, "prediction")
-
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """The forecast `(B, horizon, *state)` of each segment's frames after its first `history_length`."""
-        return self._evaluate(batch)["forecast"]

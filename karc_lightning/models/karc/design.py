@@ -1,4 +1,4 @@
-"""KARC's features: which columns a row has, and how frames become them."""
+"""The parts that KARC's settings select: which columns a row has, how a readout reads them, and what a frame obeys."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from karc_lightning.bases import Basis
 from karc_lightning.features.layouts import DenseLayout, PeriodicLayout
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed
+from karc_lightning.fitting.method import Readout
 
 
 @dataclass
@@ -57,13 +58,13 @@ class Design:
         self._predicted = (layout.channels + n_combinations) * basis.n_basis
         self._responses = self._predicted + n_inputs * basis.n_basis
         self.frame_width, self.prediction_width = self._responses * layout.taps, self._predicted * layout.taps
-        self._frame_products: dict[int, Products] = {}
+        self.frame_products: dict[int, Products] = {}
         self.row_products: Products | None = None
         if orders != [1] and isinstance(layout, PeriodicLayout):
             for width in (self._responses, self._predicted):
-                self._frame_products[width] = Products(width, orders, layout.device)
-            self.frame_width = self._frame_products[self._responses].size
-            self.prediction_width = self._frame_products[self._predicted].size
+                self.frame_products[width] = Products(width, orders, layout.device)
+            self.frame_width = self.frame_products[self._responses].size
+            self.prediction_width = self.frame_products[self._predicted].size
         elif orders != [1]:
             self.row_products = Products(delays * self.frame_width, orders, layout.device)
         self.n_delayed = self.row_products.size if self.row_products else delays * self.frame_width
@@ -79,19 +80,36 @@ class Design:
         blocks += [(self.n_delayed, self._predicted)] * (stage > 0)
         return [column for start, width in blocks for column in range(start, start + taps * width, step)]
 
-    def respond(self, coordinates: Tensor) -> Tensor:
-        """`(M, ..., n_coordinates)` to one frame's features `(*groups, M, width)`."""
-        responses = self.basis(coordinates).flatten(-2)
-        if self._frame_products:
-            responses = self._frame_products[responses.shape[-1]](responses)
-        return self.layout.lift(responses)
 
-    def delay(self, series: Tensor, n_series: int) -> Delayed:
-        """The delayed features of `n_series` interleaved series of frames' features."""
-        delayed = Delayed(series, self.delays, self.stride * n_series)
-        return Delayed(self.row_products(delayed.dense())) if self.row_products else delayed
+class Stage:
+    """A solved readout, split by the kind of column."""
 
-    def combine(self, window: list[Tensor]) -> Tensor:
-        """The same for one row of each series: from `delays` frames' features, oldest first."""
-        row = torch.cat(window, -1) if self.delays > 1 else window[0]
-        return self.row_products(row) if self.row_products else row
+    def __init__(self, readout: Readout, design: Design, index: int, intercept: Tensor) -> None:
+        weights = design.layout.spread(readout["weights"])
+        n_delayed = weights.shape[-2] - 1 - (index > 0) * design.prediction_width
+        self._delayed, self._predicted = weights[..., :n_delayed, :], weights[..., n_delayed:-1, :]
+        self._bias = weights[..., -1:, :] * intercept
+        self._mixing = readout.get("mixing")
+
+    def __call__(self, delayed: Tensor | Delayed, predicted: Tensor | None) -> Tensor:
+        outputs = (delayed @ self._delayed).add_(self._bias)
+        if predicted is not None:
+            outputs += predicted @ self._predicted
+        return outputs if self._mixing is None else outputs @ self._mixing
+
+
+@dataclass
+class Constraints:
+    """What each forecast frame is made to obey."""
+
+    bounds: tuple[Tensor, Tensor] | None
+    invariant: Tensor | None
+    """A unit vector of the shape of a frame, whose product with the state each step keeps."""
+
+    def __call__(self, prediction: Tensor, newest: Tensor) -> Tensor:
+        if self.bounds is not None:
+            prediction = prediction.clamp(*self.bounds)
+        if self.invariant is not None:
+            excess = ((prediction - newest) * self.invariant).sum(tuple(range(1, newest.ndim)), keepdim=True)
+            prediction = prediction - excess * self.invariant
+        return prediction

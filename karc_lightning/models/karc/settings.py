@@ -1,24 +1,15 @@
-"""Checking KARC's settings, one by one and against each other."""
+"""KARC's settings, checked one by one and against each other. `KARC` says what each means."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from karc_lightning._checks import choice, plain, real_number, whole_number
-from karc_lightning.bases import Basis
+from karc_lightning._checks import choice, flag, plain, real_number, whole_number
 from karc_lightning.features.layouts import BOUNDARIES
-from karc_lightning.features.scaling import SCALINGS
 from karc_lightning.features.symmetry import parse_symmetries
+from karc_lightning.fitting.method import FitSettings
 from karc_lightning.solvers.planning import SOLVERS
-
-_CHOICES = {
-    "target": ("auto", "increment", "state"),
-    "scaling": SCALINGS,
-    "solver": SOLVERS,
-    "readout": ("dense", "periodic", "stencil"),
-    "boundary": BOUNDARIES,
-    "intercept": ("shared", "local", "none"),
-}
 
 
 def _orders(order: Any) -> Any:
@@ -39,62 +30,89 @@ def _numbers(name: str, value: Any, example: str, ndim: int | None = None) -> li
     return array.tolist()
 
 
-def allows_dual(settings: dict[str, Any]) -> bool:
-    """Whether the model's kernel has the closed form that the dual solver needs."""
-    plain_dense = settings["readout"] == "dense" and settings["stages"] == 1
-    return plain_dense and settings["rank"] is None and settings["linear_memory"]
+@dataclass(kw_only=True)
+class KARCSettings(FitSettings):
+    """Plain values, as a checkpoint stores them."""
 
+    basis: str
+    n_basis: int
+    basis_options: dict[str, Any] | None
+    delays: int
+    stride: int
+    order: int | list[int] | str
+    target: str
+    solver: str
+    readout: str
+    grid_dims: int | None
+    stencil_radius: int
+    boundary: str
+    intercept: str
+    stages: int
+    linear_memory: bool
+    rank: int | None
+    symmetries: list[Any] | None
+    combinations: list[list[float]] | None
+    noise: float
+    conserve: bool | list[Any]
+    clip: bool
 
-def _check_together(settings: dict[str, Any]) -> None:
-    grid = settings["readout"] != "dense"
-    order = settings["order"]
-    conflicts = {
-        "solver='dual' needs readout='dense', stages=1, linear_memory=True and no rank. Use solver='auto'.": (
-            settings["solver"] == "dual" and not allows_dual(settings)
-        ),
-        "rank needs readout='dense'; a readout shared over the grid is small already.": (
-            grid and settings["rank"] is not None
-        ),
-        "A readout shared over the grid needs one scaling for all of it. Use scaling='field' or 'none'.": (
-            grid and settings["scaling"] == "coordinate"
-        ),
-        "A stencil has no intercept='local'. Use 'shared', or readout='periodic'.": (
-            settings["readout"] == "stencil" and settings["intercept"] == "local"
-        ),
-        "linear_memory=False drops the linear term, so it needs basis='monomial' or 'chebyshev' and order 1 among "
-        "the orders.": not settings["linear_memory"]
-        and (settings["basis"] not in ("monomial", "chebyshev") or (isinstance(order, list) and 1 not in order)),
-    }
-    for message, applies in conflicts.items():
-        if applies:
-            raise ValueError(message)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.basis_options = plain("basis_options", self.basis_options) or None
+        self.n_basis, self.delays = whole_number("n_basis", self.n_basis), whole_number("delays", self.delays)
+        self.stride, self.stages = whole_number("stride", self.stride), whole_number("stages", self.stages)
+        self.order = _orders(self.order)
+        self.target = choice("target", self.target, ("auto", "increment", "state"))
+        self.solver = choice("solver", self.solver, SOLVERS)
+        self.readout = choice("readout", self.readout, ("dense", "periodic", "stencil"))
+        self.grid_dims = None if self.grid_dims is None else whole_number("grid_dims", self.grid_dims)
+        self.stencil_radius = whole_number("stencil_radius", self.stencil_radius)
+        self.boundary = choice("boundary", self.boundary, BOUNDARIES)
+        self.intercept = choice("intercept", self.intercept, ("shared", "local", "none"))
+        self.linear_memory, self.clip = flag("linear_memory", self.linear_memory), flag("clip", self.clip)
+        self.rank = None if self.rank is None else whole_number("rank", self.rank)
+        self.symmetries = parse_symmetries(self.symmetries) or None
+        self.noise = real_number("noise", self.noise, allow_zero=True)
+        if self.combinations is not None:
+            example = "a list of rows of coefficients, such as [[1, -1, 0]]"
+            self.combinations = _numbers("combinations", self.combinations, example, ndim=2)
+        if not isinstance(self.conserve, bool):
+            self.conserve = _numbers("conserve", self.conserve, "True, or weights of the shape of a state")
+        self._check_together()
 
+    @property
+    def history_length(self) -> int:
+        return (self.delays - 1) * self.stride + 1
 
-def checked_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """KARC's constructor arguments as checked, plain values."""
-    settings = dict(given)
-    basis, options = settings["basis"], settings["basis_options"] or {}
-    if isinstance(basis, Basis):
-        settings["n_basis"], options = basis.n_basis, basis.options | options
-    if isinstance(basis, Basis) or (isinstance(basis, type) and issubclass(basis, Basis)):
-        settings["basis"] = basis.name
-    settings["basis_options"] = plain("basis_options", options) or None
-    for name, known in _CHOICES.items():
-        settings[name] = choice(name, settings[name], known)
-    for name in ("n_basis", "delays", "stride", "stages", "stencil_radius"):
-        settings[name] = whole_number(name, settings[name])
-    for name in ("rank", "grid_dims"):
-        settings[name] = None if settings[name] is None else whole_number(name, settings[name])
-    for name in ("linear_memory", "clip"):
-        if not isinstance(settings[name], bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, not {settings[name]!r}.")
-    settings["order"] = _orders(settings["order"])
-    settings["noise"] = real_number("noise", settings["noise"], allow_zero=True)
-    settings["symmetries"] = parse_symmetries(settings["symmetries"]) or None
-    if settings["combinations"] is not None:
-        example = "a list of rows of coefficients, such as [[1, -1, 0]]"
-        settings["combinations"] = _numbers("combinations", settings["combinations"], example, ndim=2)
-    if not isinstance(settings["conserve"], bool):
-        settings["conserve"] = _numbers("conserve", settings["conserve"], "True, or weights of the shape of a state")
-    _check_together(settings)
-    return settings
+    @property
+    def on_grid(self) -> bool:
+        return self.readout != "dense"
+
+    @property
+    def allows_dual(self) -> bool:
+        """Whether the model's kernel has the closed form that the dual solver needs."""
+        return not self.on_grid and self.stages == 1 and self.rank is None and self.linear_memory
+
+    def _check_together(self) -> None:
+        has_linear_term = self.basis in ("monomial", "chebyshev") and (
+            not isinstance(self.order, list) or 1 in self.order
+        )
+        conflicts = {
+            "solver='dual' needs readout='dense', stages=1, linear_memory=True and no rank. Use solver='auto'.": (
+                self.solver == "dual" and not self.allows_dual
+            ),
+            "rank needs readout='dense'; a readout shared over the grid is small already.": (
+                self.on_grid and self.rank is not None
+            ),
+            "A readout shared over the grid needs one scaling for all of it. Use scaling='field' or 'none'.": (
+                self.on_grid and self.scaling == "coordinate"
+            ),
+            "A stencil has no intercept='local'. Use 'shared', or readout='periodic'.": (
+                self.readout == "stencil" and self.intercept == "local"
+            ),
+            "linear_memory=False drops the linear term, so it needs basis='monomial' or 'chebyshev' and order 1 among "
+            "the orders.": not self.linear_memory and not has_linear_term,
+        }
+        for message, applies in conflicts.items():
+            if applies:
+                raise ValueError(message)

@@ -1,8 +1,10 @@
 """From a text table or a workbook to its trajectories."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording, listing
@@ -10,7 +12,7 @@ from karc_datamodules.files.sampling import Piece, Series, check_same_step, regu
 from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.tables.column_numbers import Numbers
 from karc_datamodules.files.tables.grid import Grid
-from karc_datamodules.files.tables.structure import Column, find_table
+from karc_datamodules.files.tables.structure import Column, Table, find_table
 from karc_datamodules.files.tables.text import read_text
 from karc_datamodules.files.tables.time_columns import Times, find_column, find_times, repeats_time
 from karc_datamodules.files.tables.workbook import read_workbook
@@ -18,7 +20,20 @@ from karc_datamodules.files.tables.workbook import read_workbook
 
 def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     notes: list[str] = []
-    table = find_table(_read_grid(file, kind, options, notes), options, notes)
+    return _record(file, find_table(_read_grid(file, kind, options, notes), options, notes), options, notes)
+
+
+def read_frame(name: Path, frame: pd.DataFrame, options: ReadOptions) -> Recording:
+    """A DataFrame with text for column names, by the rules for a table in a file. Its index is left out."""
+    cells = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
+    grid, options = (
+        Grid([list(frame), *cells], list(range(1, len(frame) + 2)), "row", ","),
+        replace(options, header_line=1),
+    )
+    return _record(name, find_table(grid, options, []), options, [])
+
+
+def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) -> Recording:
     numbers = Numbers(table, options, notes)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None

@@ -1,9 +1,7 @@
 """The picture of a forecast: above, the data and its continuation; below, how such forecasts did on held-out data."""
 
 import math
-import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,8 @@ from matplotlib.figure import Figure
 from karc_datamodules.files import Recording
 from karc_datamodules.files.timeline import is_dated
 from karc_datamodules.files.writer import value_names
-from karc_lightning.cli.forecasting.holdout import PERSISTENCE, Scores
-from karc_lightning.reporting.canvas import colour, literal, logarithmic, save_figure
+from karc_lightning.forecasting.holdout import PERSISTENCE, Scores
+from karc_lightning.reporting.canvas import colour, literal, logarithmic
 
 _MOST_CURVES = 6
 _FEWEST_GRID_POINTS = 12
@@ -22,16 +20,20 @@ _DATA = "0.25"
 
 
 @dataclass(kw_only=True)
-class Picture:
-    """The last series of `recording`: `history` and `forecast` are `(T, *state)`, `bounds` `(2, steps, *state)`."""
+class Outcome:
+    """`values` are `(series, steps, *state)` and `bounds` `(2, series, steps, *state)`. The last series is drawn."""
 
     recording: Recording
     history: np.ndarray
-    forecast: np.ndarray
+    values: np.ndarray
     bounds: np.ndarray | None
     coverage: float | None
     trusted_steps: int | None
     scores: Scores | None
+
+    @property
+    def forecast(self) -> np.ndarray:
+        return self.values[-1]
 
 
 class _View:
@@ -62,7 +64,7 @@ class _View:
         return states.reshape(*states.shape[: states.ndim - self._rank], -1)[..., :_MOST_CURVES]
 
 
-def save_picture(picture: Picture, path: Path) -> None:
+def draw(picture: Outcome) -> Figure:
     view = _View(picture.recording)
     height = 3.4 if view.grid else max(3.0, 1.4 * len(view.names))
     heights = [height, 2.9] if picture.scores else [height]
@@ -79,12 +81,10 @@ def save_picture(picture: Picture, path: Path) -> None:
         example, errors = parts[1].subplots(1, 2, width_ratios=[3, 2])
         _draw_example(example, picture.scores, view)
         _draw_errors(errors, picture.scores)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        save_figure(figure, path)
+    return figure
 
 
-def _times(picture: Picture, shown: int) -> tuple[np.ndarray, np.ndarray, str]:
+def _times(picture: Outcome, shown: int) -> tuple[np.ndarray, np.ndarray, str]:
     """The times of the last `shown` frames and of the forecast, and their name."""
     steps, timeline = len(picture.forecast), picture.recording.timelines[-1]
     if timeline is None:
@@ -100,14 +100,14 @@ def _label_time(panel: Any, future: np.ndarray, name: str) -> None:
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
 
 
-def _mark_trusted(panel: Any, picture: Picture, times: np.ndarray) -> None:
+def _mark_trusted(panel: Any, picture: Outcome, times: np.ndarray) -> None:
     """`times` are those of the last frame of the data and then the forecast."""
     steps = picture.trusted_steps
     if steps is not None and steps < len(picture.forecast):
         panel.axvline(times[steps], color="black", lw=1, ls="--", label=f"trusted for {steps:,} steps")
 
 
-def _draw_curves(figure: Any, picture: Picture, view: _View) -> None:
+def _draw_curves(figure: Any, picture: Outcome, view: _View) -> None:
     shown = min(len(picture.history), max(100, 6 * len(picture.forecast)))
     past, future, time_name = _times(picture, shown)
     history, forecast = view(picture.history[-shown:]), view(picture.forecast)
@@ -118,7 +118,7 @@ def _draw_curves(figure: Any, picture: Picture, view: _View) -> None:
         panel.plot(past, history[:, at], color=_DATA, lw=1, label="data")
         panel.plot(onwards, np.r_[last, forecast[:, at]], color=colour(0), lw=1.5, label="forecast")
         if picture.bounds is not None:
-            _draw_band(panel, onwards, np.c_[[last, last], view(picture.bounds)[..., at]], picture)
+            _draw_band(panel, onwards, np.c_[[last, last], view(picture.bounds[:, -1])[..., at]], picture)
         _mark_trusted(panel, picture, onwards)
         panel.set_ylabel(literal(name))
         panel.margins(x=0.01)
@@ -126,7 +126,7 @@ def _draw_curves(figure: Any, picture: Picture, view: _View) -> None:
     _label_time(panels[-1], future, time_name)
 
 
-def _draw_band(panel: Any, where: np.ndarray, bounds: np.ndarray, picture: Picture) -> None:
+def _draw_band(panel: Any, where: np.ndarray, bounds: np.ndarray, picture: Outcome) -> None:
     """Shade between `bounds` `(2, len(where))` where they are finite, without letting them flatten the curves."""
     if not np.isfinite(bounds[:, 1:]).any():
         return
@@ -144,7 +144,7 @@ def _colour_scale(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def _draw_space_time(figure: Any, picture: Picture, view: _View) -> None:
+def _draw_space_time(figure: Any, picture: Outcome, view: _View) -> None:
     steps = len(picture.forecast)
     shown = min(len(picture.history), max(200, 3 * steps))
     past, future, time_name = _times(picture, shown)
@@ -164,12 +164,12 @@ def _draw_space_time(figure: Any, picture: Picture, view: _View) -> None:
     profile.plot(points, history[-1], color=_DATA, lw=1, label="end of the data")
     profile.plot(points, forecast[step - 1], color=colour(0), lw=1.5, label=f"step {step:,}")
     if picture.bounds is not None:
-        _draw_band(profile, points, view(picture.bounds[:, step - 1]), picture)
+        _draw_band(profile, points, view(picture.bounds[:, -1, step - 1]), picture)
     profile.set(xlabel="grid point", ylabel=literal(view.names[0]))
     profile.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0, fontsize=9)
 
 
-def _draw_snapshots(figure: Any, picture: Picture, view: _View) -> None:
+def _draw_snapshots(figure: Any, picture: Outcome, view: _View) -> None:
     steps = np.unique(np.linspace(0, len(picture.forecast), 4).round().astype(int).clip(1))
     frames = {"end of the data": view(picture.history[-1])}
     for step in steps:

@@ -1,22 +1,26 @@
 """Choosing a model, scoring it on data that it has not seen, and fitting it again on everything."""
 
-import argparse
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from karc_datamodules.files import Recording
-from karc_datamodules.files.splitting import Span
-from karc_lightning.cli.forecasting.continuation import continue_series, first_far_step, recent_frames
-from karc_lightning.cli.forecasting.holdout import FEWEST_STARTS, PERSISTENCE, Holdout, Scores, newest
-from karc_lightning.cli.reading import say
 from karc_lightning.diagnostics import calibrate_intervals
+from karc_lightning.evaluation.holdout import n_frames, newest
+from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
+from karc_lightning.forecasting.continuation import continue_series, recent_frames
+from karc_lightning.forecasting.holdout import PERSISTENCE, Holdout, Scores
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning import Trial, linear_autoregression, tune
 from karc_lightning.tuning.config import settings_text
+from karc_lightning.tuning.search import refit
+
+Say = Callable[[str], None]
 
 CHOSEN = "KARC"
 LINEAR = "linear autoregression"
@@ -25,6 +29,18 @@ _ROUNDING_NMSE = 1e-12
 _DISAGREEMENT_NMSE = 0.1
 _STEADYING_FACTORS = (1e1, 1e2, 1e3, 1e4, 1e6)
 _LONGEST_CHECK = 2000
+
+
+@dataclass(kw_only=True)
+class Request:
+    """The arguments of `forecast` that concern a new fit."""
+
+    steps: int
+    budget_seconds: float
+    coverage: float
+    seed: int
+    max_trials: int | None
+    max_memory_gb: float | None
 
 
 @dataclass
@@ -39,38 +55,42 @@ class Fit:
     parting_step: int | None
 
 
-def choose_and_fit(recording: Recording, args: argparse.Namespace) -> Fit:
-    holdout = Holdout(recording, args.steps, args.budget_seconds)
-    tested, linear = _search(holdout, args)
-    ends = [recent_frames(recording, index, tested.history_length) for index in recording.ends[-FEWEST_STARTS:]]
-    final, remark = _refit(tested, holdout, args.max_memory_gb)
+def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
+    holdout = Holdout(recording, request.steps, request.budget_seconds)
+    tested, linear = _search(holdout, request, say)
+    ends = [recent_frames(recording, index, tested.history_length) for index in recording.ends[-ENOUGH_STARTS:]]
+    final, remark = _refit(tested, holdout, request.max_memory_gb)
     can_fall_back = tested is not linear and min(map(len, ends)) >= linear.history_length
-    if not steady(final, tested, ends, args.steps) and can_fall_back:
-        fallback = _refit(linear, holdout, args.max_memory_gb)
-        if steady(fallback[0], linear, ends, args.steps):
+    if not steady(final, tested, ends, request.steps, say) and can_fall_back:
+        fallback = _refit(linear, holdout, request.max_memory_gb)
+        if steady(fallback[0], linear, ends, request.steps, say):
             say("That model's forecast blows up, so linear autoregression takes its place.")
             tested, (final, remark) = linear, fallback
     scores = holdout.score({CHOSEN: tested, LINEAR: linear})
-    _report(scores, args.steps)
-    is_tested_steady = not any(continue_series(tested, end, min(args.steps, _LONGEST_CHECK))[1] for end in ends)
+    _report(scores, request.steps, say)
+    is_tested_steady = not any(continue_series(tested, end, min(request.steps, _LONGEST_CHECK)).runaway for end in ends)
     if final is not tested and is_tested_steady and _is_worse(final, tested, holdout):
         final, remark = tested, "The forecast uses the tested fit: a fit on all the frames was less stable."
     say(remark)
-    calibrate_intervals(tested, holdout.held_out_data(tested.history_length), args.steps, coverage=args.coverage)
+    calibrate_intervals(tested, holdout.held_out_data(tested.history_length), request.steps, coverage=request.coverage)
     final.attachments.update(tested.attachments)
     return Fit(final, scores, _parting_step(final, tested, ends[-1], holdout, scores))
 
 
-def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
+def _search(holdout: Holdout, request: Request, say: Say) -> tuple[KARC, KARC]:
     """The best model and the best linear one, both chosen and fitted without the held-out frames."""
-    train = holdout.training_data()
-    frames, held = (sum(span.length for span in spans) for spans in (holdout.train, holdout.held))
-    say(f"Searching for up to {args.budget_seconds:g} s on {frames:,} frames; {held:,} more are held out.")
-    limits = {"budget_seconds": args.budget_seconds, "horizon": args.steps, "max_memory_gb": args.max_memory_gb}
+    train = holdout.data.select(holdout.train)
+    frames, held = n_frames(holdout.train), n_frames(holdout.held)
+    say(f"Searching for up to {request.budget_seconds:g} s on {frames:,} frames; {held:,} more are held out.")
+    limits: dict[str, Any] = {
+        "budget_seconds": request.budget_seconds,
+        "horizon": request.steps,
+        "max_memory_gb": request.max_memory_gb,
+    }
     trials: list[Trial] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Within the budget, the final fit")  # `_refit` says what the last fit used
-        model = tune(train, seed=args.seed, max_trials=args.max_trials, progress=trials.append, **limits)
+        model = tune(train, seed=request.seed, max_trials=request.max_trials, progress=trials.append, **limits)
         linear = linear_autoregression(train, **limits)
     kind = f"{model.n_features:,} features"
     if model.attachments["tuning"]["linear"]:
@@ -88,32 +108,24 @@ def _search(holdout: Holdout, args: argparse.Namespace) -> tuple[KARC, KARC]:
 def _fit_trial(trial: Trial, holdout: Holdout, frames: int) -> KARC:
     model = KARC(**trial.settings)
     spans = newest([span for span in holdout.train if span.length > model.history_length], frames)
-    model.fit([span.of(holdout.recording) for span in spans if span.length > model.history_length])
+    model.fit(holdout.data.select(spans, longer_than=model.history_length))
     model.attachments["tuning"] = {"settings": trial.settings}
     return model
 
 
 def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple[KARC, str]:
     """`tested`'s settings on all the data, or on the newest of a file too long for the budget; and what was done."""
-    recording, history = holdout.recording, tested.history_length
-
-    def samples(spans: list[Span]) -> int:
-        return sum(max(0, span.length - history) for span in spans)
-
-    spans = [Span(index, 0, len(frames)) for index, frames in enumerate(recording.trajectories)]
-    total = sum(span.length for span in spans)
-    is_partial = holdout.leaves_frames_out or 2 * tested.n_samples < samples(holdout.train)
+    history, spans = tested.history_length, holdout.data.spans
+    total, samples = n_frames(spans), sum(max(0, span.length - history) for span in holdout.train)
+    is_partial = holdout.leaves_frames_out or 2 * tested.n_samples < samples
     if is_partial:
-        spans = newest(spans, tested.n_samples + history + sum(span.length for span in holdout.held))
-    spans = [span for span in spans if span.length > history]
-    settings: dict[str, Any] = tested.attachments["tuning"]["settings"] | {"max_memory_gb": max_memory_gb}
-    if settings["ridge"] != "auto":  # λ stands beside a sum over samples, so it grows with their number
-        settings["ridge"] *= samples(spans) / tested.n_samples
+        spans = newest(spans, tested.n_samples + history + n_frames(holdout.held))
+    data = holdout.data.select(spans, longer_than=history)
     try:
-        final = KARC(**settings).fit([span.of(recording) for span in spans])
+        final = refit(tested, data, max_memory_gb=max_memory_gb)
     except (RidgeTooSmallError, MemoryError) as error:
         return tested, f"The forecast uses the tested fit: a fit on all the frames failed. {error}"
-    used = sum(span.length for span in spans)
+    used = sum(data.lengths)
     if used == total:
         return final, f"Fitted again on all {total:,} frames."
     if is_partial:
@@ -124,19 +136,19 @@ def _refit(tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple
     return final, f"Fitted again on {used:,} of {total:,} frames; the others are in pieces too short for this model."
 
 
-def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int) -> bool:
+def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int, say: Say) -> bool:
     """Whether no forecast from `ends` blows up, once λ is raised if need be: in both fits, so that scores stay true."""
     # Beyond the last step, since a blow-up spoils the steps before it.
     checked = min(steps + steps // 2 + 10, _LONGEST_CHECK)
 
     def blows_up(history: np.ndarray) -> bool:
-        forecast, runaway = continue_series(final, history, checked)
-        if runaway or not first_far_step(forecast, history):
-            return bool(runaway)
+        ahead = continue_series(final, history, checked)
+        if not ahead.far:
+            return bool(ahead.runaway)
+        forecast = ahead.values
         # Growth on which both fits agree is the data's own.
-        return bool(
-            np.abs(continue_series(tested, history, checked)[0] - forecast).max() > 0.1 * np.abs(forecast).max()
-        )
+        apart = np.abs(continue_series(tested, history, checked).values - forecast).max(axis=0)
+        return bool(np.any(apart > 0.1 * np.abs(forecast - history[-1]).max(axis=0) + np.ptp(history, axis=0)))
 
     if not any(map(blows_up, ends)):
         return True
@@ -161,14 +173,14 @@ def _is_worse(final: KARC, tested: KARC, holdout: Holdout) -> bool:
 def _parting_step(final: KARC, tested: KARC, history: np.ndarray, holdout: Holdout, scores: Scores) -> int | None:
     """The first step at which the two fits differ clearly, and by more than held-out forecasts erred."""
     steps = min(holdout.steps, _LONGEST_CHECK)
-    one, other = (continue_series(model, history, steps)[0][None] for model in (final, tested))
+    one, other = (torch.from_numpy(continue_series(model, history, steps).values[None]) for model in (final, tested))
     usual = np.quantile(scores.errors[CHOSEN], 0.9, axis=0, method="higher")
     usual = np.pad(usual, (0, max(0, steps - len(usual))), mode="edge")[:steps]
-    parted = holdout.squared_errors(one, other)[0] > np.maximum(_DISAGREEMENT_NMSE, usual)
+    parted = holdout.yardstick.squared_errors(one, other)[0].numpy() > np.maximum(_DISAGREEMENT_NMSE, usual)
     return int(np.argmax(parted)) + 1 if parted.any() else None
 
 
-def _report(scores: Scores, steps: int) -> None:
+def _report(scores: Scores, steps: int, say: Say) -> None:
     starts, horizon = scores.errors[CHOSEN].shape
     say(f"\nHeld-out NMSE over {horizon} step{'s' * (horizon > 1)}, median [range] of {starts} starts:")
     medians = {name: float(np.median(scores.nmse(name))) for name in scores.errors}
@@ -176,8 +188,8 @@ def _report(scores: Scores, steps: int) -> None:
         say(f"  {name:<22} {median:<9.3g} [{scores.nmse(name).min():.3g}, {scores.nmse(name).max():.3g}]")
     if horizon < steps:
         say(f"The held-out data is too short to score all {steps:,} steps from enough starts.")
-    if starts < FEWEST_STARTS:
-        say(f"With fewer than {FEWEST_STARTS} starts, these figures are rough.")
+    if starts < ENOUGH_STARTS:
+        say(f"With fewer than {ENOUGH_STARTS} starts, these figures are rough.")
     for name in (LINEAR, PERSISTENCE):
         if medians[name] < 0.8 * medians[CHOSEN] and medians[CHOSEN] > _ROUNDING_NMSE:
             say(f"On this data, {name} did better than the chosen model.")

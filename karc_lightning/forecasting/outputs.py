@@ -1,4 +1,4 @@
-"""The files that `karc forecast` writes."""
+"""The files that a forecast is saved to."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _BYTES_PER_VALUE = 160  # the forecast, its bounds, and their cells as text
 @dataclass(frozen=True)
 class Outputs:
     forecast: Path
-    model: Path | None
+    model: Path | None = None
 
     @property
     def intervals(self) -> Path:
@@ -33,11 +33,17 @@ class Outputs:
         if self.model and self.model.resolve() in (p.resolve() for p in (self.forecast, self.intervals, self.plot)):
             raise ValueError(f"--save-model {self.model} is where the forecast goes. Name it like model.ckpt.")
 
-    def check_size(self, recording: Recording, steps: int) -> None:
-        values = steps * len(recording.ends) * math.prod(recording.state_shape)
-        if values * _BYTES_PER_VALUE > free_memory():
-            raise MemoryError(
-                f"A forecast of {values:,} values does not fit into the {free_memory() / 1e9:.1f} GB of free memory. "
-                "Lower --steps, or choose fewer variables."
-            )
+    def check_holds(self, recording: Recording, steps: int) -> None:
+        check_size(recording, steps)
         check_format(self.forecast, recording, steps)
+
+
+def check_size(recording: Recording, steps: int) -> None:
+    """Refuse a forecast that memory or the calendar cannot hold."""
+    values = steps * len(recording.ends) * math.prod(recording.state_shape)
+    if values * _BYTES_PER_VALUE > free_memory():
+        raise MemoryError(
+            f"A forecast of {values:,} values does not fit into the {free_memory() / 1e9:.1f} GB of free memory. "
+            "Lower --steps, or choose fewer variables."
+        )
+    check_format(Path("forecast.npy"), recording, steps)

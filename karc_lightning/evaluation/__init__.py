@@ -1,0 +1,1 @@
+"""The one way to split data, place rollouts, score them and call one diverged."""

@@ -1,0 +1,84 @@
+"""The score by which λ, settings and baselines are chosen. What is reported is the paper's valid prediction time."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from karc_lightning.evaluation.rollouts import Forecasting, Rollouts
+from karc_lightning.evaluation.yardstick import Yardstick
+from karc_lightning.metrics.functional import running_mean
+
+_PERFECT_NMSE, _WORST_NMSE = 1e-32, 1e4
+_VALID_ERROR, _USELESS_ERROR, _BLOWN_UP_ERROR = 0.1, 0.8, 3.0
+_CHANCE_SKILL = 4.0
+_LATE_WEIGHT = 0.1
+_FIRST_STEPS = 128
+_SMALLEST_CLEAR_GAIN = 0.05
+
+
+@dataclass
+class Score:
+    """`value` is a natural logarithm, lower being better; `by_start` `(starts,)` is each start's share of it."""
+
+    value: float
+    by_start: Tensor
+    nmse: float
+    """The median over the starts of the mean squared error over the training variance, for the steps rolled out."""
+    valid_steps: float
+    """The median number of steps before the cumulative error passes a tenth of the training data's spread."""
+    steps: int
+    first_error: float
+    """The typical error of the first step, over that spread."""
+    has_failed: bool
+    """Whether every forecast is useless by the last step."""
+
+    @classmethod
+    def of(cls, squared: Tensor, *, fixed_horizon: bool = False) -> "Score":
+        """From a `Yardstick`'s `squared` errors `(starts, steps)`, by the log of the cumulative error e(t).
+
+        With a `fixed_horizon` that is taken at the last step. Otherwise it is summed over the steps at which a forecast
+        is of any use, and the score falls by log 2 when chaotic forecasts last twice as long.
+        """
+        squared = squared.clamp(_PERFECT_NMSE, _WORST_NMSE)
+        errors, nmse = running_mean(squared).sqrt(), squared.mean(1)
+        if fixed_horizon:
+            by_start = nmse.log() / 2
+            # Half for the typical start, and half for the mean, which a single blow-up ruins.
+            value = (by_start.mean() + nmse.mean().log() / 2) / 2
+        else:
+            skill = (_USELESS_ERROR / errors).log().clamp(min=0).sum(1)
+            # What follows counts a little: it ranks forecasts of noise, and tells a blow-up from a mere miss.
+            late = (errors.clamp(_USELESS_ERROR, _BLOWN_UP_ERROR) / _USELESS_ERROR).log().mean(1)
+            by_start = _LATE_WEIGHT * late - (skill / _CHANCE_SKILL).log1p() / 2
+            value = by_start.mean()
+        valid = (errors <= _VALID_ERROR).cumprod(1).sum(1)
+        typical, lasting, first = (float(values.median()) for values in (nmse, valid, errors[:, 0]))
+        failed = bool((errors[:, -1] > _USELESS_ERROR).all())
+        return cls(float(value), by_start, typical, lasting, squared.shape[1], first, failed)
+
+    def clearly_beats(self, other: "Score", independent_starts: float) -> bool:
+        """Whether this is better by 5%, and by two standard errors of the difference, start by start."""
+        differences = self.by_start - other.by_start
+        error = float(differences.std(correction=0)) / math.sqrt(max(independent_starts, 1))
+        return other.value - self.value > max(_SMALLEST_CLEAR_GAIN, 2 * error)
+
+
+@dataclass
+class Judge:
+    """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed."""
+
+    rollouts: Rollouts
+    yardstick: Yardstick
+    fixed_horizon: bool = False
+    stops_early: bool = False
+
+    def __call__(self, forecasting: Forecasting) -> Score:
+        steps = _FIRST_STEPS if self.stops_early and not self.fixed_horizon else self.rollouts.horizon
+        while True:
+            some = self.rollouts.reduced(steps=steps)
+            squared = self.yardstick.squared_errors(some.forecast(forecasting), some.truth)
+            score = Score.of(squared, fixed_horizon=self.fixed_horizon)
+            if score.has_failed or steps >= self.rollouts.horizon:
+                return score
+            steps *= 4

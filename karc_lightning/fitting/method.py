@@ -1,0 +1,198 @@
+"""What a closed-form method is: the steps that `FitRun` calls, and the state that they leave."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from karc_lightning._checks import choice, real_number, whole_number
+from karc_lightning._columns import Names
+from karc_lightning._memory import GB, available_bytes
+from karc_lightning._trajectories import Segment, stack_alike
+from karc_lightning.evaluation.yardstick import Yardstick
+from karc_lightning.features.scaling import SCALINGS, Scaling
+from karc_lightning.fitting.ranks import to_device
+from karc_lightning.fitting.survey import Survey, merge_surveys
+from karc_lightning.solvers.base import Accumulator
+
+Readout = dict[str, Tensor]
+
+
+@dataclass(kw_only=True)
+class FitSettings:
+    """The settings that every method has. `KARC` describes them."""
+
+    ridge: Any
+    scaling: str
+    validation_steps: int | None
+    max_memory_gb: float | None
+    save_statistics: bool | None
+
+    def __post_init__(self) -> None:
+        if self.ridge != "auto":
+            self.ridge = real_number("ridge, if it is not 'auto',", self.ridge, allow_zero=True)
+        self.scaling = choice("scaling", self.scaling, SCALINGS)
+        if self.validation_steps is not None:
+            self.validation_steps = whole_number("validation_steps", self.validation_steps)
+        if self.max_memory_gb is not None:
+            self.max_memory_gb = real_number("max_memory_gb", self.max_memory_gb)
+
+
+class Method(ABC):
+    """A subclass makes regression rows and rollouts. Its states are scaled and `(B, T, *state)`, on `device`.
+
+    Its inputs are as the user gave them, and `(B, T, n_inputs)`.
+    """
+
+    accepts_inputs: ClassVar[bool] = False
+    n_passes = 1
+    """Passes over the data: one for each stage."""
+
+    def __init__(self, settings: FitSettings, history_length: int) -> None:
+        self.settings, self.history_length = settings, history_length
+        self.device = torch.device("cpu")
+        self.start(None)
+
+    # What a subclass defines.
+
+    @property
+    @abstractmethod
+    def n_features(self) -> int:
+        """The number of features that the readout sees, the constant included."""
+
+    @abstractmethod
+    def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
+        """Refuse what cannot be fitted, before allocating, and return the choices to store as `self.planned`."""
+
+    @abstractmethod
+    def new_accumulator(self) -> Accumulator: ...
+
+    @abstractmethod
+    def accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
+        """Add one row for each frame after the first `history_length`; `self.stages` has the earlier stages."""
+
+    @abstractmethod
+    def solve(self, accumulator: Accumulator, ridge: float) -> Readout: ...
+
+    @abstractmethod
+    def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
+        """`steps` scaled frames after the `history_length` frames of `history`; `inputs` starts where it does."""
+
+    # What it may define.
+
+    def choose_scaling(self, survey: Survey) -> Scaling:
+        return Scaling.from_range(self.settings.scaling, survey.low, survey.high)
+
+    def build(self) -> None:  # noqa: B027
+        """Make the fixed parts from `self.survey`, `self.scaling` and `self.planned`."""
+
+    def images(self, states: Tensor) -> Iterable[Tensor]:
+        """The unscaled `states` and any copies to fit on as well."""
+        return [states]
+
+    def side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """From unscaled segments, the values `(any, n_side)` whose range the survey takes."""
+        return inputs.flatten(0, 1)
+
+    @property
+    def is_field(self) -> bool | None:
+        """Whether the state is one; None if its ranges must tell."""
+        return {"field": True, "coordinate": False}.get(self.settings.scaling)
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the features mean the same outside the training range as inside it."""
+        return False
+
+    # The steps of a fit.
+
+    @property
+    def memory_limit(self) -> int:
+        limit = self.settings.max_memory_gb
+        return int(limit * GB) if limit else available_bytes(self.device)
+
+    def survey_of(self, segments: list[Segment]) -> Survey | None:
+        return merge_surveys(
+            Survey.of(image, inputs, self.side_coordinates(image, inputs), self.history_length)
+            for states, inputs in stack_alike(segments)
+            for image in self.images(states)
+        )
+
+    def make_plan(self, survey: Survey, names: Names) -> dict[str, Any]:
+        """All that is decided before the first row. It is stored, so a checkpoint outlives the heuristics."""
+        if survey.n_inputs and not self.accepts_inputs:
+            raise ValueError("This model does not take known inputs. Leave them out, or use KARC.")
+        scaling = self.choose_scaling(survey)
+        planned = self.plan(survey, scaling)
+        return {"survey": vars(survey), "scaling": vars(scaling), "names": list(names), "planned": planned}
+
+    def start(self, plan: dict[str, Any] | None) -> None:
+        """Forget any fit, and follow `plan`."""
+        self.stages: list[Readout] = []
+        self.ridges: list[float] = []
+        self.ridge_scores: dict[float, float] = {}
+        self.statistics: Accumulator | None = None
+        self._plan = plan
+        self.names = Names(*plan["names"]) if plan else Names()
+        if plan is not None:
+            self.scaling, self.planned = Scaling(**plan["scaling"]), plan["planned"]
+            self.take_survey(Survey(**plan["survey"]))
+
+    def take_survey(self, survey: Survey) -> None:
+        self.survey, trend = survey, survey.total_change / survey.n_samples
+        self.yardstick = Yardstick.from_statistics(
+            survey.low, survey.high, survey.variance, trend, is_field=self.is_field
+        )
+        self.build()
+
+    def add_segments(self, accumulator: Accumulator, segments: list[Segment]) -> None:
+        for states, inputs in stack_alike([segment for segment in segments if len(segment) > self.history_length]):
+            for image in self.images(states):
+                self.accumulate(accumulator, self.scaling.apply(image), inputs)
+
+    def add_stage(self, readout: Readout, ridge: float, scores: dict[float, float]) -> None:
+        """Add the next stage, or replace the last one of a finished fit."""
+        earlier = self.n_passes - 1
+        self.stages, self.ridges = [*self.stages[:earlier], readout], [*self.ridges[:earlier], ridge]
+        self.ridge_scores = scores
+
+    @property
+    def is_fitted(self) -> bool:
+        return len(self.stages) == self.n_passes
+
+    def forecast(self, history: Tensor, steps: int, inputs: Tensor, last_stage: Readout | None = None) -> Tensor:
+        """From checked tensors in the data's units. While fitting, `last_stage` is a candidate for the next stage."""
+        if steps == 0:
+            return history[:, :0].clone()
+        stages = self.stages if last_stage is None else [*self.stages, last_stage]
+        first = history.shape[1] - self.history_length
+        history, inputs = (values[:, first:].to(self.device) for values in (history, inputs))
+        with torch.inference_mode():
+            scaled = self.rollout(self.scaling.apply(history), steps, inputs, stages)
+        return self.scaling.invert(scaled)
+
+    # Storing it.
+
+    def state(self, *, with_statistics: bool) -> dict[str, Any]:
+        """The fit as tensors and plain values; empty before it is planned."""
+        if self._plan is None:
+            return {}
+        return {
+            "plan": self._plan | {"survey": vars(self.survey)},
+            "stages": self.stages,
+            "ridges": self.ridges,
+            "ridge_scores": self.ridge_scores,
+            "statistics": self.statistics.state() if self.statistics and with_statistics else {},
+        }
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        self.device, state = device, to_device(state, device)
+        self.start(state.get("plan"))
+        if self._plan is not None:
+            self.stages, self.ridges, self.ridge_scores = state["stages"], state["ridges"], state["ridge_scores"]
+            if state["statistics"]:
+                self.statistics = self.new_accumulator()
+                self.statistics.merge(state["statistics"])

@@ -1,0 +1,1 @@
+"""Data or a file in; a forecast, its intervals and a plot out."""

@@ -1,0 +1,71 @@
+"""A saved model remembers what it was fitted on, so that it is not used on other columns by mistake."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from karc_datamodules.files import Recording
+from karc_datamodules.files.recording import listing
+from karc_lightning.forecasting.grids import find_closed_axes, open_grid
+from karc_lightning.models.loading import load_model
+from karc_lightning.models.stored import StoredModel
+
+_ATTACHMENT = "file"
+
+
+def _summary(recording: Recording) -> dict[str, Any]:
+    timeline = recording.timelines[-1]
+    return {
+        "names": recording.names if any(recording.columns.values()) or not recording.columns else [],
+        "step": timeline.clock.describe() if timeline else None,
+        "closed_axes": list(recording.closed_axes),
+        "mask": None if recording.mask is None else torch.from_numpy(recording.mask),
+    }
+
+
+def remember_source(model: Any, recording: Recording) -> None:
+    model.attachments[_ATTACHMENT] = _summary(recording)
+
+
+def matching_model(given: Any, recording: Recording, say: Callable[[str], None]) -> tuple[Any, Recording]:
+    """The model `given`, or the one at that path, if it suits `recording`; and `recording` as the model reads it."""
+    is_path = isinstance(given, str | os.PathLike)
+    model, called = (load_model(Path(given).expanduser()), str(given)) if is_path else (given, "The model")
+    if not isinstance(model, StoredModel):
+        raise ValueError(f"model must be a fitted model or the path of a checkpoint, not a {type(model).__name__}.")
+    if not model.is_fitted:
+        raise ValueError(f"{called} holds a fit that did not finish. Resume it, or fit again.")
+    found, name = _summary(recording), recording.path.name
+    fitted = model.attachments.get(_ATTACHMENT, found | {"names": model._column_names.states})
+    known, present = fitted["names"], found["names"]
+    if known and present and known != present:
+        if sorted(known) == sorted(present) and recording.columns:
+            order = [present.index(variable) for variable in known]
+            recording = replace(recording, names=known, trajectories=[one[:, order] for one in recording.trajectories])
+        elif set(known) <= set(present) or any(
+            one in known and known.index(one) != at for at, one in enumerate(present)
+        ):
+            flags = " ".join(f"--variable {variable!r}" for variable in known[:12])
+            raise ValueError(
+                f"{called} was fitted on {listing(known)}, but {name} has {listing(present)}. Pass {flags}."
+            )
+        else:
+            say(f"Warning: the model was fitted on {listing(known)}, and is used on {listing(present)}.")
+    if fitted["closed_axes"] and set(fitted["closed_axes"]) <= set(find_closed_axes(recording)):
+        recording = open_grid(recording, tuple(fitted["closed_axes"]))
+    if (model.state_shape or (1,)) != (recording.state_shape or (1,)):
+        raise ValueError(
+            f"{called} was fitted on frames of shape {model.state_shape}, but {name} has {recording.state_shape}. "
+            "Choose the same data with --variable, or fit a new model by leaving out --model."
+        )
+    if fitted["mask"] is not None and found["mask"] is not None and not torch.equal(fitted["mask"], found["mask"]):
+        raise ValueError(f"{name} lacks other points than the data that the model was fitted on. Fit a new model.")
+    if fitted["step"] and found["step"] and fitted["step"] != found["step"]:
+        say(f"Warning: the model was fitted on a step of {fitted['step']}, but {name} has a step of {found['step']}.")
+    which = called if is_path else "that model"
+    say(f"Forecasting with {which}. There is no held-out error, since the model may have seen this data.")
+    return model, recording

@@ -1,0 +1,206 @@
+"""From KARC's settings and a survey of the data to the parts that the method uses."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from karc_lightning.bases.base import Basis, is_alike, specimen
+from karc_lightning.features.layouts import DenseLayout, GridLayout, PeriodicLayout, StencilLayout
+from karc_lightning.features.scaling import Scaling, looks_like_a_field
+from karc_lightning.features.symmetry import symmetric_images
+from karc_lightning.fitting.method import Method
+from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.karc.design import Constraints, Design, SideCoordinates
+from karc_lightning.models.karc.settings import KARCSettings
+from karc_lightning.solvers.base import Accumulator
+from karc_lightning.solvers.dual import DualAccumulator
+from karc_lightning.solvers.planning import Problem, choose_solver
+from karc_lightning.solvers.pooled import PooledAccumulator
+from karc_lightning.solvers.primal import PrimalAccumulator
+from karc_lightning.solvers.qr import QRAccumulator
+
+_AUTO_ORDER_2_UP_TO_FEATURES = 2500
+
+
+class KARCPlan(Method):
+    """Chooses the layout, the orders, the solver and the target. `KARCMethod` has the mathematics."""
+
+    accepts_inputs = True
+    settings: KARCSettings
+
+    def __init__(self, settings: KARCSettings, basis: Basis) -> None:
+        self.basis, self.n_passes = basis, settings.stages
+        super().__init__(settings, settings.history_length)
+
+    @property
+    def n_features(self) -> int:
+        stage = self.n_passes - 1
+        return self.design.n_columns(stage) - len(self._unused_columns(stage)) - (self.settings.intercept == "none")
+
+    @property
+    def is_field(self) -> bool | None:
+        return self.settings.on_grid or super().is_field
+
+    @property
+    def extrapolates(self) -> bool:
+        is_polynomial = self.settings.basis in ("monomial", "chebyshev")
+        return is_polynomial and self.settings.n_basis == 1 and self.design.orders == [1]
+
+    def _layout(self, state_shape: tuple[int, ...]) -> DenseLayout:
+        settings, device = self.settings, self.device
+        grid_dims = settings.grid_dims or min(len(state_shape), 2)
+        if settings.readout == "periodic":
+            return PeriodicLayout(state_shape, device, grid_dims)
+        if settings.readout == "stencil":
+            return StencilLayout(state_shape, device, grid_dims, settings.stencil_radius, settings.boundary)
+        return DenseLayout(state_shape, device)
+
+    def _combinations(self, layout: DenseLayout) -> Tensor:
+        """`(channels, n_combinations)`."""
+        rows = self.settings.combinations or []
+        if rows and len(rows[0]) != layout.channels:
+            raise ValueError(f"Each row of combinations needs {layout.channels} coefficients here, not {len(rows[0])}.")
+        return torch.tensor(rows, dtype=torch.float64, device=layout.device).reshape(-1, layout.channels).T
+
+    def images(self, states: Tensor) -> Iterable[Tensor]:
+        return symmetric_images(states, self.settings.symmetries or [])
+
+    def side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
+        states, inputs = states.flatten(0, 1), inputs.flatten(0, 1)
+        if not self.settings.combinations:
+            return inputs
+        layout = self._layout(tuple(states.shape[1:]))
+        combined = (layout.to_frames(states) @ self._combinations(layout)).flatten(0, -2)
+        return torch.cat([torch.stack([values.amin(0), values.amax(0)]) for values in (combined, inputs)], 1)
+
+    def new_design(self, survey: Survey, orders: list[int]) -> Design:
+        return Design(
+            self._layout(survey.state_shape),
+            self.basis,
+            delays=self.settings.delays,
+            stride=self.settings.stride,
+            orders=orders,
+            n_combinations=len(self.settings.combinations or []),
+            n_inputs=survey.n_inputs,
+        )
+
+    def orders(self, survey: Survey) -> list[int]:
+        order: Any = self.settings.order
+        if order == "auto":
+            small = self.new_design(survey, [1, 2]).n_columns(0) <= _AUTO_ORDER_2_UP_TO_FEATURES
+            order = 2 if small and self.settings.readout == "dense" else 1
+        return order if isinstance(order, list) else list(range(1, order + 1))
+
+    def problem(self, survey: Survey, design: Design) -> Problem:
+        layout = design.layout
+        regressions = layout.n_classes if isinstance(layout, StencilLayout) else layout.groups
+        pooled = layout.groups // regressions
+        return Problem(
+            n_features=design.n_columns(self.n_passes - 1),
+            n_outputs=layout.channels,
+            n_samples=survey.n_samples * pooled,
+            n_series=survey.n_segments * pooled,
+            history_length=self.history_length,
+            frame_width=design.frame_width,
+            lags=1 if design.row_products else design.delays,
+            highest_order=max(design.orders),
+            regressions=regressions,
+            is_complex=layout.dtype.is_complex,
+        )
+
+    def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
+        settings, design = self.settings, self.new_design(survey, self.orders(survey))
+        problem = self.problem(survey, design)
+        if (settings.rank or 0) > min(problem.n_features, problem.n_outputs):
+            raise ValueError(f"rank must be at most {min(problem.n_features, problem.n_outputs)}, the full readout's.")
+        solver = choose_solver(
+            problem,
+            settings.solver,
+            ridge=None if settings.ridge == "auto" else settings.ridge,
+            limit=self.memory_limit,
+            allow_dual=settings.allows_dual,
+            fix="Lower order, n_basis or delays; for a field, use readout='periodic' or 'stencil'.",
+        )
+        side = Scaling.from_range(
+            "none" if settings.scaling == "none" else "coordinate", survey.side_low, survey.side_high
+        )
+        choices = {"solver": solver, "orders": design.orders, "side": vars(side), "drift": self._drift(survey, scaling)}
+        return choices | {"specimen": specimen(self.basis)}
+
+    def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
+        """The scaled mean increment `(*state)` to take out of increment targets; None for next-state targets.
+
+        Taking it out lets a trend continue, whatever the basis does outside the training range.
+        """
+        settings = self.settings
+        is_field = looks_like_a_field(survey.low, survey.high) if self.is_field is None else self.is_field
+        trends = survey.trends(0.9).double().mean() > 0.5
+        if settings.target == "state" or (settings.target == "auto" and is_field and not trends):
+            return None
+        drift = survey.total_change / survey.n_samples / scaling.half_range
+        return torch.zeros_like(drift) if "none" in (settings.scaling, settings.intercept) else drift
+
+    def build(self) -> None:
+        settings, scaling, survey = self.settings, self.scaling, self.survey
+        if "specimen" in self.planned and not is_alike(self.basis, self.planned["specimen"]):
+            raise ValueError(
+                f"This model was fitted with another basis than the one now named {settings.basis!r}. "
+                "Import the class as it was defined then, or fit again."
+            )
+        self.design = self.new_design(survey, self.planned["orders"])
+        layout = self.design.layout
+        drift = None if self.planned["drift"] is None else layout.to_frames(self.planned["drift"])
+        low, high = (layout.to_frames(scaling.apply(bound)) for bound in (survey.low, survey.high))
+        if isinstance(layout, GridLayout):
+            low, high = low.amin(1, keepdim=True), high.amax(1, keepdim=True)
+            drift = None if drift is None else drift.mean(1, keepdim=True)
+        self.drift = drift
+        """For increment targets, the mean increment, which the readout need not learn. None for next-state targets."""
+        self.side, self.intercept = self._scaled_side_coordinates(layout), layout.intercept(settings.intercept)
+        self.constrain = Constraints((low, high) if settings.clip else None, self._invariant(layout))
+
+    def _scaled_side_coordinates(self, layout: DenseLayout) -> SideCoordinates:
+        combinations, side = self._combinations(layout), Scaling(**self.planned["side"])
+        count = combinations.shape[1]
+        centre, half_range = (
+            layout.to_frames(values).flatten(0, -2)[0] for values in (self.scaling.centre, self.scaling.half_range)
+        )
+        return SideCoordinates(
+            matrix=half_range[:, None] * combinations / side.half_range[:count],
+            offset=(centre @ combinations - side.centre[:count]) / side.half_range[:count],
+            input_centre=side.centre[count:],
+            input_half_range=side.half_range[count:],
+        )
+
+    def _invariant(self, layout: DenseLayout) -> Tensor | None:
+        if self.settings.conserve is False:
+            return None
+        half_range = self.scaling.half_range
+        weights = torch.tensor(self.settings.conserve, dtype=torch.float64, device=layout.device)
+        sizes = zip(reversed(weights.shape), reversed(half_range.shape), strict=False)
+        if weights.ndim > half_range.ndim or any(size not in (1, full) for size, full in sizes):
+            raise ValueError(
+                f"conserve has shape {tuple(weights.shape)}. Give weights that broadcast to {layout.state_shape}."
+            )
+        direction = layout.to_frames(weights * half_range)
+        return direction / direction.norm()
+
+    def _unused_columns(self, stage: int) -> list[int]:
+        return [] if self.settings.linear_memory else self.design.linear_memory_columns(stage)
+
+    def new_accumulator(self) -> Accumulator:
+        design, layout, solver = self.design, self.design.layout, self.planned["solver"]
+        if solver == "dual":
+            return DualAccumulator(self.basis, design.delays, design.stride, design.orders, bool(self.intercept))
+        kind = QRAccumulator if solver == "qr" else PrimalAccumulator
+        stage = min(len(self.stages), self.n_passes - 1)
+        unused = self._unused_columns(stage)
+        if self.settings.intercept == "none":
+            unused.append(design.n_columns(stage) - 1)
+        return (
+            PooledAccumulator(layout.site_class, lambda: kind(unused))
+            if isinstance(layout, StencilLayout)
+            else kind(unused)
+        )
