@@ -167,6 +167,34 @@ def test_the_well_layout(tmp_path, stream):
     assert "'walls': constant in time" in recording.notes[1]
 
 
+def test_pdebenchs_incompressible_layout(read):
+    velocity, times = np.stack([SAMPLES, -SAMPLES], axis=-1), np.tile(TIMES[:20], (3, 1))
+    arrays = {"velocity": velocity, "particles": 2 * SAMPLES[..., None], "force": velocity[:, 0], "t": times}
+    recording = read("a.h5", arrays)
+    assert_holds(recording, *np.stack([SAMPLES, -SAMPLES, 2 * SAMPLES], axis=2))
+    assert recording.names == ["velocity[0]", "velocity[1]", "particles"]
+    assert recording.timelines[2].future(1).tolist() == [10]
+    assert "'force'" in recording.notes[1]
+    assert_holds(read("a.h5", arrays, variable="particles"), *2 * SAMPLES)
+
+
+@pytest.mark.parametrize(("width", "constant"), [(4, 0), (4, 1), (3, 0), (3, 1)])
+def test_the_wells_flat_tensors_and_dropped_axes(tmp_path, stream, width, constant):
+    density = SAMPLES[:, :, :width]
+    profile = density.take(0, axis=2 + constant)
+    stress = np.stack([density + component for component in range(4)], axis=-1)
+    arrays = {"t0_fields/density": density, "t0_fields/profile": profile, "t2_fields/stress": stress}
+    save_hdf5(tmp_path / "a.hdf5", arrays | {"dimensions/time": TIMES[:20]})
+    if width == 4:  # on a square grid the sizes do not tell which axis was dropped
+        with pytest.raises(ValueError, match="differ in shape"):
+            read_file(tmp_path / "a.hdf5", stream=stream)
+        with h5py.File(tmp_path / "a.hdf5", "r+") as file:
+            file["t0_fields/profile"].attrs["dim_varying"] = [axis != constant for axis in range(2)]
+    channels = [density, np.broadcast_to(np.expand_dims(profile, 2 + constant), density.shape)]
+    channels += [density + component for component in range(4)]
+    assert_holds(read_file(tmp_path / "a.hdf5", stream=stream), *np.stack(channels, axis=2))
+
+
 def test_lists_and_cells_are_several_trajectories(tmp_path):
     runs = [FIELD[:, :2, 0], FIELD[:20, :2, 1]]
     torch.save([torch.tensor(run) for run in runs], tmp_path / "a.pt")
@@ -195,6 +223,36 @@ def test_named_dimensions_dates_packing_and_land(tmp_path, stream, kind):
     assert recording.state_shape == (14,)
     np.testing.assert_allclose(recording.restore(np.array(recording.trajectories)), values, atol=1e-6)
     assert recording.timelines[2].future(1)[0] == np.datetime64("2001-09-01")
+
+
+PACKING = {"scale_factor": 0.5, "add_offset": 100.0}
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize(
+    ("dtype", "attributes", "stored", "expected"),
+    [
+        ("f4", {"valid_min": 0.0}, [0, -0.5, 4], [0, 2, 4]),
+        ("f4", {"valid_max": 0.1}, [0.1, 0.2, 0.1], np.float32([0.1, 0.1, 0.1])),
+        ("i2", {"valid_range": np.int16([0, 8]), **PACKING}, [0, 9, 8], [100, 102, 104]),
+        ("i2", {"valid_range": np.float32([100, 104]), **PACKING}, [0, 9, 8], [100, 102, 104]),
+        ("i2", PACKING, [0, -32767, 8], [100, 102, 104]),
+        ("i2", {"_FillValue": np.int16(5), **PACKING}, [0, -32767, 8], [100, -16283.5, 104]),
+        ("u2", {}, [0, 65535, 60000], [0, 30000, 60000]),
+        ("u1", {}, [0, 255, 8], [0, 255, 8]),
+        ("i1", {"_Unsigned": "true", "valid_range": np.int8([0, -6])}, [0, -5, -6], [0, 125, 250]),
+    ],
+)
+def test_netcdf_valid_ranges_and_default_fills(tmp_path, stream, dtype, attributes, stored, expected):
+    import netCDF4
+
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        variable = file.createVariable("v", dtype, ("time",), fill_value=attributes.get("_FillValue"))
+        variable.set_auto_maskandscale(False)
+        variable.setncatts({name: value for name, value in attributes.items() if name != "_FillValue"})
+        variable[:] = np.array(stored, dtype)
+    assert_holds(pickle.loads(pickle.dumps(read_file(tmp_path / "a.nc", stream=stream, gaps="interpolate"))), expected)
 
 
 def test_a_climate_models_calendar(tmp_path):

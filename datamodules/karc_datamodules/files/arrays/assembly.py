@@ -159,7 +159,7 @@ def _real(values: np.ndarray, name: str) -> np.ndarray:
     if values.dtype.kind != "c":
         return values
     real, imaginary = (float(np.fmax.reduce(np.abs(part), axis=None)) for part in (values.real, values.imag))
-    if imaginary > (1e-4 if values.dtype.itemsize == 8 else 1e-6) * real:
+    if imaginary > 1e-4 * real:
         raise ValueError(
             f"{name!r} is complex, with imaginary parts up to {imaginary:.3g} beside real parts up to {real:.3g}. "
             "Save the real and the imaginary part as two arrays, and pass --variable for each."

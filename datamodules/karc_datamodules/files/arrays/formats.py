@@ -13,9 +13,11 @@ from typing import IO, Any
 import numpy as np
 
 from karc_datamodules.files.arrays.stored import Key, StoredArray, check_fits_in_memory, damage_reported
+from karc_datamodules.files.arrays.validity import Validity
 from karc_lightning.support import require
 
 UNNAMED = "array"
+_WELL_ATTRIBUTES = ("sample_varying", "time_varying", "dim_varying")
 
 
 def list_arrays(file: Path, kind: str) -> dict[str, StoredArray]:
@@ -153,7 +155,7 @@ def _hdf5(file: Path) -> Iterator[StoredArray]:
                 _plain_dtype(dataset.dtype[column] if column else dataset.dtype),
                 partial(_read_hdf5, file, dataset.name, column),
                 _hdf5_dimensions(dataset),
-                {key: dataset.attrs[key] for key in ("sample_varying", "time_varying") if key in dataset.attrs},
+                {key: dataset.attrs[key] for key in _WELL_ATTRIBUTES if key in dataset.attrs},
             )
             for dataset in _datasets(root)
             for column, name in _columns(dataset.name[1:], _plain_dtype(dataset.dtype))
@@ -205,8 +207,8 @@ def _read_reversed(file: Path, name: str, key: Key) -> np.ndarray:
 def _netcdf(file: Path) -> Iterator[StoredArray]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # harmless, and raised by importing it
-        require("netCDF4", "formats")
-    yield from _labelled(file, engine="netcdf4")
+        default_fills = require("netCDF4", "formats").default_fillvals
+    yield from _labelled(file, default_fills, engine="netcdf4")
 
 
 def _zarr(file: Path) -> Iterator[StoredArray]:
@@ -219,13 +221,13 @@ def _zarr(file: Path) -> Iterator[StoredArray]:
         for name, array in arrays.items()
     }
     if UNNAMED not in arrays and arrays and all(dimensions.values()):
-        yield from _labelled(file, engine="zarr", consolidated=False)
+        yield from _labelled(file, {}, engine="zarr", consolidated=False)
         return
     for name, array in arrays.items():
         yield StoredArray(name, array.shape, array.dtype, array.__getitem__, dimensions[name])
 
 
-def _labelled(file: Path, **settings: Any) -> Iterator[StoredArray]:
+def _labelled(file: Path, default_fills: Mapping[str, Any], **settings: Any) -> Iterator[StoredArray]:
     """Through xarray, which applies the CF conventions: fill values, packing and calendars."""
     xarray = require("xarray", "formats")
     with warnings.catch_warnings():
@@ -234,14 +236,21 @@ def _labelled(file: Path, **settings: Any) -> Iterator[StoredArray]:
             groups = xarray.open_groups(file, cache=False, decode_timedelta=False, **settings)
         except ValueError:  # units such as "months since 1960" have no dates; their numbers serve as well
             groups = xarray.open_groups(file, cache=False, decode_times=False, decode_timedelta=False, **settings)
+    # Each decoder is named, because open_groups ignores decode_cf=False.
+    undecoded = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
+    packed = xarray.open_groups(file, cache=False, **undecoded, **settings)
     for path, group in groups.items():
         group.close()
+        packed[path].close()
         bounds = {variable.attrs.get("bounds") for variable in group.variables.values()}
         for name, variable in group.variables.items():
             if name not in bounds and variable.shape:
                 attributes = {"coordinate": name in group.coords, "axis": variable.attrs.get("axis")}
                 label = f"{path}/{name}".lstrip("/")
                 read = partial(_read_labelled, group, name)
+                is_data = name not in group.coords and variable.dtype.kind in "iuf"
+                if is_data and (validity := Validity.of(packed[path].variables[name], default_fills)):
+                    read = partial(validity.read, read, partial(_read_labelled, packed[path], name))
                 yield StoredArray(label, variable.shape, variable.dtype, read, variable.dims, attributes)
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -18,13 +19,17 @@ _PDEBENCH_FIELDS = ("tensor", "density", "pressure", "Vx", "Vy", "Vz")
 
 @dataclass(frozen=True)
 class Field:
-    """The part of one array that belongs to one trajectory: `sample` along `sample_axis`."""
+    """The part of one array that belongs to one trajectory: `sample` along `sample_axis`.
+
+    `dropped_axes` are the axes of the grid that the array lacks, since it is constant along them.
+    """
 
     array: StoredArray
     time_axis: int
     sample_axis: int | None = None
     sample: int = 0
     component_axes: tuple[int, ...] = ()
+    dropped_axes: tuple[int, ...] = ()
 
     @property
     def length(self) -> int:
@@ -37,7 +42,10 @@ class Field:
     @property
     def grid(self) -> tuple[int, ...]:
         others = (self.time_axis, self.sample_axis, *self.component_axes)
-        return tuple(size for axis, size in enumerate(self.array.shape) if axis not in others)
+        sizes = [size for axis, size in enumerate(self.array.shape) if axis not in others]
+        for axis in self.dropped_axes:
+            sizes.insert(axis, 1)
+        return tuple(sizes)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Frames `start` to `stop` as `(T, channels, *grid)`, in the file's own type."""
@@ -88,7 +96,7 @@ def known_layout(arrays: Arrays, options: ReadOptions) -> Layout | None:
     """The layout of an FNO, PDEBench or Well file, unless the user describes the axes."""
     if options.time_axis is not None or options.trajectory_axis is not None:
         return None
-    for recognise in (_well, _pdebench, _pdebench_groups, _fno):
+    for recognise in (_well, _pdebench, _pdebench_groups, _pdebench_incompressible, _fno):
         if layout := recognise(arrays, options):
             return layout
     return None
@@ -118,12 +126,28 @@ def _well(arrays: Arrays, options: ReadOptions) -> Layout | None:
     fields = []
     for array in _wanted(varying, options):
         sampled = bool(array.attributes.get("sample_varying", True))
-        components = tuple(range(len(array.shape) - int(array.name[1]), len(array.shape)))
+        order, shape = int(array.name[1]), array.shape
+        if order == 2 and (shape[-1] in (4, 9) or shape[-2:-1] != shape[-1:]):  # D x D components along one axis
+            order = 1
+        components = tuple(range(len(shape) - order, len(shape)))
         fields.append(Field(array, int(sampled), 0 if sampled else None, component_axes=components))
+    grid = max((part.grid for part in fields), key=lambda grid: (len(grid), math.prod(grid)))
+    fields = [_on_grid(part, grid) for part in fields]
     notes = ["The Well's layout: trajectories, time, the grid, then the components, which become channels."]
     if constant := [repr(array.leaf) for array in stored if array not in varying]:
         notes.append(f"Left out {listing(constant)}: constant in time.")
     return Layout(each_sample(fields, arrays.get("dimensions/time")), notes)
+
+
+def _on_grid(part: Field, grid: tuple[int, ...]) -> Field:
+    """`part`, knowing which axes of `grid` it lacks: by their sizes or, where those are alike, by `dim_varying`."""
+    choices = [
+        dropped
+        for dropped in combinations(range(len(grid)), len(grid) - len(part.grid))
+        if all(size in (1, full) for size, full in zip(replace(part, dropped_axes=dropped).grid, grid, strict=True))
+    ]
+    declared = tuple(axis for axis, varies in enumerate(part.array.attributes.get("dim_varying", ())) if not varies)
+    return replace(part, dropped_axes=choices[0] if len(choices) == 1 else declared if declared in choices else ())
 
 
 def _pdebench(arrays: Arrays, options: ReadOptions) -> Layout | None:
@@ -149,6 +173,17 @@ def _pdebench_groups(arrays: Arrays, options: ReadOptions) -> Layout | None:
         for label, group in groups.items()
     ]
     return Layout(runs, ["PDEBench's layout: one group for each trajectory, with time, the grid, then the channels."])
+
+
+def _pdebench_incompressible(arrays: Arrays, options: ReadOptions) -> Layout | None:
+    stored = [arrays[name] for name in ("velocity", "particles") if name in arrays and len(arrays[name].shape) == 5]
+    if not stored or "t" not in arrays or any(arrays["t"].shape != array.shape[:2] for array in stored):
+        return None
+    notes = ["PDEBench's incompressible layout: trajectories, time, the grid, then the components."]
+    if "force" in arrays:
+        notes.append("Left out 'force': constant in time.")
+    fields = [Field(array, 1, 0, component_axes=(4,)) for array in _wanted(stored, options)]
+    return Layout(each_sample(fields, arrays["t"]), notes)
 
 
 def _fno(arrays: Arrays, options: ReadOptions) -> Layout | None:
