@@ -16,7 +16,7 @@ _MOST_NOTES = 12
 def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the positional `file` and the reader's flags."""
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, .npy, .npz, .pt, MAT, HDF5, NetCDF or Zarr"
+        "file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet, .npy, .npz, .pt, MAT, HDF5, NetCDF or Zarr"
     )
     add = parser.add_argument_group("reading FILE", "Needed only where the file does not tell.").add_argument
     add("--variable", action="append", metavar="NAME", help="a column or array to read; repeat for several")
@@ -27,6 +27,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gaps", choices=GAP_POLICIES, help="for gaps, uneven sampling and missing values (default: error)")
     add("--duplicates", choices=DUPLICATE_POLICIES, help="for rows with the same time (default: error)")
     add("--missing", action="append", metavar="VALUE", help="a value that means missing; 'none' if -999 is real")
+    add("--year-by-month", action="store_true", help="read a row for each year as twelve months of one series")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--header-line", type=int, metavar="N", help="the line of the column names, from 1; 0 for none")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")

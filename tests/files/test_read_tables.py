@@ -248,11 +248,9 @@ def test_a_table_past_the_size_limit_is_refused(read, monkeypatch):
 
 def test_a_long_table_holds_several_series(read):
     content = "t,site,v\n0,a,1\n0,b,7\n1,a,2\n1,b,9\n2,a,4"
-    with pytest.raises(ValueError, match="--trajectory-column"):
-        read(content)
-    recording = read(content, trajectory_column="site")
-    assert [piece[:, 0].tolist() for piece in recording.trajectories] == [[1, 2, 4], [7, 9]]
-    assert recording.labels == ["a", "b"]
+    for recording in (read(content), read(content, trajectory_column="site")):
+        assert [piece[:, 0].tolist() for piece in recording.trajectories] == [[1, 2, 4], [7, 9]]
+        assert recording.labels == ["a", "b"]
 
 
 def test_a_workbook_with_notes_a_title_and_an_offset_table(tmp_path):

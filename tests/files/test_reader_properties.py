@@ -85,6 +85,37 @@ def test_a_damaged_table_gives_finite_values_or_names_the_file(tmp_path, seed):
     assert outcomes == {"read", "refused"}
 
 
+def prose(rng):
+    words = ["run", "Loop", "time", "of", "atoms", "=", "|", "box:", "on", "step", "4000", "0.25", "(1", "2)"]
+    lines = [["using", "the", *rng.choice(words, rng.integers(9))] for _ in range(rng.integers(1, 60))]
+    return [" ".join(line) for line in lines]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_table_is_found_within_any_prose(tmp_path, seed):
+    rng = np.random.default_rng(200 + seed)
+    for _ in range(25):
+        values = np.round(rng.normal(size=(rng.integers(12, 50), rng.integers(2, 7))), 5)
+        names = [f"E{letter}" for letter in "abcdef"[: values.shape[1]]]
+        rows = [["Step", *names], *([str(10 * step), *map(str, row)] for step, row in enumerate(values))]
+        content = "\n".join([*prose(rng), *map("  ".join, rows), "Loop time of 2", *prose(rng)])
+        (tmp_path / "log").write_text(content)
+        recording = read_file(tmp_path / "log")
+        assert (recording.names, recording.trajectories[0].tolist()) == (names, values.tolist()), content
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faulty_row_never_cuts_a_table_short(tmp_path, seed):
+    rng = np.random.default_rng(300 + seed)
+    for _ in range(25):
+        delimiter, at = pick(rng, ", ;"), rng.integers(2, 30)
+        rows = [["t", "a", "b"], *([str(t), *map(str, rng.normal(size=2).round(4))] for t in range(30))]
+        rows[at] = pick(rng, [["lost", "the", "signal"], ["reset"], [*rows[at], "7"], [rows[at][0], "ERR", "ERR"]])
+        (tmp_path / "a.txt").write_text("\n".join(map(delimiter.join, rows)))
+        with pytest.raises(ValueError, match=rf"[Ll]ine {at + 1}\b"):
+            read_file(tmp_path / "a.txt")
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_slices_from_disk_equal_slices_of_the_array(tmp_path, seed):
     rng = np.random.default_rng(seed)
@@ -106,4 +137,11 @@ def test_reading_a_table_imports_neither_torch_nor_the_optional_formats(tmp_path
     (tmp_path / "a.csv").write_text("t,v\n0,1\n1,5\n2,2")
     code = "import sys, karc_datamodules; karc_datamodules.read_file(sys.argv[1]); print(*sys.modules)"
     result = subprocess.run([sys.executable, "-c", code, tmp_path / "a.csv"], capture_output=True, check=True)
-    assert not set(result.stdout.decode().split()) & {"torch", "lightning", "h5py", "xarray", "openpyxl"}
+    assert not set(result.stdout.decode().split()) & {
+        "torch",
+        "lightning",
+        "h5py",
+        "xarray",
+        "openpyxl",
+        "pyarrow.parquet",
+    }

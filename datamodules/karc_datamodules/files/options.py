@@ -33,6 +33,7 @@ class ReadOptions:
         delimiter: One character, "tab" or "space".
         decimal: The decimal mark, "." or ",".
         date_format: "day-first", "month-first" or a `strptime` format.
+        year_by_month: Whether each row of the table is a year, and twelve of its columns are the months.
         stream: Whether arrays stay on disk. By default they do above 256 MB as float64.
     """
 
@@ -50,6 +51,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     date_format: str | None = None
+    year_by_month: bool = False
     stream: bool | None = None
 
     def __post_init__(self) -> None:

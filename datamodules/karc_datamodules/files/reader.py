@@ -21,21 +21,21 @@ _SUFFIXES = {
     "hdf5": (".h5", ".hdf5"),
     "netcdf": (".nc", ".nc4", ".cdf"),
     "xlsx": (".xlsx", ".xlsm"),
+    "parquet": (".parquet",),
 }
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "It is an old-style (.xls) or password-protected workbook. Save it as .xlsx or CSV.",
-    b"PAR1": "It is a Parquet file. Save it as CSV, or its values as .npy.",
     b"\x80": "It is a Python pickle, which can run code when opened. Save the data as .npy or CSV.",
 }
-_TABLE_OPTIONS = ("trajectory_column", "sheet", "header_line", "encoding", "delimiter", "decimal")
+_TABLE_OPTIONS = ("trajectory_column", "sheet", "header_line", "encoding", "delimiter", "decimal", "year_by_month")
 _ARRAY_OPTIONS = ("trajectory_axis",)
 
 
 def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
     """Read a table or a file of arrays as evenly sampled float64 trajectories, time first.
 
-    It reads CSV, TSV, whitespace tables, xlsx, .npy, .npz, .pt, MAT, HDF5, NetCDF and Zarr. What it chose is in the
-    result's `notes`. Where the file is ambiguous or incomplete, a ValueError names the option that settles it.
+    It reads CSV, TSV, whitespace tables, xlsx, Parquet, .npy, .npz, .pt, MAT, HDF5, NetCDF and Zarr. What it chose is
+    in the result's `notes`. Where the file is ambiguous or incomplete, a ValueError names the option that settles it.
 
     Args:
         path: The file, or a Zarr folder.
@@ -51,9 +51,9 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         raise FileNotFoundError(f"There is no file {file}.{suggestion(file.name, neighbours)}")
     try:
         kind = _detect_format(file)
-        is_table = kind in ("text", "xlsx")
+        is_table = kind in ("text", "xlsx", "parquet")
         for name in _ARRAY_OPTIONS if is_table else _TABLE_OPTIONS:
-            if getattr(settings, name) is not None:
+            if getattr(settings, name) != getattr(ReadOptions, name):
                 raise ValueError(
                     f"--{name.replace('_', '-')} is for {'arrays' if is_table else 'tables'}. Leave it out."
                 )
@@ -82,6 +82,8 @@ def _detect_format(file: Path) -> str:
         raise ValueError("The file is empty. Export it again.")
     if head.startswith(b"\x93NUMPY"):
         return "npy"
+    if head.startswith(b"PAR1\x15"):  # with a Thrift field, since a column may be named PAR1
+        return "parquet"
     if head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]:
         return "mat73" if head[512:] == _HDF5 else "mat"
     if head.startswith(_HDF5):

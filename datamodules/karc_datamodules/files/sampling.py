@@ -11,7 +11,7 @@ from karc_datamodules.files.timeline import Clock, Spelling, Timeline, infer_clo
 
 GAP_ADVICE = (
     "Pass --gaps interpolate to fill in linearly, --gaps split to cut the series there, "
-    "or --gaps ignore to take the complete rows as consecutive steps."
+    "or --gaps ignore to take the complete rows as consecutive steps. Each leaves out incomplete rows at either end."
 )
 _MOST_GROWTH = 10
 
@@ -67,16 +67,16 @@ def regularise(series: Series, options: ReadOptions, notes: list[str]) -> list[P
     problems = _describe_timing(series, clock, intervals) + _describe_missing(series, incomplete)
     if not problems:
         return [(series.values, _timeline(series, series.stamps, clock))]
-    if options.gaps == "error":
-        raise ValueError(f"{' '.join(problems)} {GAP_ADVICE}")
     complete = np.setdiff1d(np.arange(len(series.values)), incomplete, assume_unique=True)
     if not len(complete):
         raise ValueError(f"{' '.join(problems)} No {series.unit} is complete. Choose other data with --variable.")
+    ends = _describe_ends(series, complete)
+    if options.gaps == "error":
+        kept = f"Split and ignore keep {len(complete):,} of {len(series.values):,} {series.unit}s."
+        raise ValueError(" ".join([*problems, GAP_ADVICE, *ends, *[kept] * bool(len(incomplete))]))
     if intervals is None:
         intervals = np.ones(len(series.values) - 1)
-    notes += problems
-    if complete[-1] < len(series.values) - 1 or complete[0] > 0:
-        notes.append(f"The data runs from {series.at(complete[:1])} to {series.at(complete[-1:])}, both complete.")
+    notes += problems + ends
     if options.gaps == "split":
         return _split(series, clock, intervals, complete, notes)
     if options.gaps == "interpolate":
@@ -125,7 +125,10 @@ def _without_duplicates(series: Series, options: ReadOptions, notes: list[str]) 
     )
     if options.duplicates == "error":
         several = "" if series.unit == "frame" else " If the table holds several series, pass --trajectory-column NAME."
-        raise ValueError(f"{problem} Pass --duplicates first, last or mean to keep one value for each time.{several}")
+        raise ValueError(
+            f"{problem}{several} Pass --duplicates first, last or mean to keep one value for each time, "
+            f"which leaves {len(series.stamps) - len(repeats):,} of {len(series.stamps):,} {series.unit}s."
+        )
     notes.append(f"{problem} Kept the {options.duplicates} of each.")
     starts = np.setdiff1d(np.arange(len(series.stamps)), repeats, assume_unique=True)
     kept = series.select(np.r_[starts[1:], len(series.stamps)] - 1 if options.duplicates == "last" else starts)
@@ -175,6 +178,17 @@ def _describe_missing(series: Series, incomplete: np.ndarray) -> list[str]:
         position = np.argwhere(np.isnan(series.values[int(incomplete[0])]))[0]
         text += f" (first at position {position.tolist()} of the state)"
     return [f"{text}.{describe_sentinels(series.sentinels)}"]
+
+
+def _describe_ends(series: Series, complete: np.ndarray) -> list[str]:
+    """What is lost before the first complete row and after the last."""
+    oldest, newest = int(complete[0]), len(series.values) - 1 - int(complete[-1])
+    lost = [f"the {end} {count:,}" for end, count in (("oldest", oldest), ("newest", newest)) if count]
+    text = (
+        f"The complete data runs from {series.at(complete[:1])} to {series.at(complete[-1:])}, which leaves out "
+        f"{' and '.join(lost)} of {len(series.values):,} {series.unit}s"
+    )
+    return [text + ("; a forecast starts where it ends." if newest else ".")] if lost else []
 
 
 def describe_sentinels(sentinels: list[float]) -> str:

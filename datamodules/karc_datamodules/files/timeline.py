@@ -18,7 +18,7 @@ JITTER = 0.05  # of a step; clocks and rounding cause this much in evenly sample
 _DAY = 86_400e6
 _MONTH = 30.436875 * _DAY
 _TIME_NAME = re.compile(
-    r"(tt?|ts|t[_ -]?(s|ms|secs?|span|vec|star|eval|coordinate)|((elapsed|unix|epoch|utc|local|valid|sim)[_ ]?)?"
+    r"(tt?|ts|ds|t[_ -]?(s|ms|secs?|span|vec|star|eval|coordinate)|((elapsed|unix|epoch|utc|local|valid|sim)[_ ]?)?"
     r"(times?|dates?|date[_ /]?time|time[_ ]?stamps?)([_ /-]?(s|ms|us|ns|secs?|seconds|min|h|hours|days|utc|local))?|"
     r"time[_ ]?steps?|steps?|elapsed|epoch|secs?|seconds?|minutes?|hours?|days?|weeks?|months?|years?|yr|"
     r"decimal[_ ]?(date|year)|m?jd|zeit|datum|jahr|temps|année|fecha|tiempo|año|tempo|tijd|tid|"
@@ -45,11 +45,15 @@ def runs_one_way(numbers: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Clock:
-    """A sampling step: of plain numbers, of microseconds, of calendar months or of Mondays to Fridays."""
+    """A sampling step: of plain numbers, of microseconds, of calendar months or of Mondays to Fridays.
+
+    `day` is the day of the month that monthly dates keep wherever the month is long enough, or 0 if they keep none.
+    """
 
     unit: Literal["number", "microsecond", "month", "month end", "weekday"]
     step: float
     tolerance: float = JITTER
+    day: int = 0
 
     def intervals(self, stamps: np.ndarray) -> np.ndarray:
         """The `(T - 1,)` distances between sorted `stamps`, in steps."""
@@ -76,7 +80,8 @@ class Clock:
             months = month + steps * int(self.step)
             days = (months + 1).astype("datetime64[D]") - 1
             if self.unit == "month":
-                days = np.minimum(days, months.astype("datetime64[D]") + (day - month))
+                into = np.timedelta64(self.day - 1, "D") if self.day else day - month
+                days = np.minimum(days, months.astype("datetime64[D]") + into)
         return np.asarray(days + (stamp - day))  # type: ignore[operator]
 
     def describe(self) -> str:
@@ -117,11 +122,12 @@ def _calendar_clock(stamps: np.ndarray, distances: np.ndarray, usual: float) -> 
     days = stamps.astype("datetime64[D]")
     if _is_whole_months(np.asarray(usual)):
         months = days.astype("datetime64[M]")
-        at_end = bool(np.all((days + 1).astype("datetime64[M]") != months))
-        same_day = np.ptp((days - months).astype(int)) == 0
+        is_end, day = (days + 1).astype("datetime64[M]") != months, (days - months).astype(int) + 1
+        same_day = bool(np.all(is_end | (day == day.max())))
         # Every 28 or 30 days exactly is not monthly.
-        if at_end or same_day or np.any(distances % usual != 0):
-            return Clock("month end" if at_end else "month", round(usual / _MONTH))
+        if same_day or np.any(distances % usual != 0):
+            unit: Literal["month", "month end"] = "month end" if is_end.all() else "month"
+            return Clock(unit, round(usual / _MONTH), day=int(day.max()) if same_day and unit == "month" else 0)
     if abs(usual - _DAY) < JITTER * _DAY and np.all(np.is_busday(days)) and np.sum(distances > 2.5 * _DAY) >= 2:
         return Clock("weekday", 1)
     return None

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from karc_datamodules.files.tables.dates import looks_like_time
 from karc_datamodules.files.tables.grid import StoredNumber
 
 Kind = Literal["blank", "number", "date", "text"]
+_Item = TypeVar("_Item")
 
 _BLANKS = {
-    *("", "-", "--", "---", "–", "—", ".", "..", "?", "*", "***", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>"),
+    *("", "-", "--", "---", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>"),
     *("null", "none", "nil", "missing", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "∞", "-∞"),
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
 }
@@ -26,12 +28,14 @@ _WITH_DECIMAL = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
 }
+# A decimal number, or numbers in brackets; but not a version or an address, as in 1.2.3.
+_NUMBER_WITHIN = re.compile(r"(?<![\w.])\d*\.\d+(?![.\d])|^[(\[{]+ ?[-+]?\d|^[-+]?\d+[)\]}]+$")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
 def is_blank(cell: str) -> bool:
     """Whether `cell` is empty, or one of the usual words for a value that is missing."""
-    return cell.lower() in _BLANKS
+    return cell.lower() in _BLANKS or not cell.strip("*")
 
 
 def kind_of(cell: str) -> Kind:
@@ -40,6 +44,27 @@ def kind_of(cell: str) -> Kind:
     if _possible_marks(cell):
         return "number"
     return "date" if looks_like_time(cell) else "text"
+
+
+def spread(items: Sequence[_Item]) -> Sequence[_Item]:
+    """About 60 of `items`, from all over."""
+    return items[:: -max(1, len(items) // 60)]
+
+
+def usual_kind(cells: Sequence[str], missing: Sequence[str]) -> Kind:
+    counts = Counter(kind_of(cell) for cell in cells if cell not in missing)
+    del counts["blank"]
+    kind: Kind = "date" if counts["date"] > counts["number"] else "number"
+    # A column with a fair share of numbers is a numeric one with faults, which must be reported and not left out.
+    return "blank" if not counts.total() else kind if counts[kind] >= 0.3 * counts.total() else "text"
+
+
+def hidden_numbers(cells: Sequence[str]) -> str | None:
+    """An example, if a column of text holds changing numbers in a spelling that is not understood."""
+    sample = spread(cells)
+    holding = [cell for cell in sample if _NUMBER_WITHIN.search(cell) and len(re.findall(r"[^\W\d]{3,}", cell)) < 2]
+    words = [cell for cell in holding if kind_of(cell) == "text"]
+    return words[-1] if words and len(set(holding)) > max(2, 0.3 * len(sample)) else None
 
 
 def _match(cell: str) -> re.Match[str] | None:

@@ -22,6 +22,7 @@ _NAMES = {
 }
 _FORMATS = {"year": "%Y", "quarter": "%q", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
 _LIMITS = {"year": (1000, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 23), "minute": (0, 59)}
+_LARGEST = {"year": 9999, "quarter": 4, "month": 12, "day": 31, "hour": 24}
 _WORDS = {word: number for number, name in enumerate(MONTHS, 1) for word in (name, name[:3], f"q{number}")}
 
 
@@ -67,7 +68,8 @@ def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     def find(part: str) -> bool:
         for column in columns:
             is_free = column not in parts.values() and re.fullmatch(_NAMES[part], column.name, re.IGNORECASE)
-            if is_free and np.mean(np.isin(_values(column, numbers), range(10_000))) > 0.9:
+            # A name is not enough: mm is also a length, and min a minimum.
+            if is_free and np.mean(np.isin(_values(column, numbers), range(_LARGEST.get(part, 60) + 1))) > 0.9:
                 parts[part] = column
                 return True
         return False
@@ -75,8 +77,11 @@ def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     for part in ("year", "month", "day", "hour", "minute", "second"):
         if not find(part):
             break
-    if list(parts) == ["year"] and len(np.unique(numbers(parts["year"]))) < len(parts["year"].cells):
+    years_repeat = "year" in parts and len(set(parts["year"].cells)) < len(parts["year"].cells)
+    if list(parts) == ["year"] and years_repeat:
         find("quarter")
+    elif len(parts) == 2 and not years_repeat and parts["month"].name == "mm" and len(set(parts["month"].cells)) > 2:
+        del parts["month"]
     return parts
 
 

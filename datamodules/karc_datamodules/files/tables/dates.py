@@ -82,7 +82,10 @@ def parse_dates(
     if "%z" in form:  # parsed as UTC; shown in the newest row's offset
         newest = int(np.argmax(stamps))
         offset = pd.to_datetime(tidied[newest], format="ISO8601" if is_iso else form).utcoffset()
-        stamps = stamps + np.timedelta64(offset or 0, "us")
+        local = _parse([_without_zone(cell) for cell in tidied], _without_zone(form), is_iso)
+        # Daily rows keep their time on the wall clock when daylight saving changes the offset; hourly ones do not.
+        on_wall = not np.isnat(local).any() and 2 * _count_times_of_day(local) <= _count_times_of_day(stamps)
+        stamps = local if on_wall else stamps + np.timedelta64(offset or 0, "us")
         zone = match["zone"] or "" if (match := _CLOCK.search(cells[newest])) else "Z"
     if not re.search("%[dYyj]", form) and "%M" in form:  # a clock time alone passes midnight
         stamps = stamps + np.r_[0, np.cumsum(np.diff(stamps) < -np.timedelta64(12, "h"))].astype("timedelta64[D]")
@@ -92,6 +95,14 @@ def parse_dates(
 def spell_as(form: str) -> Spelling:
     """What writes dates with this `strftime` format."""
     return partial(_spell, form, "", "")
+
+
+def _without_zone(text: str) -> str:
+    return re.sub(r" ?(UTC|GMT)?(%z|Z|[-+]\d\d(:?\d\d)?)$", "", text) if ":" in text else text
+
+
+def _count_times_of_day(stamps: np.ndarray) -> int:
+    return len(np.unique(stamps - stamps.astype("datetime64[D]")))
 
 
 def _tidy(cell: str) -> str:

@@ -1,7 +1,9 @@
 """A table's cells as text, before anything is known about them."""
 
+import datetime
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import zip_longest
 
 _WITH_UNIT = re.compile(
@@ -12,9 +14,22 @@ _WITH_UNIT = re.compile(
 
 
 class StoredNumber(str):
-    """A workbook's numeric cell. Its point is a decimal point, whatever the text cells around it use."""
+    """A cell that the file stores as a number. Its point is a decimal point, whatever the text cells around it use."""
 
     __slots__ = ()
+
+
+def as_cell(value: object) -> str:
+    """A value from a workbook or a Parquet file, as the text of a cell."""
+    if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+        return StoredNumber(value)
+    if isinstance(value, datetime.datetime):
+        digits = "microseconds" if value.microsecond % 1000 else "milliseconds" if value.microsecond else "seconds"
+        return value.isoformat(" ", digits).removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
+    return "" if value is None else str(value).strip()
 
 
 @dataclass

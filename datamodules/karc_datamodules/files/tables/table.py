@@ -1,16 +1,22 @@
-"""From a text table or a workbook to its trajectories."""
+"""From a text table, a workbook or a Parquet file to its trajectories."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from karc_datamodules.files.coverage import without_empty_columns, without_ended_columns
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording, listing
 from karc_datamodules.files.sampling import Piece, Series, check_same_step, regularise
 from karc_datamodules.files.sentinels import blank_missing
+from karc_datamodules.files.tables import year_by_month
+from karc_datamodules.files.tables.cells import hidden_numbers
 from karc_datamodules.files.tables.column_numbers import Numbers
 from karc_datamodules.files.tables.grid import Grid
-from karc_datamodules.files.tables.structure import Column, find_table
+from karc_datamodules.files.tables.panels import find_keys
+from karc_datamodules.files.tables.parquet import read_parquet
+from karc_datamodules.files.tables.structure import Column, Table, find_table
 from karc_datamodules.files.tables.text import read_text
 from karc_datamodules.files.tables.time_columns import Times, find_column, find_times, repeats_time
 from karc_datamodules.files.tables.workbook import read_workbook
@@ -18,7 +24,21 @@ from karc_datamodules.files.tables.workbook import read_workbook
 
 def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     notes: list[str] = []
-    table = find_table(_read_grid(file, kind, options, notes), options, notes)
+    if kind == "parquet":
+        table = read_parquet(file, options)
+    else:
+        table = find_table(_read_grid(file, kind, options, notes), options, notes)
+    if options.year_by_month:
+        table, options = year_by_month.by_month(table, options, notes)
+    elif year_by_month.looks_year_by_month(table):
+        try:
+            return _record(file, table, options, [year_by_month.ADVICE, *notes])
+        except ValueError as error:
+            raise ValueError(f"{year_by_month.ADVICE} Otherwise: {error}") from None
+    return _record(file, table, options, notes)
+
+
+def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) -> Recording:
     numbers = Numbers(table, options, notes)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None
@@ -27,24 +47,32 @@ def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     spellings = times.spellings if times else {}
     if both := [column.label for column in asked if column.label in spellings]:
         raise ValueError(f"Column {both[0]!r} cannot be both the --time and a --variable.")
-    variables = asked or _variables([column for column in free if column.label not in spellings], times, numbers, notes)
-    values = np.stack([numbers.checked(column) for column in variables], axis=1)
+    free = [column for column in free if column.label not in spellings]
+    if key is None and times and (keys := find_keys(free, times.stamps, options, notes)):
+        # Another column that tells the series apart in the same way is no variable either.
+        key, free = keys[0], [replace(c, kind="text") if c in keys else c for c in free if c is not keys[0]]
+    variables = {column.label: column for column in asked or _variables(free, times, numbers, notes)}
+    values = np.stack([numbers(column) for column in variables.values()], axis=1)
     series = Series(
         values=values,
         stamps=times.stamps if times else None,
         spellings=spellings,
         rows=table.rows,
         unit=table.unit,
-        names=[column.label for column in variables],
+        names=list(variables),
         sentinels=blank_missing(values, options),
     )
+    series = without_empty_columns(series, options, notes)
+    for name in series.names:
+        numbers.checked(variables[name])
+    series = without_ended_columns(series, options, notes)
     pieces: list[Piece] = []
     labels: list[str] = []
     for label, part in _separate(series, key, options, notes):
-        pieces += regularise(part, options, notes)
+        pieces += regularise(year_by_month.without_padding(part) if options.year_by_month else part, options, notes)
         labels += [label] * (len(pieces) - len(labels))
     check_same_step(pieces)
-    kept = [column for column in table.columns if column in variables or column is key or column.label in spellings]
+    kept = [column for column in table.columns if column is key or column.label in {*series.names, *spellings}]
     return Recording(
         path=file,
         trajectories=[frames for frames, _ in pieces],
@@ -71,6 +99,12 @@ def _variables(columns: list[Column], times: Times | None, numbers: Numbers, not
     reasons = {"text": "text", "date": "dates", "blank": "no values"}
     left_out = {column.label: reasons[column.kind] for column in columns if column.kind in reasons}
     numeric = [column for column in columns if column.kind == "number"]
+    for column in columns:
+        if column.kind == "text" and (cell := hidden_numbers(column.cells)):
+            raise ValueError(
+                f"Column {column.label!r} holds numbers within text, such as {cell[:40]!r}. Put each number in a cell "
+                "of its own, check --delimiter, or leave that column out by naming the others with --variable."
+            )
     if not numeric:
         raise ValueError("There is no column of numbers beside the time. To forecast that column, pass --time none.")
     repeats = [column for column in numeric if times and repeats_time(column, times, numbers)]

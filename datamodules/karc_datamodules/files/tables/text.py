@@ -6,7 +6,7 @@ import gzip
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from karc_datamodules.files.arrays.stored import damage_reported
@@ -22,6 +22,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#*\s*[,;\t])|%|//|```)")
+_SERIES_PER_LINE = re.compile(r"^@(attribute series_name|frequency|equallength|problemname) ", re.I | re.M)
+_VECTOR = re.compile(r"[(\[] *[-+.\deE]+( +[-+.\deE]+)+ *[)\]]")
+_BRACKETS = str.maketrans("()[]", "    ")
+_LETTER = re.compile(r"[^\W\deE]")
 _WRAPPED = re.compile(r'"((?:[^"]|"")*)"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _WORD_OR_TIMESTAMP = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\d\S*(?: [AP]M)?|\S+)')
@@ -31,28 +35,72 @@ def read_text(file: Path, options: ReadOptions, notes: list[str]) -> Grid:
     text = _decode(_read_bytes(file), options, notes)
     if text[:100].lstrip()[:1] + text[-100:].rstrip()[-1:] in ("{}", "[]", "<>"):
         raise ValueError("This is JSON, XML or a web page, and not a table. Save the data as CSV.")
+    if _SERIES_PER_LINE.search(text[:20_000]):
+        raise ValueError(
+            "This is a Monash .tsf or sktime .ts file, with a whole series on each line, and is not read. "
+            "Save it as CSV with a row for each value, in columns for the series, the time and the value."
+        )
     lines = _unwrapped(re.split(r"\r\n|\r|\n", text))
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]):
         delimiter, lines[0] = delimiter or declared[1], ""
-    comments = {index: line for index, line in enumerate(lines) if line[:1] in "#%/` \t" and _COMMENT.match(line)}
-    for index in comments:
-        lines[index] = ""
-    sample = [line for line in lines[-2000:] if re.search(r"\d", line)][-200:]
+    comments = _take_comments(lines)
+    numeric = [line for line in lines[-2000:] if re.search(r"\d", line)]
+    # In a log most lines are prose, and only those without words show the delimiter.
+    plain = [line for line in numeric if not _LETTER.search(line)]
+    sample = (plain if len(plain) >= max(3, len(numeric) / 50) else numeric)[-200:]
+    if delimiter in (None, " ") and 2 * sum(map(_has_vectors, sample)) > len(sample):
+        notes.append("Each number in brackets was read as a column of its own.")
+        lines, delimiter = [line.translate(_BRACKETS) if _VECTOR.search(line) else line for line in lines], " "
     if delimiter is None:
         delimiter = _choose_delimiter(sample)
-        if delimiter == "," and options.decimal != "." and _commas_are_decimal(lines, sample, options):
+        if delimiter == "," and options.decimal != "." and _commas_are_decimal(lines, numeric[-200:], options):
             delimiter = ""
     rows = dict(_split(lines, delimiter))
-    # The last comment above the data may hold the column names, as NumPy writes them.
-    first = next(iter(rows), 0)
-    named = options.header_line or max((index + 1 for index in comments if index < first), default=0)
-    if named - 1 in comments and (options.header_line or not re.search(r"[:=`]", comments[named - 1])):
-        names = next(_split([comments[named - 1].lstrip("#%/ \t")], delimiter or " "), (0, []))[1]
-        is_data = first in rows and any(kind_of(cell) in ("number", "date") for cell in rows[first])
-        if options.header_line or (is_data and len(names) == len(rows[first])):
-            rows = dict(sorted({named: names, **rows}.items()))
+    if names := _commented_names(comments, rows, delimiter, options):
+        rows = dict(sorted((names | rows).items()))
     return Grid(list(rows.values()), list(rows), "line", delimiter)
+
+
+def _take_comments(lines: list[str]) -> dict[int, str]:
+    """Empty the lines that are comments, and return their text by line number."""
+    found = {at: line for at, line in enumerate(lines) if line[:1] in "#%/` \t" and _COMMENT.match(line)}
+    top = takewhile(lambda at: at in found or lines[at].lstrip()[:1] in "@", range(len(lines)))
+    directives = [at for at in top if lines[at].startswith("@")]
+    if len(directives) > 1:  # one alone is a header, such as @timestamp
+        found |= dict.fromkeys(directives, "")
+    for at in found:
+        lines[at] = ""
+    return {at + 1: line.lstrip("#%/ \t") for at, line in sorted(found.items())}
+
+
+def _commented_names(
+    comments: dict[int, str], rows: dict[int, list[str]], delimiter: str, options: ReadOptions
+) -> dict[int, list[str]]:
+    """The comments just above the data that have a cell for each column: names, as NumPy writes them, and units."""
+
+    def cells(number: int) -> list[str]:
+        return next(_split([comments[number]], delimiter or " "), (0, []))[1]
+
+    if options.header_line:
+        return {options.header_line: cells(options.header_line)} if options.header_line in comments else {}
+    first, row = next(iter(rows.items()), (0, []))
+    if not any(kind_of(cell) in ("number", "date") for cell in row):
+        return {}
+    names: dict[int, list[str]] = {}
+    for number in reversed([number for number in comments if number < first]):
+        # A row that was commented out must not come back as data.
+        is_data = bool(names) and "number" in map(kind_of, cells(number))
+        if is_data or re.search(r"[:=`]", comments[number]) or len(cells(number)) != len(row):
+            break
+        names[number] = cells(number)
+    return names
+
+
+def _has_vectors(line: str) -> bool:
+    """Whether white space alone separates the cells, some of which are like (1 2 3)."""
+    vector = _VECTOR.search(line)
+    return vector is not None and kind_of(vector[0]) != "number" and not re.search(r'[,;|"]', line)
 
 
 def _read_bytes(file: Path) -> bytes:
@@ -86,7 +134,7 @@ def _decode(content: bytes, options: ReadOptions, notes: list[str]) -> str:
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise ValueError(
-            "This is neither a text table nor an xlsx, .npy, .npz, .pt, MAT, HDF5 or NetCDF file. "
+            "This is neither a text table nor an xlsx, Parquet, .npy, .npz, .pt, MAT, HDF5 or NetCDF file. "
             "Save it as one of these, or pass --encoding if it is text."
         )
     return text.replace("\ufeff", "")
@@ -177,7 +225,7 @@ def _commas_are_decimal(lines: list[str], sample: list[str], options: ReadOption
     pairs = [re.fullmatch(r"\s*([-+]?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?\s*", line) for line in sample[1:]]
     if not pairs or not all(pairs):
         return False
-    header = next((line for line in reversed(lines[:50]) if re.search(r"[^\W\deE]", line)), "")
+    header = next((line for line in reversed(lines[:50]) if _LETTER.search(line)), "")
     if options.decimal == ",":
         return True
     if "," in header:

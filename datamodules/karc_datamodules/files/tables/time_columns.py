@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, is_time_name, runs_one_way, spell_plainly
 from karc_lightning.support import suggestion
 
-_INDEX_NAME = re.compile(r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|sample|frame|obs|\.\.\.1", re.I)
+_INDEX_NAME = re.compile(
+    r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|rec(ord)?|sample|frame|obs|\.\.\.1", re.I
+)
 _DATE_NAME = re.compile(r".*(date|datum|fecha).*|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
 _CERTAIN_NAME = re.compile(r"time|date|date[_ ]?time|time[_ ]?stamp|datum", re.I)
 
@@ -67,7 +70,8 @@ def find_times(
     numeric = [column for column in free if column.kind == "number"]
     spare = sum(column.kind == "number" for column in table.columns) - 1
     indices = [column for column in numeric if is_index(column, numbers)]
-    first = [column for column in table.columns[:2] if column not in indices][:1]
+    filled = (column for column in table.columns if 2 * column.cells.count("") < len(column.cells))
+    first = [column for column in islice(filled, 2) if column not in indices][:1]
     first = [column for column in first if column in numeric and spare > len(indices)]
     if even := [column for column in first if _is_even(numbers(column))] or (indices if spare else []):
         notes.append(f"Took {even[0].label!r} as the time, since it is evenly spaced; --time none forecasts it.")

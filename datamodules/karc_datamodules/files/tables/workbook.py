@@ -1,6 +1,5 @@
 """From an xlsx workbook to the cells of one sheet."""
 
-import datetime
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ from karc_datamodules.files.arrays.stored import damage_reported
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
 from karc_datamodules.files.tables.cells import kind_of
-from karc_datamodules.files.tables.grid import Grid, StoredNumber
+from karc_datamodules.files.tables.grid import Grid, as_cell
 from karc_lightning.support import choice, require
 
 
@@ -38,18 +37,7 @@ def read_workbook(file: Path, options: ReadOptions, notes: list[str]) -> Grid:
 
 def _read_sheet(sheet: Any) -> Grid:
     sheet.reset_dimensions()  # some programs write a wrong size, which would cut the table short
-    rows = {number: [_text(value) for value in row] for number, row in enumerate(sheet.values, 1)}
+    rows = {number: [as_cell(value) for value in row] for number, row in enumerate(sheet.values, 1)}
     rows = {number: row for number, row in rows.items() if any(row)}
     width = max(map(len, rows.values()), default=0)
     return Grid([row + [""] * (width - len(row)) for row in rows.values()], list(rows), "row")
-
-
-def _text(value: object) -> str:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(value)
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ", "milliseconds" if value.microsecond else "seconds").removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
-    return "" if value is None else str(value).strip()
