@@ -59,6 +59,10 @@ KINDS = {
     "commented names and units": ("# t a b\n# s m/s K\n" + rows("{t} {a} {b}"), ["a", "b"]),
     "a row that was commented out": ("# 9 9 9\n# t a b\n" + rows("{t} {a} {b}"), ["a", "b"]),
     "identifiers with digits": ("t,a,b,file\n" + rows("{t},{a},{b},run_{t}.v1.2.png"), ["a", "b"]),
+    "settings above a table with remarks": (
+        "".join(f"Key {key},{key}\n" for key in range(30)) + "t,a,b,remark\n" + rows("{t},{a},{b},fine"),
+        ["a", "b"],
+    ),
     "a header on every page": (
         "t a b\n" + rows("{t} {a} {b}").replace("\n12 ", "\n\nt a b\n12 ") + "t a b\n\nDivide by 100 for degrees.",
         ["a", "b"],
@@ -71,6 +75,11 @@ def test_the_table_is_found(read, content, names):
     recording = read(content)
     assert recording.trajectories[0].tolist() == VALUES
     assert recording.names == names or (names is None and all(name.startswith("column") for name in recording.names))
+
+
+def test_a_short_table_beats_a_longer_list_of_settings(read):
+    content = "".join(f"Key {key},{key}\n" for key in range(40)) + "t,a,b\n" + rows("{t},{a},{b}", VALUES[:3])
+    assert read(content).trajectories[0].tolist() == VALUES[:3]
 
 
 def test_a_short_table_beats_a_longer_one_of_labelled_timings(read):

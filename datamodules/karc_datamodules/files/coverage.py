@@ -8,7 +8,7 @@ from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
 from karc_datamodules.files.sampling import Series
 
-_LAG = 3  # a column may be this many times behind the others; it is then the newest rows that are left out
+_LAG = 3  # a column may lag by this many of its own intervals; it is then the newest rows that are left out
 
 
 def without_empty_columns(series: Series, options: ReadOptions, notes: list[str]) -> Series:
@@ -33,7 +33,8 @@ def without_ended_columns(series: Series, options: ReadOptions, notes: list[str]
         return series
     order = _time_order(series)
     last = np.array([np.argmax(np.where(column, order, -1)) for column in known.T])
-    ended = order[last] < order[last].max() - _LAG
+    spacings = [np.diff(times).mean() if len(times := np.unique(order[column])) > 1 else 1 for column in known.T]
+    ended = order[last].max() - order[last] > _LAG * np.array(spacings)
     if not ended.any():
         return series
     ends = listing([f"{series.names[at]!r} ends at {series.at(last[[at]])}" for at in np.flatnonzero(ended)])

@@ -73,24 +73,36 @@ def _headings(grid: Grid, numeric: list[bool]) -> list[int]:
         row, names = rows[at], set(rows[at]) - {""}
         fits = numeric[at + 1] and len(rows[at + 1]) == len(row) and len(names) >= max(2, len(row) - 1)
         if fits and set(map(kind_of, names)) == {"text"}:
-            above, below = ([kind_of(cell) == "text" for cell in rows[near]] for near in (at - 1, at + 1))
-            is_within = at > 0 and numeric[at - 1] and above == below
-            if not (is_within and (tuple(row) in seen or grid.numbers[at] == grid.numbers[at - 1] + 1)):
+            pairs = zip(rows[at - 1], rows[at + 1], strict=False)
+            is_within = all(kind_of(up) != "text" or kind_of(down) in ("text", "blank") for up, down in pairs)
+            if not (at and is_within and (tuple(row) in seen or grid.numbers[at] == grid.numbers[at - 1] + 1)):
                 found.append(at)
         seen.add(tuple(row))
     return found
 
 
 def _longest_run(rows: list[list[str]], numeric: list[bool], section: range) -> tuple[float, range]:
-    """The length of the longest run of numeric rows of one width, and the run. Rows with words count half."""
+    """The weight of the longest run of numeric rows of one width, and the run."""
     groups = groupby(section, key=lambda at: numeric[at] and len(rows[at]))
     runs = [range(run[0], run[-1] + 1) for width, group in groups if width and (run := list(group))]
     best = (0.0, range(0))
     for run in sorted(runs, key=len, reverse=True):
         if len(run) > best[0] and any("number" in map(kind_of, rows[at]) for at in run):
-            size = len(run) / (1 + ("text" in map(kind_of, rows[run[len(run) // 2]])))
+            is_named = run.start > 0 and len(rows[run.start - 1]) >= len(rows[run.start]) and not numeric[run.start - 1]
+            size = _weight(rows[run.start : run.stop], is_named)
             best = (size, run) if size > best[0] else best
     return best
+
+
+def _weight(run: list[list[str]], is_named: bool) -> float:
+    """The length of a run, or less if its rows have words, since they are then as often settings or timings."""
+    kinds = [kind_of(cell) for cell in run[len(run) // 2] if cell]
+    if "text" not in kinds:
+        return len(run)
+    if is_named:
+        return len(run) / 2
+    is_settings = kinds == ["text", "number"] and len({row[0] for row in run}) == len(run)
+    return min(len(run), _FEW_ROWS - 1) / 4 + 0.1 if is_settings else len(run) / 4
 
 
 class _Fit:

@@ -104,6 +104,8 @@ def _choose_header(above: list[list[str]], kinds: list[Kind], delimiter: str) ->
 
 def _is_units(row: list[str], above: list[str]) -> bool:
     units, before = ([bool(_UNIT.fullmatch(cell)) for cell in cells] for cells in (row, above))
+    if "number" in map(kind_of, above) and "number" not in map(kind_of, row) and len(above) == 2:
+        return False  # a setting, above names such as t and V
     return all(units[1:] or units) or (2 * sum(units) > len(units) and sum(units) > 2 * sum(before))
 
 

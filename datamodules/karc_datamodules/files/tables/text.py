@@ -212,9 +212,9 @@ def _choose_delimiter(sample: list[str]) -> str:
         if not rows:
             continue
         width, count = Counter(map(len, rows)).most_common(1)[0]
-        cells = [cell for row in rows for cell in row[:200] if not is_blank(cell)]
-        if cells and (width > 1 or not delimiter):
-            scores[delimiter] = count / len(rows) * sum(kind_of(cell) != "text" for cell in cells) / len(cells)
+        kinds = [kind_of(cell) for row in rows for cell in row[:200] if not is_blank(cell)]
+        if "number" in kinds and (width > 1 or not delimiter):
+            scores[delimiter] = count / len(rows) * (1 - kinds.count("text") / len(kinds))
     best = max(scores.values(), default=0)
     # Spaces also occur inside cells, so they must win by a clear margin.
     return next((mark for mark, score in scores.items() if score >= (0.8 if mark else 0.95) * best), "")
