@@ -56,6 +56,10 @@ KINDS = {
         "TOA5,Shed\nTIMESTAMP,RECORD,a,b\nTS,RN,Volts,furlongs\n,,Min,Smp\n" + rows("2020-01-01 {t:02}:00,{t},{a},{b}"),
         ["a", "b"],
     ),
+    "a wide title, padded by a spreadsheet": (
+        "TOA5,Shed,L1,1,v1\nTIMESTAMP,a,b,,\nTS,Deg C,furlongs,,\n" + rows("2020-01-01 {t:02}:00,{a},{b},,"),
+        ["a", "b"],
+    ),
     "commented names and units": ("# t a b\n# s m/s K\n" + rows("{t} {a} {b}"), ["a", "b"]),
     "a row that was commented out": ("# 9 9 9\n# t a b\n" + rows("{t} {a} {b}"), ["a", "b"]),
     "identifiers with digits": ("t,a,b,file\n" + rows("{t},{a},{b},run_{t}.v1.2.png"), ["a", "b"]),
@@ -130,6 +134,7 @@ def cut(text, months, filler):
         (f"{MONTH_NAMES}\n" + cut(years(), 11, ""), 37),
         ("2000 2003\n" + cut(years(), 3, " -9.90") + "\n-9.9\nIndex 3.4 from the centre\n1981 2010", 45),
         ("Jahr;Jän;Feb;Mär;Apr;Mai;Jun;Jul;Aug;Sep;Okt;Nov;Dez;Mittel\n" + years(";", ";1.5").replace(".", ","), 48),
+        (pd.DataFrame(MONTHLY, range(2000, 2004), MONTH_NAMES.split()).sort_index(axis=1).to_csv(), 48),
         ("year,1,2,3,4,5,6,7,8,9,10,11,12\n" + "\n".join(years(",").splitlines()[::-1]), 48),
     ],
 )
@@ -143,7 +148,7 @@ def test_years_by_months(read, content, length):
     ("content", "message"),
     [
         ("year,a,b\n2000,1,2\n2001,4,3", "twelve columns"),
-        ("Year Oct Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep\n" + years(), "in that order"),
+        ("Year Oct Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep\n" + years(), "one calendar year"),
         (years().replace(f" {MONTHLY[1, 3]} ", " -999 ", 1), "missing.*line"),
         (f"Year {MONTH_NAMES} Winter\n" + cut(years(extra=" 1.5"), 6, ""), "Line 5 has 8 cells"),
     ],

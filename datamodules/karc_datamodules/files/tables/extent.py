@@ -84,7 +84,7 @@ def _headings(grid: Grid, numeric: list[bool]) -> list[int]:
 def _longest_run(rows: list[list[str]], numeric: list[bool], section: range) -> tuple[float, range]:
     """The weight of the longest run of numeric rows of one width, and the run."""
     groups = groupby(section, key=lambda at: numeric[at] and len(rows[at]))
-    runs = [range(run[0], run[-1] + 1) for width, group in groups if width and (run := list(group))]
+    runs = [range(ats[0], ats[-1] + 1) for width, group in groups if width and (ats := list(group))]
     best = (0.0, range(0))
     for run in sorted(runs, key=len, reverse=True):
         if len(run) > best[0] and any("number" in map(kind_of, rows[at]) for at in run):

@@ -54,7 +54,7 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
         notes.append(f"The first 0 was read as a value. If it is a name, pass --header-line {grid.numbers[start]}.")
     names = _names(grid, header, grid.rows[start : min(stop, start + 60)], len(kinds))
     repeated = grid.rows[header] if header is not None and "text" in map(kind_of, grid.rows[header]) else None
-    body = [index for index in range(start, stop) if grid.rows[index] != repeated]
+    body = [index for index in range(start, stop) if index == start or grid.rows[index] != repeated]
     if skipped := sorted(set(range(len(grid.rows))) - {header, *body}):
         example = " ".join(filter(None, grid.rows[skipped[0]]))[:40]
         notes.append(f"Skipped {places(grid.unit, [grid.numbers[i] for i in skipped])} ({example!r}): not data.")
@@ -92,8 +92,14 @@ def _choose_header(above: list[list[str]], kinds: list[Kind], delimiter: str) ->
     if 2 * most < len(wanted) or (most == 1 < len(wanted) and above[-1][0] and len(above[-1]) == 1):
         return None
     candidates = [index for index, count in filled.items() if count == most]
-    if delimiter == " ":  # a line of prose has more words than the table has columns
-        candidates = [index for index in candidates if len(above[index]) <= len(kinds)] or candidates
+    # A title that runs past the table's last column is no header, though a name over an empty column may.
+    used = max(at for at, kind in enumerate(kinds) if kind != "blank") + 1
+    titles = [
+        index
+        for index in candidates
+        if "number" in map(kind_of, above[index][used:]) or (delimiter == " " and len(above[index]) > len(kinds))
+    ]
+    candidates = [index for index in candidates if index not in titles] or candidates
     # Units, and a label over several columns, repeat themselves more than names do.
     variety = max(len(set(above[index])) for index in candidates)
     candidates = [index for index in candidates if len(set(above[index])) == variety]
@@ -103,10 +109,10 @@ def _choose_header(above: list[list[str]], kinds: list[Kind], delimiter: str) ->
 
 
 def _is_units(row: list[str], above: list[str]) -> bool:
-    units, before = ([bool(_UNIT.fullmatch(cell)) for cell in cells] for cells in (row, above))
     if "number" in map(kind_of, above) and "number" not in map(kind_of, row) and len(above) == 2:
         return False  # a setting, above names such as t and V
-    return all(units[1:] or units) or (2 * sum(units) > len(units) and sum(units) > 2 * sum(before))
+    units, before = ([bool(_UNIT.fullmatch(cell)) for cell in cells if cell] for cells in (row, above))
+    return all(map(_UNIT.fullmatch, row[1:] or row)) or 2 * sum(units) > max(len(units), 4 * sum(before))
 
 
 def _is_default_header(rows: list[list[str]]) -> bool:

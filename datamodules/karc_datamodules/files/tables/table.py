@@ -69,7 +69,8 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     pieces: list[Piece] = []
     labels: list[str] = []
     for label, part in _separate(series, key, options, notes):
-        pieces += regularise(year_by_month.without_padding(part) if options.year_by_month else part, options, notes)
+        part = year_by_month.without_padding(part, notes) if options.year_by_month else part
+        pieces += regularise(part, options, notes)
         labels += [label] * (len(pieces) - len(labels))
     check_same_step(pieces)
     kept = [column for column in table.columns if column is key or column.label in {*series.names, *spellings}]

@@ -19,7 +19,7 @@ from karc_lightning.support import suggestion
 _INDEX_NAME = re.compile(
     r"|unnamed: ?\d+|index|idx|id|#|n|i|k|no\.?|nr\.?|row(names?)?|rec(ord)?|sample|frame|obs|\.\.\.1", re.I
 )
-_DATE_NAME = re.compile(r".*(date|datum|fecha).*|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
+_DATE_NAME = re.compile(r".*(date|datum|fecha).*|ds|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
 _CERTAIN_NAME = re.compile(r"time|date|date[_ ]?time|time[_ ]?stamp|datum", re.I)
 
 

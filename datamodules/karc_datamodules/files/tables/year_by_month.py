@@ -26,7 +26,7 @@ def by_month(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Tabl
     if year is None or not months:
         raise ValueError(
             "--year-by-month needs a column of four-digit years, and twelve columns from January to December. "
-            "Name them Jan to Dec and put them in that order, or leave the flag out."
+            "Name them Jan to Dec and make each row one calendar year, or leave the flag out."
         )
     others = [column for column in table.columns if column is not year and column not in months]
     if left_out := [repr(column.label) for column in others if column.kind != "text"]:
@@ -43,23 +43,29 @@ def by_month(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Tabl
     return replace(table, columns=columns, rows=np.repeat(table.rows, 12)), options
 
 
-def without_padding(series: Series) -> Series:
+def without_padding(series: Series, notes: list[str]) -> Series:
     """`series` without the empty months that only fill up its first and last year."""
     known = ~np.isnan(np.asarray(series.values)).all(axis=1)
     if series.stamps is None or not known.any():
         return series
     times = series.stamps[known]
-    return series.select(np.flatnonzero((series.stamps >= times.min()) & (series.stamps <= times.max())))
+    within = (series.stamps >= times.min()) & (series.stamps <= times.max())
+    if not within.all():
+        notes.append(f"Left out the empty months before the first value and after the last: {np.sum(~within):,}.")
+    return series.select(np.flatnonzero(within))
 
 
 def _find(table: Table) -> tuple[Column | None, list[Column]]:
     """The column of years, and those of the months: by name, or else the twelve that follow it."""
     numeric = [column for column in table.columns if column.kind in ("number", "blank")]
-    year = next((c for c in numeric if all(re.fullmatch(r"[12]\d{3}(\.0)?", cell) for cell in c.cells)), None)
-    later = numeric[numeric.index(year) + 1 :] if year else []
-    named = [column for column in later if _month_of(column)]
+    named = [column for column in numeric if _month_of(column)]
+    years = (c for c in numeric if c not in named and all(re.fullmatch(r"[12]\d{3}(\.0)?", cell) for cell in c.cells))
+    year = next(years, None)
     if len(named) >= 12:
-        return year, named if [_month_of(column) for column in named] == list(range(1, 13)) else []
+        order = [_month_of(column) for column in named]
+        straddles = order[0] != 1 and np.all(np.diff(order) % 12 == 1)  # October to September lies in two years
+        return year, sorted(named, key=_month_of) if sorted(order) == list(range(1, 13)) and not straddles else []
+    later = numeric[numeric.index(year) + 1 :] if year else []
     in_place = all(_month_of(column) in (0, number) for number, column in enumerate(later, 1))
     return year, later[:12] if len(later) in (12, 13) and in_place else []  # the 13th is the whole year
 
