@@ -14,7 +14,8 @@ from karc_datamodules.files import DiskTrajectory, Recording, read_file
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import named
 from karc_datamodules.files.sampling import Series, regularise
-from karc_datamodules.files.tables.table import read_frame
+from karc_datamodules.files.tables.parquet import frame_table
+from karc_datamodules.files.tables.table import record_table
 from karc_datamodules.files.timeline import is_dated
 from karc_lightning._checks import choice
 from karc_lightning._trajectories import Trajectories, as_float64
@@ -165,7 +166,7 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         label = _INDEX if index.name is None or str(index.name) in originals else str(index.name)
         table.insert(0, label, _stamps(index))
         options = replace(options, time=label)
-    recording = read_frame(_NAME, table, options)
+    recording = record_table(_NAME, frame_table(table, options), options, [])
     if isinstance(data, pd.Series):
         recording.trajectories = [frames[:, 0] for frames in recording.trajectories]
 
