@@ -51,6 +51,15 @@ def check_finite(frames: Tensor, name: str, first_step: int = 0) -> None:
     )
 
 
+def check_measured(frames: Tensor, name: str, first_step: int = 0) -> None:
+    """`check_finite` for a model to which NaN means "not measured"."""
+    check_finite(frames.masked_fill(frames.isnan(), 0), name, first_step)
+    if frames.isnan().all():
+        raise ValueError(
+            f"{name} has nothing but NaN in the {len(frames):,} frames that are read. Give some measurements."
+        )
+
+
 class Span(NamedTuple):
     """Frames `start` to `stop` of one of several trajectories."""
 
@@ -69,6 +78,8 @@ class Segment:
 
     states: Tensor
     inputs: Tensor
+    lead_in: int = 0
+    """For a rollout, how many of the frames are its history; 0 if the model is to decide."""
 
     def __len__(self) -> int:
         return len(self.states)
@@ -77,7 +88,7 @@ class Segment:
         return Segment(self.states[frames], self.inputs[frames])
 
     def to(self, device: torch.device) -> "Segment":
-        return Segment(self.states.to(device), self.inputs.to(device))
+        return Segment(self.states.to(device), self.inputs.to(device), self.lead_in)
 
 
 def stack_alike(segments: list[Segment]) -> list[tuple[Tensor, Tensor]]:

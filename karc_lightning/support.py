@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from karc_lightning._trajectories import Span as Span
     from karc_lightning._trajectories import Trajectories as Trajectories
     from karc_lightning.evaluation.holdout import hold_out as hold_out
+    from karc_lightning.evaluation.rollouts import lead_in_within as lead_in_within
     from karc_lightning.evaluation.rollouts import scored_starts as scored_starts
 
 # Lazy, so that reading a file does not pay for importing torch.
@@ -32,6 +33,7 @@ __getattr__ = lazy_attributes(
         "Span": "_trajectories",
         "Trajectories": "_trajectories",
         "hold_out": "evaluation.holdout",
+        "lead_in_within": "evaluation.rollouts",
         "scored_starts": "evaluation.rollouts",
     },
 )

@@ -14,6 +14,7 @@ from karc_lightning.support import (
     Trajectories,
     column_names,
     in_order,
+    lead_in_within,
     real_number,
     scored_starts,
     whole_number,
@@ -37,8 +38,8 @@ def _arrays(data: Any) -> Any:
 
 
 class _Stretches(Dataset[dict[str, Any]]):
-    def __init__(self, trajectories: Trajectories, bounds: list[Span]) -> None:
-        self.trajectories, self.bounds = trajectories, bounds
+    def __init__(self, trajectories: Trajectories, bounds: list[Span], **labels: int) -> None:
+        self.trajectories, self.bounds, self.labels = trajectories, bounds, labels
 
     def __len__(self) -> int:
         return len(self.bounds)
@@ -46,7 +47,7 @@ class _Stretches(Dataset[dict[str, Any]]):
     def __getitem__(self, position: int) -> dict[str, Any]:
         segment = self.trajectories.read(*self.bounds[position])
         inputs = {"inputs": segment.inputs} if segment.inputs.shape[1] else {}
-        return {"states": segment.states, "position": position, **inputs}
+        return {"states": segment.states, "position": position, **inputs, **self.labels}
 
 
 class TrajectoryDataModule(LightningDataModule):
@@ -137,12 +138,23 @@ class TrajectoryDataModule(LightningDataModule):
 
     def rollout_loader(self, split: str, history_length: int) -> DataLoader[dict[str, Any]]:
         """Batches whose `states` `(B, history_length + horizon, *state)` are the rollouts of "val" or "test"."""
-        data = self._trajectories(split)
+        return self._loader(self._trajectories(split), history_length)
+
+    def _model_rollouts(self, split: str) -> DataLoader[dict[str, Any]]:
+        history, data = self._history_length(), self._trajectories(split)
+        wanted = getattr(self.trainer and self.trainer.lightning_module, "_lead_in", history)
+        if wanted == history:
+            return self.rollout_loader(split, history)
+        # A filter gets a longer history, though none that would move the starts that `lead_in` fixes.
+        history = lead_in_within(3 * self.lead_in or max(data.lengths), history, wanted)
+        return self._loader(data, history, lead_in=history)
+
+    def _loader(self, data: Trajectories, history_length: int, **labels: int) -> DataLoader[dict[str, Any]]:
         bounds = scored_starts(
             data, history_length, self.horizon, count=self.n_starts, spacing=self.start_spacing, earliest=self.lead_in
         )
         values = bounds[0].length * math.prod(data.state_shape)
-        return DataLoader(_Stretches(data, bounds), batch_size=max(1, _EVALUATION_BATCH_VALUES // values))
+        return DataLoader(_Stretches(data, bounds, **labels), batch_size=max(1, _EVALUATION_BATCH_VALUES // values))
 
     def train_dataloader(self) -> DataLoader[dict[str, Any]]:
         data = self._trajectories("train")
@@ -151,10 +163,10 @@ class TrajectoryDataModule(LightningDataModule):
     def val_dataloader(self) -> Any:
         if self.splits.val is None and self.trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
             return []
-        return self.rollout_loader("val", self._history_length())
+        return self._model_rollouts("val")
 
     def test_dataloader(self) -> DataLoader[dict[str, Any]]:
-        return self.rollout_loader("test", self._history_length())
+        return self._model_rollouts("test")
 
     def predict_dataloader(self) -> DataLoader[dict[str, Any]]:
         return self.test_dataloader()

@@ -3,11 +3,12 @@
 import json
 import os
 import platform
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from karc_lightning._extras import require
 from karc_lightning._files import check_format_version, write_text
 
 Record = dict[str, Any]
@@ -26,6 +27,28 @@ def read_record(path: Path, format_version: int) -> Record | None:
 def write_record(path: Path, record: Record, format_version: int, *, indent: int | None = None) -> None:
     """Write `record` atomically, as JSON."""
     write_text(path, json.dumps({"format_version": format_version, **record}, indent=indent) + "\n")
+
+
+def stored_or(path: Path, format_version: int, labels: Record, measure: Callable[[], Record]) -> Record:
+    """The record at `path`. If there is none, `measure` makes it, and it is stored with the `labels`."""
+    record = read_record(path, format_version)
+    if record is None:
+        write_record(path, record := labels | measure(), format_version)
+    return {name: value for name, value in record.items() if name != "format_version"}
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a search whose budget is CPU time, which other load on the machine cannot shorten."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with require("threadpoolctl", "bench").threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

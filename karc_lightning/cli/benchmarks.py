@@ -6,6 +6,7 @@ from pathlib import Path
 from karc_lightning._checks import choice, real_number, whole_number
 from karc_lightning.bench.dysts import run as dysts_bench
 from karc_lightning.bench.navier_stokes import run as flow_bench
+from karc_lightning.bench.noise.systems import SYSTEMS
 from karc_lightning.bench.paper.experiments import EXPERIMENTS
 from karc_lightning.bench.paper.run import rerun
 from karc_lightning.cli import bench_diffusion
@@ -68,7 +69,53 @@ def _navier_stokes(argv: list[str]) -> None:
     print(f"Wrote results.json, results.md and three figures to {folder}")
 
 
-_SEPARATE = {"diffusion": bench_diffusion.main, "navier_stokes": _navier_stokes, "dysts": _dysts}
+def _rigs(argv: list[str]) -> None:
+    """Self-tuned KARC on four measured rigs, beside a linear ARX model and the published figures."""
+    parser = argparse.ArgumentParser(prog="karc bench rigs", description=_rigs.__doc__)
+    add = parser.add_argument
+    add("--data", type=Path, required=True, metavar="DIR", help="the folder of files from nonlinearbenchmark.org")
+    add("--rigs", nargs="+", help="any of: silverbox, wiener_hammerstein, tanks, emps (default: all)")
+    add("--budget-seconds", type=float, nargs="+", default=[30.0, 120.0], help="CPU seconds (default: 30 120)")
+    add("--seeds", type=int, default=3, help="searches for each budget (default: 3)")
+    add("--output", type=Path, default=Path("results/rigs"), help="folder of results; a rerun resumes from it")
+    args = parser.parse_args(argv)
+    budgets = [real_number("--budget-seconds", seconds) for seconds in dict.fromkeys(args.budget_seconds)]
+    from karc_lightning.bench.rigs import RIGS, compare
+
+    rigs = [choice("rig", name, RIGS) for name in dict.fromkeys(args.rigs or RIGS)]
+    table = compare(args.data, args.output, rigs=rigs, budgets=budgets, seeds=whole_number("--seeds", args.seeds))
+    print(f"\n{table}\nWrote rigs.json and rigs.md in {args.output}.")
+
+
+def _noise(argv: list[str]) -> None:
+    """Self-tuned KARC on noisy chaos, against a Kalman filter on the true equations and a tuned ESN."""
+    parser = argparse.ArgumentParser(prog="karc bench noise", description=_noise.__doc__)
+    add = parser.add_argument
+    add(
+        "--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS), metavar="NAME", help=f"of: {', '.join(SYSTEMS)}"
+    )
+    add("--noise", type=float, nargs="+", default=[0.01, 0.1], help="levels, as fractions of each spread")
+    add("--methods", nargs="+", choices=("karc", "esn"), default=["karc", "esn"], help="beside the filter")
+    add("--budget-seconds", type=float, default=60.0, help="CPU seconds for each search (default: 60)")
+    add("--output", type=Path, default=Path("results/noise"), help="folder of results; a rerun resumes from it")
+    args = parser.parse_args(argv)
+    levels, seconds = (
+        [real_number("--noise", one) for one in args.noise],
+        real_number("--budget-seconds", args.budget_seconds),
+    )
+    from karc_lightning.bench.noise.run import compare
+
+    table = compare(args.output, systems=args.systems, levels=levels, methods=args.methods, seconds=seconds)
+    print(f"\n{table}\nWrote noise.json and noise.md in {args.output}.")
+
+
+_SEPARATE = {
+    "rigs": _rigs,
+    "noise": _noise,
+    "diffusion": bench_diffusion.main,
+    "navier_stokes": _navier_stokes,
+    "dysts": _dysts,
+}
 
 
 def main(argv: list[str]) -> None:

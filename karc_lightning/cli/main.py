@@ -14,7 +14,7 @@ _COMMANDS = {
     "validate": ("trainer", "score a checkpoint on the validation data"),
     "test": ("trainer", "score a checkpoint on the test data"),
     "predict": ("trainer", "write a checkpoint's forecasts of the test data"),
-    "bench": ("benchmarks", "rerun the paper's experiments, or: bench diffusion | navier_stokes | dysts"),
+    "bench": ("benchmarks", "rerun the paper's experiments, or: bench rigs | noise | dysts | diffusion | ..."),
     "generate": ("generate", "generate images with an accelerated diffusion pipeline"),
     "calibrate": ("calibrate", "fit an acceleration profile for a diffusion pipeline"),
     "dashboard": ("dashboard", "create the Weights & Biases dashboard"),

@@ -41,6 +41,8 @@ def _require_plain_readout(model: KARC) -> None:
     if not isinstance(model, KARC):
         raise ValueError(f"The error bound is for KARC, not for {type(model).__name__}.")
     model._require_fit()
+    if model._method.settings.is_windowed:
+        raise ValueError("The error bound is for the paper's model. Fit one without the parts for measured data.")
     for name, plain in _PLAIN_RIDGE_READOUT.items():
         if model.hparams[name] != plain:
             raise ValueError(

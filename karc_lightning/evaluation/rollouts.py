@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning._trajectories import Span, Trajectories, stack_alike
+from karc_lightning._trajectories import Segment, Span, Trajectories, stack_alike
 from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.metrics.functional import valid_prediction_time
 
@@ -86,6 +86,11 @@ def place_starts(
     return spans
 
 
+def lead_in_within(frames: int, history: int, wanted: int) -> int:
+    """The history for a model that needs `history` frames and reads up to `wanted`: at most a third of `frames`."""
+    return max(history, min(wanted, frames // 3))
+
+
 def scored_starts(
     data: Trajectories,
     history: int,
@@ -116,6 +121,11 @@ class Rollouts:
             data.read(index, start, start + lead_in + steps if steps else stop) for index, start, stop in starts
         ]
         return cls(*stack_alike(stretches)[0], lead_in)
+
+    @classmethod
+    def of(cls, segments: list[Segment], history: int, wanted: int) -> "Rollouts":
+        """From a loader's segments of one length, for a model that needs `history` frames and reads up to `wanted`."""
+        return cls(*stack_alike(segments)[0], segments[0].lead_in or lead_in_within(len(segments[0]), history, wanted))
 
     def __len__(self) -> int:
         return len(self.states)

@@ -1,8 +1,10 @@
 """The score by which λ, settings and baselines are chosen. What is reported is the paper's valid prediction time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from karc_lightning.evaluation.rollouts import Forecasting, Rollouts
@@ -13,6 +15,7 @@ _PERFECT_NMSE, _WORST_NMSE = 1e-32, 1e4
 _VALID_ERROR, _USELESS_ERROR, _BLOWN_UP_ERROR = 0.1, 0.8, 3.0
 _CHANCE_SKILL = 4.0
 _LATE_WEIGHT = 0.1
+_FREE_RUN_WEIGHT = 0.25
 _FIRST_STEPS = 128
 _SMALLEST_CLEAR_GAIN = 0.05
 
@@ -34,22 +37,26 @@ class Score:
     """Whether every forecast is useless by the last step."""
 
     @classmethod
-    def of(cls, squared: Tensor, *, fixed_horizon: bool = False) -> "Score":
+    def of(cls, squared: Tensor, *, fixed_horizon: bool = False, driven: bool = False, unseen: int = 0) -> "Score":
         """From a `Yardstick`'s `squared` errors `(starts, steps)`, by the log of the cumulative error e(t).
 
         With a `fixed_horizon` that is taken at the last step. Otherwise it is summed over the steps at which a forecast
-        is of any use, and the score falls by log 2 when chaotic forecasts last twice as long.
+        is of any use, and the score falls by log 2 when chaotic forecasts last twice as long. `unseen` later steps
+        were not rolled out, and count as uncorrelated with the truth.
         """
         squared = squared.clamp(_PERFECT_NMSE, _WORST_NMSE)
         errors, nmse = running_mean(squared).sqrt(), squared.mean(1)
         if fixed_horizon:
             by_start = nmse.log() / 2
-            # Half for the typical start, and half for the mean, which a single blow-up ruins.
-            value = (by_start.mean() + nmse.mean().log() / 2) / 2
+            # The mean sees the rare large errors. Where chance decides who has them, the typical start counts too.
+            value = torch.lerp(nmse.mean().log() / 2, by_start.mean(), 0.0 if driven else 0.5)
         else:
             skill = (_USELESS_ERROR / errors).log().clamp(min=0).sum(1)
             # What follows counts a little: it ranks forecasts of noise, and tells a blow-up from a mere miss.
-            late = (errors.clamp(_USELESS_ERROR, _BLOWN_UP_ERROR) / _USELESS_ERROR).log().mean(1)
+            late = (errors.clamp(_USELESS_ERROR, _BLOWN_UP_ERROR) / _USELESS_ERROR).log()
+            late = (late.sum(1) + unseen * late[:, -1].clamp(min=math.log(2**0.5 / _USELESS_ERROR))) / (
+                late.shape[1] + unseen
+            )
             by_start = _LATE_WEIGHT * late - (skill / _CHANCE_SKILL).log1p() / 2
             value = by_start.mean()
         valid = (errors <= _VALID_ERROR).cumprod(1).sum(1)
@@ -66,19 +73,45 @@ class Score:
 
 @dataclass
 class Judge:
-    """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed."""
+    """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed.
+
+    `free_runs` each cover a whole stretch of the validation data. A driven system's are part of its score.
+    """
 
     rollouts: Rollouts
     yardstick: Yardstick
     fixed_horizon: bool = False
     stops_early: bool = False
+    free_runs: Sequence[Rollouts] = ()
+    first_steps: int = _FIRST_STEPS
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(self.rollouts.inputs.shape[2])
+
+    def diverges(self, forecasting: Forecasting) -> bool:
+        """Whether any of the `free_runs` does."""
+        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in self.free_runs)
 
     def __call__(self, forecasting: Forecasting) -> Score:
-        steps = _FIRST_STEPS if self.stops_early and not self.fixed_horizon else self.rollouts.horizon
+        score = self._score(forecasting)
+        if self.is_driven and self.fixed_horizon and self.free_runs:
+            squared = [self.yardstick.squared_errors(run.forecast(forecasting), run.truth) for run in self.free_runs]
+            nmse = torch.cat([one.flatten() for one in squared]).clamp(_PERFECT_NMSE, _WORST_NMSE).mean()
+            score.value += _FREE_RUN_WEIGHT * (math.log(nmse) / 2 - score.value)
+        return score
+
+    def _score(self, forecasting: Forecasting) -> Score:
+        steps = self.first_steps if self.stops_early and not self.fixed_horizon else self.rollouts.horizon
         while True:
             some = self.rollouts.reduced(steps=steps)
             squared = self.yardstick.squared_errors(some.forecast(forecasting), some.truth)
-            score = Score.of(squared, fixed_horizon=self.fixed_horizon)
+            score = Score.of(
+                squared,
+                fixed_horizon=self.fixed_horizon,
+                driven=self.is_driven,
+                unseen=self.rollouts.horizon - some.horizon,
+            )
             if score.has_failed or steps >= self.rollouts.horizon:
                 return score
-            steps *= 4
+            steps = self.first_steps = 2 * steps  # The next forecasts are likely to last as long.

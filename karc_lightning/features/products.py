@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
@@ -30,17 +31,57 @@ class Products:
 
     def __call__(self, values: Tensor) -> Tensor:
         """`(..., width)` to `(..., size)`."""
+        levels = self._levels(values, self.orders[-1])
+        if len(self.orders) == 1:
+            return levels[-1]
+        return torch.cat([levels[order - 1] for order in self.orders], -1)
+
+    def _levels(self, values: Tensor, highest: int) -> list[Tensor]:
+        if highest == 1:
+            return [values]
         shape, indices = self._expanded  # A rollout repeats one shape, and pays for every call.
         if values.shape != shape:
             sizes = (*values.shape[:-1], -1)
             indices = [(parent.expand(sizes), last.expand(sizes)) for parent, last in self._factors]
             self._expanded = (values.shape, indices)
         levels = [values]
-        for parent, last in indices:
+        for parent, last in indices[: highest - 1]:
             levels.append(levels[-1].gather(-1, parent).mul_(values.gather(-1, last)))
-        if len(self.orders) == 1:
-            return levels[-1]
-        return torch.cat([levels[order - 1] for order in self.orders], -1)
+        return levels
+
+    @cached_property
+    def _quotients(self) -> Tensor:
+        """For each factor of each product: that product, the factor, and what is left among the `lower` products."""
+        terms = [
+            term
+            for order in range(self.orders[-1] + 1)
+            for term in combinations_with_replacement(range(self.width), order)
+        ]
+        place, own = (
+            {term: index for index, term in enumerate(terms)},
+            (one for one in terms if len(one) in self.orders),
+        )
+        triples = [
+            (index, term[at], place[term[:at] + term[at + 1 :]])
+            for index, term in enumerate(own)
+            for at in range(len(term))
+        ]
+        return torch.tensor(triples, device=self._device).T
+
+    def differentiate(self, weights: Tensor) -> Tensor:
+        """The coefficients, for `lower`, of the derivatives of `products @ weights` by each value."""
+        product, factor, rest = self._quotients
+        slopes = weights.new_zeros(
+            math.comb(self.width + self.orders[-1] - 1, self.width), self.width, weights.shape[1]
+        )
+        return slopes.index_put_((rest, factor), weights[product], accumulate=True).mT.flatten(1)
+
+    def lower(self, values: Tensor, coefficients: Tensor) -> Tensor:
+        """The polynomials of one order less with those `coefficients`: `(M, width)` to `(M, outputs * width)`."""
+        if self.orders == [1]:
+            return coefficients.expand(len(values), -1)
+        levels = self._levels(values, self.orders[-1] - 1)
+        return torch.addmm(coefficients[0], torch.cat(levels, -1) if len(levels) > 1 else values, coefficients[1:])
 
 
 def product_kernel(power_sums: Sequence[Tensor], orders: Sequence[int]) -> Tensor:

@@ -1,7 +1,7 @@
 """What a closed-form method is: the steps that `FitRun` calls, and the state that they leave."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,13 +12,17 @@ from karc_lightning._checks import choice, real_number, whole_number
 from karc_lightning._columns import Names
 from karc_lightning._memory import GB, available_bytes
 from karc_lightning._trajectories import Segment, stack_alike
+from karc_lightning.evaluation.score import Judge
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.features.scaling import SCALINGS, Scaling
-from karc_lightning.fitting.ranks import to_device
+from karc_lightning.fitting.ranks import Ranks, to_device
 from karc_lightning.fitting.survey import Survey, merge_surveys
 from karc_lightning.solvers.base import Accumulator
 
 Readout = dict[str, Tensor]
+Batches = Iterable[list[Segment]]
+Passes = Callable[[], Batches]
+"""Starts a pass over this rank's training segments."""
 
 
 @dataclass(kw_only=True)
@@ -79,7 +83,7 @@ class Method(ABC):
 
     @abstractmethod
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
-        """`steps` scaled frames after the `history_length` frames of `history`; `inputs` starts where it does."""
+        """`steps` scaled frames after `history`, of up to `lead_in` frames; `inputs` starts where it does."""
 
     # What it may define.
 
@@ -106,6 +110,34 @@ class Method(ABC):
     def extrapolates(self) -> bool:
         """Whether the features mean the same outside the training range as inside it."""
         return False
+
+    @property
+    def lead_in(self) -> int:
+        """The most frames of a history that `rollout` reads."""
+        return self.history_length
+
+    @property
+    def needs_validation(self) -> bool:
+        return self.settings.ridge == "auto"
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether the readout is more than the solution of the accumulated regression."""
+        return False
+
+    def prepare(self, passes: Passes, ranks: Ranks) -> None:  # noqa: B027
+        """Add to `self.planned` what takes another look at the data. Every rank calls this."""
+
+    def improve(
+        self,
+        readouts: tuple[Readout, Readout],
+        ridge: float,
+        passes: tuple[Passes, Passes],
+        judge: Judge | None,
+        ranks: Ranks,
+    ) -> Readout:
+        """The final readout. Every rank calls this. Each pair is without and then with what `judge` holds out."""
+        return readouts[1]
 
     # The steps of a fit.
 
@@ -168,7 +200,7 @@ class Method(ABC):
         if steps == 0:
             return history[:, :0].clone()
         stages = self.stages if last_stage is None else [*self.stages, last_stage]
-        first = history.shape[1] - self.history_length
+        first = max(0, history.shape[1] - self.lead_in)
         history, inputs = (values[:, first:].to(self.device) for values in (history, inputs))
         with torch.inference_mode():
             scaled = self.rollout(self.scaling.apply(history), steps, inputs, stages)

@@ -1,7 +1,7 @@
 """One fit from start to end. A Trainer and `model.fit` both drive this."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +9,14 @@ import torch
 from torch import Tensor
 
 from karc_lightning._columns import Names
-from karc_lightning._trajectories import Segment, stack_alike
-from karc_lightning.evaluation.rollouts import Rollouts, open_horizon, place_starts
+from karc_lightning._trajectories import Segment
+from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, open_horizon, place_starts
 from karc_lightning.evaluation.score import Judge
-from karc_lightning.fitting.method import Method, Readout
+from karc_lightning.fitting.method import Batches, Method, Passes
 from karc_lightning.fitting.ranks import Ranks, to_device
 from karc_lightning.fitting.ridge_search import RidgeSearch, solve_at_least
 from karc_lightning.fitting.series import Mark, Tail, fingerprint, join_series, lot, probe
 from karc_lightning.fitting.survey import Survey, merge_surveys
-
-Batches = Iterable[list[Segment]]
 
 _MOST_VALIDATION_STARTS = 64
 _LONGEST_TAIL_HORIZON = 400
@@ -55,7 +53,7 @@ class FitRun:
     def __init__(
         self,
         method: Method,
-        batches: Callable[[], Batches],
+        batches: Passes,
         validation: Rollouts | Batches | None,
         ranks: Ranks,
         names: Names,
@@ -65,14 +63,15 @@ class FitRun:
         self._searches = method.settings.ridge == "auto"
         self._is_consistent = True
         survey, series, self.n_batches = survey_data(method, batches(), ranks)
-        holds_out = self._searches and validation is None
+        holds_out = method.needs_validation and validation is None
         self._tail = Tail(series if holds_out else [], method.history_length, survey.low.numel())
-        self._rollouts = self._given_rollouts(validation, survey) if self._searches and validation else None
+        self._rollouts = self._given_rollouts(validation, survey) if method.needs_validation and validation else None
         self.holdout_forecasts: list[tuple[Tensor, Tensor]] = []
         """Forecasts of the held-out tail and their truth, made before the tail went back into the fit."""
         if progress is None:
             # Ranks may have unlike free memory, and must agree on the solver.
             method.start(ranks.on_first(lambda: method.make_plan(survey, names)))
+            method.prepare(batches, ranks)
         else:
             self._check_resumable(progress, survey)
         self._start_pass()
@@ -93,17 +92,19 @@ class FitRun:
         for segments in validation:
             for segment in segments:
                 survey.check_alike(segment, "The validation data")
-            kept = sample(kept + [segment[: steps and history + steps] for segment in segments])
+            kept = sample(kept + segments)
         kept = sample([Segment(**fields) for fields in self._ranks.concatenate([vars(one) for one in kept])])
         if not kept:
             return None
         length = sorted(map(len, kept))[len(kept) // 2]
-        return Rollouts(*stack_alike([one[:length] for one in kept if len(one) >= length])[0], history)
+        alike = [replace(one[:length], lead_in=one.lead_in) for one in kept if len(one) >= length]
+        return Rollouts.of(alike, history, self._method.lead_in).reduced(steps=steps)
 
     def _tail_rollouts(self, held: dict[str, Segment]) -> Rollouts | None:
         data, history = self._tail.joined(held), self._method.history_length
         if data is None:
             return None
+        history = lead_in_within(max(data.lengths), history, self._method.lead_in)
         horizon = open_horizon(data, history, longest=self._method.settings.validation_steps or _LONGEST_TAIL_HORIZON)
         return Rollouts.read(data, place_starts(data, history, horizon), history)
 
@@ -184,28 +185,41 @@ class FitRun:
         self._ranks.merge_into_first(self._accumulator)
         if self._ranks.rank == 0 and self._is_last_stage:
             self._method.statistics = self._accumulator  # Before solving, so that a λ that fails loses nothing.
-        solution = self._ranks.on_first(lambda: self._solve([segment for _, segment in held]))
-        readout, ridge, scores, self.holdout_forecasts = solution
-        self._method.add_stage(readout, ridge, scores)
+        judge = Judge(self._rollouts, self._method.yardstick) if self._rollouts else None
+        solution = self._ranks.on_first(lambda: self._solve([segment for _, segment in held], judge))
+        readouts, ridge, scores, self.holdout_forecasts = solution
+        passes = (self._batches_without_tail if held else self._batches), self._batches
+        self._method.add_stage(self._method.improve(readouts, ridge, passes, judge, self._ranks), ridge, scores)
         if not self._method.is_fitted:
             self._start_pass()
         self._is_consistent = True
 
-    def _solve(self, held: list[Segment]) -> tuple[Readout, float, dict[float, float], list[tuple[Tensor, Tensor]]]:
-        method, accumulator, rollouts = self._method, self._accumulator, self._rollouts
-        solve = partial(method.solve, accumulator)
-        if not self._searches:
-            return solve(method.settings.ridge), method.settings.ridge, {}, []
-        if rollouts is None or not accumulator.state():
+    def _batches_without_tail(self) -> Batches:
+        cuts, history = self._tail.cuts, self._method.history_length
+        for segments in self._batches():
+            yield [one[: cuts.get(fingerprint(one), len(one)) + history] for one in segments]
+
+    def _solve(self, held: list[Segment], judge: Judge | None) -> tuple[Any, float, dict[float, float], Any]:
+        """The readouts without and with the `held` tail, their λ, the scores of others, and forecasts of that tail."""
+        method, accumulator, scores, forecasts = self._method, self._accumulator, {}, []
+        solve, ridge = partial(method.solve, accumulator), method.settings.ridge
+        if not accumulator.state():  # All of it was held out.
             method.add_segments(accumulator, held)
-            return *solve_at_least(solve, _RELATIVE_RIDGE_WITHOUT_VALIDATION * accumulator.scale()), {}, []
-        judge = Judge(rollouts, method.yardstick)
-        search = RidgeSearch(accumulator, solve, lambda readout: judge(partial(method.forecast, last_stage=readout)))
-        ridge, readout = search.run()
-        forecasts = []
+            held, judge = [], None
+        if not self._searches:
+            readout = solve(ridge)
+        elif judge is None:
+            readout, ridge = solve_at_least(solve, _RELATIVE_RIDGE_WITHOUT_VALIDATION * accumulator.scale())
+        else:
+            search = RidgeSearch(accumulator, solve, lambda one: judge(partial(method.forecast, last_stage=one)))
+            (ridge, readout), scores = search.run(), search.scores
+        complete = readout
         # Earlier stages leave the tail out, or it would flatter the later stages' search.
         if held and self._is_last_stage:
-            forecasts = [(rollouts.forecast(partial(method.forecast, last_stage=readout)), rollouts.truth)]
+            if judge is not None and not method.is_refined:
+                forecasts = [
+                    (judge.rollouts.forecast(partial(method.forecast, last_stage=readout)), judge.rollouts.truth)
+                ]
             method.add_segments(accumulator, held)
-            readout, ridge = solve_at_least(solve, ridge)
-        return readout, ridge, search.scores, forecasts
+            complete, ridge = solve_at_least(solve, ridge) if self._searches else (solve(ridge), ridge)
+        return (readout, complete), ridge, scores, forecasts

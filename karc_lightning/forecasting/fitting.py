@@ -18,7 +18,7 @@ from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning import Trial, linear_autoregression, tune
 from karc_lightning.tuning.config import settings_text
-from karc_lightning.tuning.search import refit
+from karc_lightning.tuning.refining import refit
 
 Say = Callable[[str], None]
 
@@ -152,6 +152,8 @@ def steady(final: KARC, tested: KARC, ends: list[np.ndarray], steps: int, say: S
 
     if not any(map(blows_up, ends)):
         return True
+    if final._method.is_refined:
+        return False
     ridges = {model: model.fitted_ridge for model in (final, tested)}
     for factor in _STEADYING_FACTORS:
         final.solve(ridges[final] * factor)

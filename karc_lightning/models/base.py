@@ -1,6 +1,7 @@
 """The life cycle that every closed-form model shares, under a Trainer or without one."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -9,9 +10,10 @@ from lightning import Callback, LightningModule, Trainer
 from karc_lightning._checks import real_number
 from karc_lightning._columns import Names
 from karc_lightning._trajectories import Segment, Span, Trajectories
-from karc_lightning.evaluation.rollouts import Rollouts, scored_starts
+from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, scored_starts
+from karc_lightning.fitting.method import Batches
 from karc_lightning.fitting.ranks import Ranks
-from karc_lightning.fitting.run import Batches, FitRun, survey_data
+from karc_lightning.fitting.run import FitRun, survey_data
 from karc_lightning.fitting.targets import warn_if_targets
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.trainer_setup import adapt_trainer
@@ -35,8 +37,8 @@ class ClosedFormForecaster(Forecaster):
 
     # Without a Trainer.
 
-    def _read(self, data: Trajectories, spans: list[Span]) -> Iterator[list[Segment]]:
-        return ([data.read(*span).to(self._compute_device)] for span in spans)
+    def _read(self, data: Trajectories, spans: list[Span], lead_in: int = 0) -> Iterator[list[Segment]]:
+        return ([replace(data.read(*span), lead_in=lead_in).to(self._compute_device)] for span in spans)
 
     def _start_run(
         self, batches: Callable[[], Batches], validation: Rollouts | Batches | None, ranks: Ranks, names: Names
@@ -55,16 +57,21 @@ class ClosedFormForecaster(Forecaster):
         The model makes its own targets from `train`. `val` is other data of the same kind, on which λ is chosen.
         """
         data = train if isinstance(train, Trajectories) else Trajectories(train, inputs, name="train")
-        history = self._new_method().history_length
-        spans, validation = data.segments(history), val
+        method = self._new_method()
+        spans, validation = data.segments(method.history_length), val
         if val is not None and not isinstance(val, Rollouts):
             held_out = Trajectories(val, val_inputs, name="val", like=data.names)
             warn_if_targets(data, held_out)
-            validation = self._read(held_out, scored_starts(held_out, history))
+            lead_in = lead_in_within(max(held_out.lengths), method.history_length, method.lead_in)
+            validation = self._read(held_out, scored_starts(held_out, lead_in), lead_in)
         self._start_run(lambda: self._read(data, spans), validation, Ranks(self._compute_device), data.names).complete()
         return self
 
     def _require_statistics(self) -> Accumulator:
+        if self._method.is_refined:
+            raise ValueError(
+                "A rate or a refined model is more than one regression, so this is not for it. Fit it again."
+            )
         if self._method.statistics is None:
             self._require_fit()
             raise RuntimeError(

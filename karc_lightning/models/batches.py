@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import torch
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from karc_lightning._trajectories import Segment, as_float64, check_finite
@@ -69,7 +70,8 @@ class BatchReader:
             inputs = as_float64(parts["inputs"], "inputs").to(states.device).reshape(*states.shape[:2], -1)
         real = int(max(0, min(len(states), self._real_count - self._count)))
         first, self._count = self._count, self._count + len(states)
-        segments = list(itertools.islice(map(Segment, states, inputs), real))
+        lead_in = int(torch.as_tensor(parts.get("lead_in", 0)).max())
+        segments = [Segment(*pair, lead_in) for pair in zip(states[:real], inputs[:real], strict=True)]
         if not (states.sum() + inputs.sum()).isfinite():
             for number, segment in enumerate(segments, first):
                 check_finite(segment.states, f"Segment {number} of the {self._name} data")

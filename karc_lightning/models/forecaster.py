@@ -11,6 +11,7 @@ from karc_lightning._checks import whole_number
 from karc_lightning._columns import Names, in_order
 from karc_lightning._trajectories import as_float64, check_finite
 from karc_lightning.evaluation.yardstick import DivergenceWarning
+from karc_lightning.fitting.filter import filled
 from karc_lightning.fitting.method import Method
 from karc_lightning.fitting.ranks import to_device
 from karc_lightning.models.scored import ScoredModel
@@ -38,7 +39,7 @@ class Forecaster(ScoredModel):
     """
 
     accepts_inputs: ClassVar[bool] = False
-    _settings_free_after_fit = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip")
+    _settings_free_after_fit = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip", "max_solves")
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -68,6 +69,10 @@ class Forecaster(ScoredModel):
     def history_length(self) -> int:
         """How many frames `forecast` needs."""
         return self._method.history_length
+
+    @property
+    def _lead_in(self) -> int:
+        return self._method.lead_in
 
     @property
     def n_passes(self) -> int:
@@ -124,7 +129,8 @@ class Forecaster(ScoredModel):
 
         Args:
             history: `(T, *state)` or `(B, T, *state)` with T at least `history_length`; only the newest are used.
-                A DataFrame's columns are matched to the training data's by name.
+                A filtered model reads up to 300 more, and takes NaN for a value that was not measured. A DataFrame's
+                columns are matched to the training data's by name.
             steps: How many frames to forecast. The result is `(steps, *state)` or `(B, steps, *state)`.
             inputs: For a model fitted with known inputs, `(T + steps, n_inputs)` or `(B, T + steps, n_inputs)`: their
                 values during the history, then the forecast. The last row has no effect and may be left out.
@@ -137,7 +143,7 @@ class Forecaster(ScoredModel):
         recent, batched, length = self._recent_frames(in_order(history, method.names.states, "history"), steps)
         known = self._known_inputs(in_order(inputs, method.names.inputs, "inputs"), len(recent), length, steps)
         future = method.forecast(recent, steps, known[:, length - recent.shape[1] :])
-        self._warn_if_unsound(recent, future)
+        self._warn_if_unsound(filled(recent.reshape(*recent.shape[:2], -1)).reshape(recent.shape), future)
         return (future if batched else future[0]).to(recent.device)
 
     def forward(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:

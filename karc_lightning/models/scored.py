@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from karc_lightning._trajectories import stack_alike
 from karc_lightning.evaluation.reported import ReportedScores
 from karc_lightning.evaluation.rollouts import Rollouts, quietly
 from karc_lightning.fitting.ranks import Ranks
@@ -49,7 +48,7 @@ class ScoredModel(StoredModel):
                     f"The validation or test data has states of shape {shape}, but the training data has "
                     f"{self.state_shape}. Give both in the same layout."
                 )
-            rollouts = Rollouts(*stack_alike(segments)[0], self.history_length)
+            rollouts = Rollouts.of(segments, self.history_length, self._lead_in)
             forecast, truth = rollouts.forecast(quietly(self, warns=warns)), rollouts.truth
         else:  # Nothing but a distributed sampler's padding.
             forecast = truth = torch.empty(0, 1, *self.state_shape, dtype=torch.float64, device=self._compute_device)

@@ -14,7 +14,7 @@ from karc_lightning._checks import plain
 from karc_lightning._columns import Names
 from karc_lightning._files import atomic_path, check_format_version
 from karc_lightning._memory import GB, available_bytes, refuse_if_larger
-from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
 FORMAT_VERSION = 2
@@ -67,6 +67,11 @@ class StoredModel(LightningModule):
         raise NotImplementedError
 
     @property
+    def _lead_in(self) -> int:
+        """How many frames of a history are read. A model that reads more than it needs has a filter, and takes NaN."""
+        return self.history_length
+
+    @property
     def _column_names(self) -> Names:
         return Names()
 
@@ -78,7 +83,7 @@ class StoredModel(LightningModule):
             )
 
     def _recent_frames(self, history: Any, steps: int) -> tuple[Tensor, bool, int]:
-        """The checked `(B, history_length, *state)` end of a user's history, whether it had B, and its length."""
+        """The checked `(B, T, *state)` end of a user's history, whether it had B, and its length."""
         self._require_fit()
         history = sliceable(history, "history")
         shape, rank = tuple(history.shape), len(self.state_shape)
@@ -91,11 +96,14 @@ class StoredModel(LightningModule):
                 f"history is too short: shape {shape} gives {length} frames, and this model needs at least "
                 f"{self.history_length}. Pass more of the past."
             )
-        first = length - self.history_length
+        first, check = (
+            max(0, length - self._lead_in),
+            check_measured if self._lead_in > self.history_length else check_finite,
+        )
         recent = as_float64(history[:, first:], "history") if batched else as_float64(history[first:], "history")[None]
         if not recent.isfinite().all():
             for index, frames in enumerate(recent):
-                check_finite(frames, f"history[{index}]" if batched else "history", first)
+                check(frames, f"history[{index}]" if batched else "history", first)
         if (needed := 32 * steps * recent[:, 0].numel()) > GB:
             what = f"A forecast of {steps:,} steps from {len(recent):,} start(s)"
             refuse_if_larger(needed, available_bytes(self.device), what, "Lower steps, or forecast in pieces.")

@@ -21,6 +21,7 @@ def _search(
     budget: Budget,
     max_memory_gb: float | None,
     progress: Callable[[Trial], None] | None = None,
+    max_history: int | None = None,
 ) -> Search:
     train, val, inputs, val_inputs = data
     if (val_inputs is not None) != (val is not None and inputs is not None):
@@ -36,6 +37,7 @@ def _search(
         budget=budget,
         max_memory_gb=None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),
         progress=progress,
+        max_history=None if max_history is None else whole_number("max_history", max_history),
     )
 
 
@@ -45,6 +47,7 @@ def tune(
     *,
     budget_seconds: float = 60.0,
     horizon: int | None = None,
+    max_history: int | None = None,
     seed: int = 0,
     max_memory_gb: float | None = None,
     max_trials: int | None = None,
@@ -57,7 +60,8 @@ def tune(
 ) -> KARC:
     """Search KARC's settings by validation rollouts, and return the fitted winner.
 
-    Linear autoregression is a candidate, and wins unless it is clearly beaten. `model.attachments["tuning"]` holds the
+    Linear autoregression is a candidate, and wins unless it is clearly beaten. On noisy or driven data the search
+    also tries a rate, refinement and a filter. `model.attachments["tuning"]` holds the
     winner's `settings` and validation figures.
 
     Args:
@@ -66,6 +70,7 @@ def tune(
             and goes back into the final fit.
         budget_seconds: For the search and the final fit together. One trial and that fit run however small it is.
         horizon: Minimise the error over this many steps. By default, maximise how long forecasts stay valid.
+        max_history: The model can start from this many frames, and is scored from no more.
         seed: Of Optuna's sampler.
         max_memory_gb: For the fits and the data that they hold. By default, what is free.
         max_trials: Stop after this many. If they fit into the budget, the result is exactly repeatable.
@@ -81,7 +86,7 @@ def tune(
     budget = Budget(real_number("budget_seconds", budget_seconds), clock, repeatable=max_trials is not None)
     for path in (config_path, checkpoint_path):
         check_writable(path)
-    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb, progress)
+    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb, progress, max_history)
     Strategy(search, seed=seed, max_trials=max_trials).search_all()
     model = search.finish()
     if checkpoint_path is not None:
@@ -96,6 +101,7 @@ def linear_autoregression(
     val: Any = None,
     *,
     horizon: int | None = None,
+    max_history: int | None = None,
     budget_seconds: float = 60.0,
     max_memory_gb: float | None = None,
     inputs: Any = None,
@@ -106,6 +112,6 @@ def linear_autoregression(
     It ends after its 19 candidates at most, usually long before the budget does.
     """
     budget = Budget(real_number("budget_seconds", budget_seconds), time.perf_counter, repeatable=True)
-    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb)
+    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb, None, max_history)
     Strategy(search, seed=0, max_trials=None).search_linear()
     return search.finish()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 SAFETY = 1.25
 """How much longer than expected a fit is allowed for."""
 _USABLE = 0.97
+_LONG_PREPARATION = 1.5
 
 
 class Budget:
@@ -22,7 +23,18 @@ class Budget:
 
     @property
     def left(self) -> float:
-        return _USABLE * self.seconds - (self.clock() - self._began)
+        return _USABLE * self.seconds - self.spent
+
+    @property
+    def spent(self) -> float:
+        return self.clock() - self._began
+
+    def excuse(self, preparation: Callable[[], None]) -> None:
+        """Run `preparation`, and do not count its time if that is long: it is then a first use on this machine."""
+        began = self.clock()
+        preparation()
+        if (taken := self.clock() - began) > _LONG_PREPARATION:
+            self._began += taken
 
     def observe(self, kind: str, *, nominal: float, taken: float) -> None:
         self.quickest = min(self.quickest, taken) if self._measured else taken

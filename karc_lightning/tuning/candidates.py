@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
+from karc_lightning.fitting.filter import MOST_WINDOW_VALUES
+
 NOISES = (0.0, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 LINEAR_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 400)
 _HIGHEST_ORDER = 30
 _SHORTEST_GRID = 8
 _FEW_COORDINATES = 16
 _RECIPE_FEATURES = 340
+_SHORTEST_PIECE, _LONGEST_PIECE = 200, 1000
 _SHRINKING = {
     "linear": [("delays", 1)],
     "polynomial": [("delays", 1)],
     "products": [("order", 2), ("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
     "additive": [("delays", 2), ("stages", 1), ("n_basis", 2), ("delays", 1)],
     "projections": [("delays", 1), ("directions", 4), ("n_basis", 4), ("stages", 1)],
+    "learnt": [("directions", 2), ("n_basis", 6), ("input_delays", 12), ("directions", 1)],
     "periodic": [("delays", 3), ("stages", 1), ("n_basis", 2), ("delays", 1), ("n_basis", 1)],
     "stencil": [("delays", 2), ("stages", 1), ("radius", 1), ("n_basis", 1), ("delays", 1)],
 }
@@ -31,7 +35,8 @@ class Candidate:
     """A point of the search space. Each family reads only the fields that concern it."""
 
     family: str
-    """Dense readouts: "linear", "polynomial", "products", "additive", "projections". Shared: "periodic", "stencil"."""
+    """Dense readouts: "linear", "polynomial", "products", "additive", "projections", "learnt".
+    Shared: "periodic", "stencil"."""
     delays: int = 1
     order: int = 2
     stride: int = 1
@@ -47,10 +52,17 @@ class Candidate:
     lookahead: int = 64
     """The length of the rollouts that choose λ."""
     directions: int = 20
-    """How many random combinations of the coordinates a "projections" model expands."""
+    """How many combinations a model expands: random ones for "projections", or "learnt" ones."""
     radius: int = 2
     boundary: str = "walls"
     linear_memory: bool = True
+    refined: bool = False
+    """Whether damped solves follow the closed-form pass. Only such candidates read the fields below."""
+    filtered: bool = False
+    substeps: int = 0
+    input_delays: int = 0
+    differences: bool = False
+    degree: int = 3
 
     def resized(self, direction: int) -> "Candidate":
         """The next larger (1) or smaller (-1) model of this kind; the same one if there is none.
@@ -75,9 +87,11 @@ class Candidate:
 class Space:
     """The candidates that suit states spanning `ranges` `(*state)`, and a history of at most `longest_history`."""
 
-    def __init__(self, ranges: np.ndarray, *, n_inputs: int, longest_history: int) -> None:
+    def __init__(self, ranges: np.ndarray, *, n_inputs: int, longest_history: int, horizon: int) -> None:
         state_shape, self._ranges = ranges.shape, np.where(ranges > 0, ranges, np.inf).reshape(-1)
         self._width, self._longest_history = math.prod(state_shape) + n_inputs, longest_history
+        self.channels, self.n_inputs = math.prod(state_shape), n_inputs
+        self._piece = min(max(horizon, _SHORTEST_PIECE), _LONGEST_PIECE) if n_inputs else _SHORTEST_PIECE
         long_axes = [size >= _SHORTEST_GRID for size in state_shape]
         is_field = math.prod(state_shape) > _FEW_COORDINATES and long_axes[-1]
         self._grid_dims = (2 if long_axes[-2:] == [True, True] else 1) if is_field else 0
@@ -105,7 +119,7 @@ class Space:
             "period": FloatDistribution(2.1, 16.0, log=True),
             "stages": IntDistribution(1, 3),
             "noise_level": IntDistribution(0, len(NOISES) - 1),
-            "directions": IntDistribution(2, 160, log=True),
+            "directions": IntDistribution(1, 160, log=True),
             "radius": IntDistribution(1, 3),
         }
 
@@ -119,7 +133,12 @@ class Space:
             moved["stride"] = 1
         elif candidate.family == "products":
             moved["order"] = min(moved["order"], 4)
-        moved["delays"] = min(moved["delays"], (self._longest_history - 1) // moved["stride"] + 1)
+        moved["differences"] = candidate.differences and self._longest_history > 1
+        reach = (self._longest_history - 1 - moved["differences"]) // moved["stride"] + 1
+        if candidate.refined:
+            moved["input_delays"] = min(candidate.input_delays, reach) if self.n_inputs else 0
+            reach = min(reach, (MOST_WINDOW_VALUES // self.channels - 2) // moved["stride"] + 1)
+        moved["delays"] = min(moved["delays"], reach)
         return replace(candidate, **moved)
 
     def settings(self, candidate: Candidate) -> dict[str, Any]:
@@ -129,11 +148,13 @@ class Space:
         if family in ("polynomial", "products"):
             settings["order"] = one.order
         if family not in ("linear", "polynomial"):
-            fewest = {"bspline": 4, "fourier": 2}.get(one.basis, 2 if family == "additive" else 1)
+            fewest = {"bspline": one.degree + 1, "fourier": 2}.get(one.basis, 2 if family == "additive" else 1)
             n_basis = max(one.n_basis, fewest)
             settings |= {"basis": one.basis, "n_basis": n_basis + n_basis % 2 * (one.basis == "fourier")}
             if one.basis == "fourier":
                 settings["basis_options"] = {"period": round(one.period, 2)}
+            if one.basis == "bspline" and one.degree != 3:
+                settings["basis_options"] = {"degree": one.degree}
             if n_basis > 1 and one.stages > 1:
                 settings["stages"] = one.stages
         if family == "projections":
@@ -149,7 +170,15 @@ class Space:
         if one.stride > 1 and one.delays > 1:
             settings["stride"] = one.stride
         settings["target"] = one.target
-        if family != "linear":
+        if one.refined:
+            parts = {"combinations": one.directions * (family == "learnt"), "substeps": one.substeps}
+            parts |= {
+                "input_delays": one.input_delays * (one.input_delays != one.delays),
+                "differences": one.differences,
+            }
+            parts |= {"refine_steps": self._piece, "filtered": one.filtered}
+            settings |= {name: value for name, value in parts.items() if value}
+        if family != "linear" or one.refined:
             settings |= ({"noise": NOISES[one.noise_level]} if one.noise_level else {}) | (
                 {"clip": True} if one.clip else {}
             )

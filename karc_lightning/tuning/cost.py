@@ -1,11 +1,14 @@
 """Predicting the time and memory of a fit before it runs."""
 
 import json
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc import KARC
+from karc_lightning.models.karc.compiled import is_compiled
+from karc_lightning.models.karc.windowed import MOST_WEIGHTS, WindowedKARC
 from karc_lightning.solvers.planning import Problem
 from karc_lightning.tuning.split import Split
 
@@ -13,6 +16,7 @@ from karc_lightning.tuning.split import Split
 _PER_FLOP = 1 / 28e9
 _PER_VALUE = 5e-9
 _PER_CALL = 1e-5
+_PER_STEP, _PER_PRODUCT = 1.2e-7, 4e-10  # In a compiled loop.
 _RIDGES_TRIED = 14
 _RIDGE_SEARCH_STARTS = 20
 
@@ -29,9 +33,11 @@ class Cost:
     step: float
     """One rollout step, whatever the number of starts."""
     step_per_start: float
+    refining: float
+    """One solve of refinement, with its pass."""
 
     def rollout(self, starts: int, steps: int) -> float:
-        return steps * (self.step + starts * self.step_per_start)
+        return 30 * _PER_CALL + steps * (self.step + starts * self.step_per_start)
 
     def fit(self, settings: dict[str, Any], starts: int) -> float:
         """A whole fit, with the search for λ if `settings` ask for one."""
@@ -96,13 +102,29 @@ class CostModel:
             width = problem.frame_width * problem.highest_order + problem.n_outputs
             per_start = problem.n_samples * (4 * _PER_FLOP * width + _PER_VALUE * design.delays * problem.highest_order)
         calls = stages * (4 + 6 * (design.layout.groups > 1) + 12 * (settings["basis"] == "bspline"))
+        step, times = (
+            _PER_CALL * (calls + problem.highest_order + design.delays / 10),
+            4 * settings.get("substeps", 0) or 1,
+        )
+        bulk, refining, size = per_start, 0.0, model.settings.span * problem.n_outputs
+        if solver != "dual" and is_compiled(model.settings, features, problem.n_outputs):
+            step, per_start = 0.0, times * (_PER_STEP + features * (1 + problem.n_outputs) * _PER_PRODUCT)
+        if isinstance(model, WindowedKARC):
+            weights = model.n_parameters(survey)
+            per_row = (
+                weights * (_PER_FLOP * weights + _PER_PRODUCT * (3 * size + times * problem.n_outputs))
+                + _PER_PRODUCT * size**2
+            )
+            refining = sum(samples) * (12 * per_start + problem.n_outputs * per_row) + 400 * _PER_CALL
+            refining = refining if weights <= MOST_WEIGHTS else math.inf
         return Cost(
             solver=solver,
             n_features=features,
             peak_bytes=problem.peak_bytes(solver),
             passes=stages * (one_pass + 100 * _PER_CALL * len(samples))
-            + stages * (stages - 1) / 2 * per_start * sum(samples),
+            + stages * (stages - 1) / 2 * bulk * sum(samples),
             solve=solve + 50 * _PER_CALL,
-            step=_PER_CALL * (calls + problem.highest_order + design.delays / 10),
+            step=step,
+            refining=refining,
             step_per_start=stages * per_start,
         )

@@ -1,17 +1,19 @@
 """Running trials within a time and a memory budget, and the final fit."""
 
+import copy
 import json
 import math
+import statistics
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from karc_lightning._memory import GB, available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories
-from karc_lightning.evaluation.holdout import newest
+from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, quietly
 from karc_lightning.evaluation.score import Score
 from karc_lightning.models.karc import KARC
@@ -19,11 +21,18 @@ from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning.budget import SAFETY, Budget
 from karc_lightning.tuning.candidates import Candidate, Space
 from karc_lightning.tuning.cost import Cost, CostModel
+from karc_lightning.tuning.refining import Refining, compile_loops, refit
 from karc_lightning.tuning.split import Split
 
 _MOST_FOR_THE_FINAL_FIT = 0.4
 _WORSE_AFTER_REFIT = 0.5
 _PILOT_RATIO = 10
+_FEWEST_SOLVES, _FINAL_PASSES = 12, 7
+_SCREENING_SAMPLES = 8000
+_FLATTERY = 1.0
+_FEWEST_FRAMES_TO_ROTATE = 100
+# What a model must gain, in the log of its error or horizon, to be preferred to a smaller one that extrapolates.
+_SIZE_PENALTY, _BOUNDED_PENALTY = 0.02, 0.02
 
 
 @dataclass
@@ -37,15 +46,22 @@ class Trial:
     score: Score
     seconds: float
     is_best: bool
+    flattery: float = 0.0
+    """By how much its score may owe to luck. Refinement picks the best of many solves, which counts on short data."""
+    diverges: bool = False
+    """In a free run over the validation data. It is found out only for a trial that could take the lead."""
 
 
-def refit(model: KARC, data: Trajectories, **changes: Any) -> KARC:
-    """A model like the fitted `model`, but for `changes` to its settings, on other `data`."""
-    data = data.select(data.spans, longer_than=model.history_length)
-    if model.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
-        samples = sum(data.lengths) - len(data.lengths) * model.history_length
-        changes["ridge"] = model.fitted_ridge * samples / model.n_samples  # λ stands beside a sum over the samples.
-    return KARC(**{**model.hparams, **changes}).fit(data)
+def merit(trial: Trial) -> float:
+    """The score, leaning among near ties to the smaller model and to the one that can leave its training range."""
+    is_bounded = trial.settings.get("clip", False) + (trial.settings["basis"] == "fourier")
+    return (
+        trial.score.value + trial.flattery + _SIZE_PENALTY * math.log(trial.n_features) + _BOUNDED_PENALTY * is_bounded
+    )
+
+
+def _kind(candidate: Candidate, cost: Cost) -> str:
+    return "refined" if candidate.refined else candidate.family + cost.solver
 
 
 class Search:
@@ -60,6 +76,7 @@ class Search:
         budget: Budget,
         max_memory_gb: float | None,
         progress: Callable[[Trial], None] | None,
+        max_history: int | None,
     ) -> None:
         self._data, self.budget, self._progress = train, budget, progress
         limit = int(max_memory_gb * GB) if max_memory_gb else available_bytes(torch.device("cpu"))
@@ -68,17 +85,30 @@ class Search:
         most_frames = int(min(max(700 * budget.seconds, 4000), max(most_bytes / frame_bytes, 24)))
         fix = "Raise max_memory_gb, or use a coarser grid."
         refuse_if_larger(4 * frame_bytes * min(most_frames, sum(train.lengths)), limit, "The data for a search", fix)
-        self.split = split = Split(train, val, horizon=horizon, most_frames=most_frames)
+        self.split = split = Split(train, val, horizon=horizon, most_frames=most_frames, max_history=max_history)
+        # One stretch of a short driven record visits too few states to judge by, so each third takes its turn.
+        rotates = split.can_rotate and split.n_inputs > 0 and split.n_frames >= _FEWEST_FRAMES_TO_ROTATE
+        shared: dict[str, Any] = {"horizon": horizon, "most_frames": most_frames, "max_history": split.rollouts.lead_in}
+        self._folds = [Split(train, None, fold=fold, **shared) for fold in range(2 * rotates)]
         self._memory_limit = limit - 2 * (frame_bytes * split.n_frames + split.rollouts.states.nbytes)
         frames = torch.cat([segment.states for segment in split.segments])
         ranges = (frames.amax(0) - frames.amin(0)).cpu().numpy()
-        self.space = Space(ranges, n_inputs=split.n_inputs, longest_history=split.rollouts.lead_in)
+        self.space = Space(
+            ranges,
+            n_inputs=split.n_inputs,
+            longest_history=min(one.rollouts.lead_in for one in (split, *self._folds)),
+            horizon=split.horizon,
+        )
         self._costs, self.fixed_horizon = CostModel(split), horizon is not None
         self._needs_refit = split.n_frames < sum(train.lengths)
         self.trials: list[Trial] = []
         self._tried: dict[str, Trial | None] = {}
         self._leaders: dict[bool, tuple[Trial, KARC]] = {}
         self._reserved = 0.0
+        self._refining: dict[int, Refining] = {}
+        self._compiled: set[bool] = set()
+        # Refined candidates meet on a part of long data, and only the best go on with all of it.
+        self._screening = newest(split.train.spans, max(_SCREENING_SAMPLES, int(130 * budget.seconds)))
 
     def leader(self, *, linear: bool) -> Trial | None:
         """The best linear trial so far, or the best of the others."""
@@ -91,29 +121,33 @@ class Search:
             trial = linear or other
             assert trial is not None
             return trial
+        if linear.diverges != other.diverges:
+            return other if linear.diverges else linear
         clear = other.score.clearly_beats(linear.score, self.split.independent_starts(other.score))
         return other if clear else linear
 
     def _plan(self, candidate: Candidate) -> tuple[dict[str, Any], Cost]:
         steps = min(candidate.lookahead, self.split.horizon)
         settings = self.space.settings(candidate) | {"ridge": "auto", "validation_steps": steps}
-        cost = self._costs(settings, self.split.train.lengths, precise=candidate.precise)
+        lengths = [span.length for span in (self._screening if candidate.refined else self.split.train.spans)]
+        cost = self._costs(settings, lengths, precise=candidate.precise)
         return settings | {"solver": cost.solver}, cost
 
     def _nominal(self, settings: dict[str, Any], cost: Cost, steps: int) -> float:
         starts = len(self.split.rollouts)
-        return cost.fit(settings, starts) + cost.rollout(starts, steps)
+        each = cost.fit(settings, starts) + cost.rollout(starts, steps) + _FEWEST_SOLVES * cost.refining
+        return each * (1 + len(self._folds))
 
     def _final_seconds(self, candidate: Candidate, settings: dict[str, Any], sizes: list[int]) -> float:
         settings = settings if settings.get("stages", 1) > 1 else settings | {"ridge": 1.0}
         cost = self._costs(settings, sizes, precise=candidate.precise)
         if cost.peak_bytes > self._memory_limit:
             return math.inf
-        nominal = self._nominal(settings, cost, self.split.horizon)
-        return SAFETY * self.budget.expected(candidate.family + cost.solver, nominal)
+        nominal = _FINAL_PASSES * cost.refining or self._nominal(settings, cost, self.split.horizon)
+        return SAFETY * self.budget.expected(_kind(candidate, cost), nominal)
 
     def _reserve(self, candidate: Candidate, settings: dict[str, Any]) -> float:
-        if not self._needs_refit:
+        if not self._needs_refit and not (candidate.refined and self._screening != self.split.train.spans):
             return 0.0
         final = self._final_seconds(candidate, settings, self._data.lengths)
         return min(final, _MOST_FOR_THE_FINAL_FIT * self.budget.seconds)
@@ -126,7 +160,9 @@ class Search:
         return self._plan(self.space.within_range(candidate))[1].n_features
 
     def _in_memory(self, cost: Cost) -> bool:
-        kept = sum(model._require_statistics().state_bytes() for _, model in self._leaders.values())
+        kept = sum(
+            model._method.statistics.state_bytes() for _, model in self._leaders.values() if model._method.statistics
+        )
         return cost.peak_bytes + kept <= self._memory_limit
 
     def affordable(self, candidate: Candidate, share: float) -> Candidate | None:
@@ -135,7 +171,7 @@ class Search:
         while self.has_time():
             settings, cost = self._plan(candidate)
             nominal = self._nominal(settings, cost, self.split.horizon)
-            expected = self.budget.expected(candidate.family + cost.solver, nominal)
+            expected = self.budget.expected(_kind(candidate, cost), nominal)
             small = (nominal if self.budget.repeatable else expected) <= share * self.budget.seconds
             if small and self._in_memory(cost):
                 needed = SAFETY * expected + max(self._reserved, self._reserve(candidate, settings))
@@ -159,37 +195,105 @@ class Search:
     def is_new(self, candidate: Candidate) -> bool:
         return json.dumps(self._plan(candidate)[0]) not in self._tried
 
-    def run(self, candidate: Candidate) -> Trial | None:
-        """Fit and score `candidate`, unless the same settings ran before. None if the fit fails."""
+    def run(self, candidate: Candidate, share: float = 0.0) -> Trial | None:
+        """Fit and score `candidate`, unless the same settings ran before. None if the fit fails.
+
+        Its refinement may take up to `share` of the budget.
+        """
         settings, cost = self._plan(candidate)
         key = json.dumps(settings)
         if key in self._tried:
             return self._tried[key]
+        if candidate.refined not in self._compiled and not cost.step:
+            self._compiled.add(candidate.refined)
+            self.budget.excuse(lambda: compile_loops(refined=candidate.refined))
         self._tried[key], began = None, self.budget.clock()
-        model, split = KARC(**settings), self.split
         try:
-            train = split.train.select(split.train.spans, longer_than=model.history_length)
-            model.fit(train, split.rollouts.reduced(count=ENOUGH_STARTS))
+            fits = [
+                self._fit(candidate, settings, cost, split, share / (1 + len(self._folds)))
+                for split in (self.split, *self._folds)
+            ]
         except (RidgeTooSmallError, MemoryError, torch.linalg.LinAlgError):
             if not self.trials:
                 raise
             return None
-        score = self.split.judge(quietly(model))
-        seconds = self.budget.clock() - began
-        nominal = self._nominal(settings, cost, score.steps)
-        self.budget.observe(candidate.family + cost.solver, nominal=nominal, taken=seconds)
+        (model, score, refining), scores = fits[0], [fit[1] for fit in fits]
+        if self._folds:  # As the error over all the folds.
+            pooled = math.log(statistics.fmean(math.exp(2 * one.value) for one in scores)) / 2
+            score = replace(score, value=pooled, by_start=torch.cat([one.by_start for one in scores]))
+        seconds, nominal = self.budget.clock() - began, self._nominal(settings, cost, score.steps)
+        if refining is not None:
+            nominal += len(fits) * (model.hparams["max_solves"] + 8 - _FEWEST_SOLVES) * cost.refining
+        self.budget.observe(_kind(candidate, cost), nominal=nominal, taken=seconds)
         trial = self._tried[key] = Trial(
             len(self.trials) + 1, candidate, settings, cost.n_features, score, seconds, False
         )
         self.trials.append(trial)
-        linear = candidate.family == "linear"
-        if linear not in self._leaders or score.value < self._leaders[linear][0].score.value:
-            self._leaders[linear] = (trial, model)
+        if refining is not None:
+            trial.flattery = _FLATTERY * cost.n_features / model.n_samples
+            if not self._folds:
+                self._refining[trial.number] = refining
+        self._enter(trial, model)
+        return trial
+
+    def _fit(
+        self, candidate: Candidate, settings: dict[str, Any], cost: Cost, split: Split, share: float
+    ) -> tuple[KARC, Score, Refining | None]:
+        began, refining = self.budget.clock(), None
+        model = KARC(**settings | {"max_solves": 0} if candidate.refined else settings)
+        spans = self._screening if candidate.refined and split is self.split else split.train.spans
+        train = split.train.select(spans, longer_than=model.history_length)
+        model.fit(train, split.rollouts.reduced(count=ENOUGH_STARTS))
+        if candidate.refined:
+            self._advance(refining := Refining(model, train, split.judge), cost, share, began)
+        return model, split.judge(quietly(model)), refining
+
+    def _advance(self, refining: Refining, cost: Cost, share: float, began: float) -> None:
+        budget, last = self.budget, self.budget.clock()
+
+        def has_time(solves: int) -> bool:
+            nonlocal last
+            now = budget.clock()
+            taken, last = now - last, now
+            used = solves * cost.refining if budget.repeatable else now - began
+            return used < share * budget.seconds and budget.left > self._reserved + 3 * taken
+
+        refining.advance(has_time)
+
+    def _enter(self, trial: Trial, model: KARC) -> None:
+        linear = trial.candidate.family == "linear"
+        leader = self.leader(linear=linear)
+        if leader is None or leader.diverges or merit(trial) < merit(leader):
+            trial.diverges = self.split.judge.diverges(quietly(model))
+            if leader is None or (trial.diverges, merit(trial)) < (leader.diverges, merit(leader)):
+                # Further solves change a refined model, and could make it diverge.
+                self._leaders[linear] = (trial, copy.deepcopy(model) if trial.candidate.refined else model)
         winner = self.winner()
         trial.is_best, self._reserved = winner is trial, self._reserve(winner.candidate, winner.settings)
         if self._progress is not None:
             self._progress(trial)
-        return trial
+
+    def can_continue(self, trial: Trial, *, may_add_data: bool) -> bool:
+        if (refining := self._refining.get(trial.number)) is None:
+            return False
+        return not refining.has_converged or (may_add_data and 1.5 * sum(refining.data.lengths) < self.split.n_frames)
+
+    def continue_refining(self, trial: Trial, share: float) -> Trial:
+        """`trial` after up to `share` of the budget in further solves, as a new trial. Then on more data."""
+        refining, train, began = self._refining.pop(trial.number), self.split.train, self.budget.clock()
+        model = refining.model
+        if refining.has_converged or self.budget.left < 2 * share * self.budget.seconds:
+            spans = newest(train.spans, 3 * sum(refining.data.lengths))
+            if n_frames(spans) > sum(refining.data.lengths):
+                refining.take_more(train.select(spans, longer_than=model.history_length))
+        self._advance(refining, self._costs(trial.settings, refining.data.lengths, precise=False), share, began)
+        score = self.split.judge(quietly(model))
+        later = replace(trial, number=len(self.trials) + 1, score=score, seconds=self.budget.clock() - began)
+        self.trials.append(later)
+        if score.value < trial.score.value:
+            self._refining[later.number] = refining
+        self._enter(later, model)
+        return later
 
     def _newest(self, frames: int, searched: KARC) -> Trajectories:
         return self._data.select(newest(self._data.spans, frames), longer_than=searched.history_length)
@@ -235,19 +339,20 @@ class Search:
             )
         model = self._fit_newest(frames, trial, searched)
         # More data should not hurt. If it does, λ has gone over its cliff, and the validated fit is the safer one.
-        return (
-            model
-            if model and self.split.judge(quietly(model)).value <= trial.score.value + _WORSE_AFTER_REFIT
-            else None
-        )
+        if model is None or (not trial.diverges and self.split.judge.diverges(quietly(model))):
+            return None
+        return model if self.split.judge(quietly(model)).value <= trial.score.value + _WORSE_AFTER_REFIT else None
 
     def finish(self) -> KARC:
         """The winner's final fit, with the story of the search in `attachments["tuning"]`."""
         trial, linear = self.winner(), self.leader(linear=True)
         model = self._leaders[trial is linear][1]
         self._leaders = {}
-        model = (self._refit(trial, model) if self._needs_refit else None) or model
+        is_partial = self._needs_refit or (trial.candidate.refined and self._screening != self.split.train.spans)
+        model = (self._refit(trial, model) if is_partial else None) or model
         settings = trial.settings | {"solver": model.fitted_solver}
+        if trial.candidate.refined:
+            settings["max_solves"] = model.hparams["max_solves"]
         if model.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
             settings["ridge"] = model.fitted_ridge
             del settings["validation_steps"]

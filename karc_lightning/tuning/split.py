@@ -2,7 +2,9 @@
 
 import math
 
-from karc_lightning._trajectories import Trajectories
+import torch
+
+from karc_lightning._trajectories import Trajectories, stack_alike
 from karc_lightning.evaluation.holdout import hold_out, n_frames, newest, share_for
 from karc_lightning.evaluation.rollouts import Rollouts, open_horizon, place_starts, usable_horizon
 from karc_lightning.evaluation.score import Judge, Score
@@ -10,16 +12,31 @@ from karc_lightning.evaluation.yardstick import Yardstick
 
 _LONGEST_HISTORY = 400
 _FEWEST_FRAMES = 8
+_SHORT_RECORD = 3000
+_SATURATED_SHARE = 0.03
 _LONGEST_OPEN_HORIZON = 2000
 _MOST_STARTS = 48
 _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
+_FREE_RUN_VALUES = 2**24
 
 
 class Split:
-    """Reads the newest `most_frames` frames of `train` into memory. Without `val`, the end of those is held out."""
+    """Reads the newest `most_frames` frames of `train` into memory. Without `val`, the end of those is held out.
 
-    def __init__(self, train: Trajectories, val: Trajectories | None, *, horizon: int | None, most_frames: int) -> None:
+    With a `fold` of 0 or 1, their first or second third is held out instead.
+    """
+
+    def __init__(
+        self,
+        train: Trajectories,
+        val: Trajectories | None,
+        *,
+        horizon: int | None,
+        most_frames: int,
+        max_history: int | None,
+        fold: int | None = None,
+    ) -> None:
         if val is not None and val.state_shape != train.state_shape:
             raise ValueError(
                 f"val has frames of shape {val.state_shape}, but train has {train.state_shape}. "
@@ -32,11 +49,19 @@ class Split:
                 f"has {max(train.lengths)} of shape {train.state_shape}. Give more frames, time first."
             )
         fit, source = newest(usable, most_frames), val or train
-        fit, held = (fit, val.spans) if val else hold_out(fit, [share_for(horizon, n_frames(fit) / len(fit))])
+        self.can_rotate = val is None and n_frames(fit) < _SHORT_RECORD
+        if fold is not None:
+            thirds = hold_out(fit, [1 / 3, 1 / 3])
+            held, fit = thirds.pop(fold), [span for third in thirds for span in third]
+        else:
+            fit, held = (fit, val.spans) if val else hold_out(fit, [share_for(horizon, n_frames(fit) / len(fit))])
         if max(span.stop for span in held) < 2:
             raise ValueError(f"{source.name} is too short to validate on. Give it longer trajectories, time first.")
         before_held = max(max(span.start, span.stop // 3) for span in held)
-        lead_in = max(1, min(_LONGEST_HISTORY, max(span.length for span in fit) // 3, before_held))
+        lead_in = max(
+            1,
+            min(max_history or _LONGEST_HISTORY, _LONGEST_HISTORY, max(span.length for span in fit) // 3, before_held),
+        )
         size = math.prod(train.state_shape)
         affordable = max(4, most_frames // 2, _ROLLOUT_VALUES // (_FEWEST_STARTS * size))
         if horizon is None:
@@ -50,7 +75,29 @@ class Split:
         self.n_frames, self.n_inputs = n_frames(fit), self.segments[0].inputs.shape[1]
         self.horizon, self._held_frames = steps, n_frames(held)
         yardstick = Yardstick.of([segment.states for segment in self.segments])
-        self.judge = Judge(self.rollouts, yardstick, fixed_horizon=horizon is not None, stops_early=True)
+        changes = [
+            yardstick.squared_errors(one.states[None, 1:], one.states[None, :-1])
+            for one in self.segments
+            if len(one) > 1
+        ]
+        self.change = float(torch.cat(changes, 1).mean())
+        """The NMSE of taking each frame for the next."""
+        frames = torch.cat([segment.states for segment in self.segments])
+        at_ends = [
+            ((frames - end).abs() < 1e-3 * yardstick.width).double().mean(0).max() for end in frames.aminmax(dim=0)
+        ]
+        self.saturates = bool(max(at_ends) > max(_SATURATED_SHARE, 5 / len(frames)))
+        """Whether a column dwells at an end of its range."""
+        runs, values = [], _FREE_RUN_VALUES
+        for index, start, stop in reversed(held):
+            first = max(0, start - lead_in)
+            if stop - first > lead_in and values > size * lead_in + size:
+                runs.append(source.read(index, first, min(stop, first + values // size)))
+                values -= runs[-1].states.numel()
+        free_runs = [Rollouts(states, inputs, lead_in) for states, inputs in stack_alike(runs)]
+        # A driven forecast does not fail in time, so its error counts, whether or not a horizon was named.
+        fixed = horizon is not None or self.n_inputs > 0
+        self.judge = Judge(self.rollouts, yardstick, fixed_horizon=fixed, stops_early=True, free_runs=free_runs)
 
     def independent_starts(self, score: Score) -> float:
         """How many independent observations the starts amount to, for a model that scores `score`."""

@@ -1,14 +1,16 @@
 """Which candidate to try next: recipes, then larger versions of the best, then small moves and Optuna in turn."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import optuna
 
+from karc_lightning.tuning import measured
 from karc_lightning.tuning.candidates import LINEAR_DELAYS, Candidate
-from karc_lightning.tuning.search import Search, Trial
+from karc_lightning.tuning.search import Search, Trial, merit
 
 # The largest shares of the time budget for one trial.
 _RECIPE_SHARE = 0.08
@@ -18,10 +20,15 @@ _MOVE_SHARE = 0.25
 _GROWTH_SHARE = 0.45
 _GROWTH = ((3, 2.4, 0.7), (2, 1.7, 0.2), (1, 1.4, 0.0))
 """For each round: how many of the best candidates grow, by what factor, and how far behind the best they may be."""
-_WORTHWHILE_GROWTH = 0.03
+_WORTHWHILE_GROWTH, _WORTHWHILE_GAIN = 0.03, 0.01
 _LINEAR_IS_HOPELESS = 0.7
 _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
+_REFINED_SHARE, _CONTINUED_SHARE, _REFINED_RECIPES_SHARE = 0.08, 0.12, 0.5
+_NOISY_ERROR = 3e-4
+_CLEAR_LEAD = 0.15
+_FEWEST_FRAMES_TO_REFINE = 100
+_FRUITLESS_TRIALS = 30
 
 
 class _Done(Exception):
@@ -46,23 +53,33 @@ class Strategy:
         self._distributions = search.space.distributions()
         with _quiet_optuna():
             self._study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=8))
+        self._is_noisy = False
         self._visited: set[Candidate] = set()
+        self._last_gain, self._is_gaining_fast = (math.inf, 0, 0.0), False
 
-    def _run(self, candidate: Candidate) -> Trial | None:
+    def _record(self, trial: Trial) -> None:
         search = self._search
-        is_new, trial = search.is_new(candidate), search.run(candidate)
-        if trial is not None and is_new:
-            known = optuna.trial.create_trial(
-                params=asdict(candidate), distributions=self._distributions, value=trial.score.value
+        if not trial.candidate.refined:
+            params = {name: getattr(trial.candidate, name) for name in self._distributions}
+            self._study.add_trial(
+                optuna.trial.create_trial(params=params, distributions=self._distributions, value=trial.score.value)
             )
-            self._study.add_trial(known)
-            if len(search.trials) == self._max_trials or (trial.is_best and trial.score.nmse < _EXACT_NMSE):
-                raise _Done
+        if trial.is_best and merit(trial) < self._last_gain[0] - _WORTHWHILE_GAIN:
+            self._last_gain = merit(trial), trial.number, search.budget.spent
+        if len(search.trials) == self._max_trials or (trial.is_best and trial.score.nmse < _EXACT_NMSE):
+            raise _Done
+
+    def _run(self, candidate: Candidate, share: float = 0.0) -> Trial | None:
+        is_new, trial = self._search.is_new(candidate), self._search.run(candidate, min(share, _CONTINUED_SHARE))
+        if trial is not None and is_new:
+            self._record(trial)
+            if trial.diverges and candidate.family != "linear" and not candidate.clip and trial is self._ranked()[0]:
+                self._try(replace(candidate, clip=True), max(share, _RECIPE_SHARE))
         return trial
 
     def _try(self, candidate: Candidate, share: float) -> Trial | None:
         affordable = self._search.affordable(candidate, share)
-        return None if affordable is None else self._run(affordable)
+        return None if affordable is None else self._run(affordable, share)
 
     def _linear(self, delays: tuple[int, ...], share: float) -> None:
         for count in delays:
@@ -76,13 +93,18 @@ class Strategy:
 
     def _all_linear(self, share: float) -> None:
         self._linear(LINEAR_DELAYS, share)
-        if (best := self._search.leader(linear=True)) is not None:
+        if plain := [
+            one for one in self._search.trials if one.candidate.family == "linear" and not one.candidate.refined
+        ]:
+            best = min(plain, key=merit)
             for variant in (replace(best.candidate, target="state"), replace(best.candidate, precise=True)):
                 self._try(variant, share)
 
     def _ranked(self) -> list[Trial]:
-        others = [trial for trial in self._search.trials if trial.candidate.family != "linear"]
-        return sorted(others, key=lambda trial: trial.score.value)
+        """The best trial of each candidate but the plain linear ones, best first."""
+        others = [one for one in self._search.trials if one.candidate.family != "linear" or one.candidate.refined]
+        latest = {trial.candidate: trial for trial in sorted(others, key=merit, reverse=True)}
+        return sorted(latest.values(), key=merit)
 
     def _grown(self, trial: Trial, factor: float) -> Candidate:
         search, candidate = self._search, trial.candidate
@@ -94,7 +116,7 @@ class Strategy:
 
     def _grow(self) -> None:
         """Successive halving over size. A candidate that growing did not help drops out."""
-        contenders = self._ranked()
+        contenders = [trial for trial in self._ranked() if not trial.candidate.refined]
         for count, factor, behind in _GROWTH:
             contenders = [one for one in contenders if one.score.value <= self._ranked()[0].score.value + behind]
             grown = [(one, self._try(self._grown(one, factor), _GROWTH_SHARE)) for one in contenders[:count]]
@@ -109,12 +131,12 @@ class Strategy:
         """Try one new neighbour of the best candidate that still has any."""
         search = self._search
         for trial in self._ranked()[:3]:
-            for neighbour in search.space.neighbours(trial.candidate):
+            for neighbour in measured.neighbours(trial.candidate, search.space, filtered=self._is_noisy):
                 if neighbour not in self._visited:
                     self._visited.add(neighbour)
                     affordable = search.affordable(neighbour, _MOVE_SHARE)
                     if affordable is not None and search.is_new(affordable):
-                        self._run(affordable)
+                        self._run(affordable, _MOVE_SHARE)
                         return
 
     def _sample(self) -> None:
@@ -123,14 +145,54 @@ class Strategy:
         self._study.tell(proposal, state=optuna.trial.TrialState.FAIL)
         self._try(Candidate(**proposal.params), _SAMPLE_SHARE)
 
+    def _continue(self) -> bool:
+        """Give more solves to the best refined candidate that is still gaining, if it is near the lead."""
+        ranked = self._ranked()
+        for trial in ranked[:2]:
+            if (
+                self._search.can_continue(trial, may_add_data=trial is ranked[0])
+                and merit(trial) < merit(ranked[0]) + 2 * _CLEAR_LEAD
+            ):
+                later = self._search.continue_refining(trial, _CONTINUED_SHARE)
+                self._is_gaining_fast = merit(later) < merit(trial) - _CLEAR_LEAD
+                self._record(later)
+                return True
+        return False
+
+    def _refined_leads(self) -> bool:
+        ranked = self._ranked()
+        plain = [merit(trial) for trial in self._search.trials if not trial.candidate.refined]
+        return bool(ranked) and ranked[0].candidate.refined and merit(ranked[0]) < min(plain) - _CLEAR_LEAD
+
+    def _has_stopped_improving(self) -> bool:
+        """Whether the last gain was long ago, in trials and in time. A search that ends by count goes on."""
+        _, number, spent = self._last_gain
+        fruitless = len(self._search.trials) - number >= _FRUITLESS_TRIALS
+        return self._max_trials is None and fruitless and self._search.budget.spent > 2 * spent
+
     def _explore(self) -> None:
         search, idle = self._search, 0
-        for step in itertools.cycle((self._move, self._move, self._sample)):
+        for turn in itertools.count():
             before = len(search.trials)
-            if idle >= _MOST_IDLE_TURNS or not search.has_time():
+            if idle >= _MOST_IDLE_TURNS or not search.has_time() or self._has_stopped_improving():
                 return
-            step()
+            # Towards the end a new candidate has no time to catch up.
+            is_late = not search.budget.repeatable and search.budget.left < 2 * _CONTINUED_SHARE * search.budget.seconds
+            if not ((turn % 3 == 0 or is_late or self._is_gaining_fast) and self._continue()):
+                self._sample() if turn % 3 == 2 and not self._refined_leads() else self._move()
             idle = idle + 1 if len(search.trials) == before else 0
+
+    def _refined_recipes(self, *, filtered: bool) -> None:
+        search, space = self._search, self._search.space
+        if space.channels > measured.MOST_CHANNELS or search.split.n_frames < _FEWEST_FRAMES_TO_REFINE:
+            return
+        began = search.budget.spent
+        recipes = measured.recipes(space, search.split, filtered=filtered)
+        for recipe in recipes if filtered or space.n_inputs else recipes[::2]:
+            if search.budget.repeatable or search.budget.spent - began < _REFINED_RECIPES_SHARE * search.budget.seconds:
+                affordable = search.affordable(recipe, 2 * _REFINED_SHARE)
+                if affordable is not None:
+                    self._run(affordable, _REFINED_SHARE)
 
     def search_linear(self) -> None:
         """Linear autoregression alone."""
@@ -144,16 +206,23 @@ class Strategy:
         search, recipes = self._search, self._search.space.recipes()
         try:
             self._linear((2, 12), _RECIPE_SHARE)
-            for recipe in recipes[:3]:
+            for recipe in recipes[:4]:
                 self._try(recipe, 2 * _RECIPE_SHARE)
+            self._is_noisy = is_noisy = min(trial.score.first_error for trial in search.trials) > _NOISY_ERROR
+            is_measured = is_noisy or search.space.n_inputs > 0
+            if is_measured:
+                self._refined_recipes(filtered=is_noisy)
             linear, other = search.leader(linear=True), search.leader(linear=False)
             if not (linear and other and linear.score.value - other.score.value > _LINEAR_IS_HOPELESS):
                 self._all_linear(_FIRST_LINEAR_SHARE)
-            for recipe in recipes[3:]:
+            for recipe in recipes[4:5] if self._refined_leads() else recipes[4:]:
                 self._try(recipe, _RECIPE_SHARE)
+            if not is_measured:
+                self._refined_recipes(filtered=False)
             if search.winner().candidate.family == "linear":
                 self._all_linear(_RECIPE_SHARE)
-            self._grow()
+            if not self._refined_leads():
+                self._grow()
             with _quiet_optuna():
                 self._explore()
         except _Done:

@@ -28,7 +28,7 @@ PUBLIC_MODULES = [
 ]
 COMMANDS = [
     *("forecast", "tune", "fit", "validate", "test", "predict", "generate", "calibrate", "dashboard", "bench"),
-    *("bench diffusion", "bench navier_stokes", "bench dysts"),
+    *("bench diffusion", "bench navier_stokes", "bench dysts", "bench rigs", "bench noise"),
 ]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from karc_lightning._files import write_text
-from karc_lightning.bench.results import Record, hardware, markdown_table, read_record, write_record
+from karc_lightning.bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
 
 if TYPE_CHECKING:
     from karc_lightning.bench.dysts.peers import Outcome
@@ -42,10 +42,8 @@ def _method(name: str) -> Callable[["Problem", float], "Outcome"]:
 
 
 def _record(problem: "Problem", method: str, seconds: float) -> Record:
-    from threadpoolctl import threadpool_limits
-
     run = _method(method)
-    with threadpool_limits(1):
+    with one_thread():
         steps, facts = run(problem, seconds)
     return {
         "steps_per_lyapunov_time": problem.steps_per_lyapunov_time,
@@ -102,11 +100,8 @@ def compare(output: Path, *, count: int, levels: list[float], methods: list[str]
             problem = make_problem(*load_system(system, cache), noise=noise)
             for method in methods:
                 path = output / "runs" / f"{system}-noise{noise:g}-{method}-{seconds:g}s.json"
-                record = read_record(path, FORMAT_VERSION)
-                if record is None:
-                    labels = {"system": system, "noise": noise, "method": method}
-                    record = {**labels, **_record(problem, method, seconds)}
-                    write_record(path, record, FORMAT_VERSION)
+                labels = {"system": system, "noise": noise, "method": method}
+                record = stored_or(path, FORMAT_VERSION, labels, partial(_record, problem, method, seconds))
                 records.append(record)
                 median = statistics.median(horizons(record))
                 print(

@@ -87,15 +87,15 @@ class Stage:
     def __init__(self, readout: Readout, design: Design, index: int, intercept: Tensor) -> None:
         weights = design.layout.spread(readout["weights"])
         n_delayed = weights.shape[-2] - 1 - (index > 0) * design.prediction_width
-        self._delayed, self._predicted = weights[..., :n_delayed, :], weights[..., n_delayed:-1, :]
-        self._bias = weights[..., -1:, :] * intercept
-        self._mixing = readout.get("mixing")
+        self.delayed, self.predicted = weights[..., :n_delayed, :], weights[..., n_delayed:-1, :]
+        self.bias = weights[..., -1:, :] * intercept
+        self.mixing = readout.get("mixing")
 
     def __call__(self, delayed: Tensor | Delayed, predicted: Tensor | None) -> Tensor:
-        outputs = (delayed @ self._delayed).add_(self._bias)
+        outputs = (delayed @ self.delayed).add_(self.bias)
         if predicted is not None:
-            outputs += predicted @ self._predicted
-        return outputs if self._mixing is None else outputs @ self._mixing
+            outputs += predicted @ self.predicted
+        return outputs if self.mixing is None else outputs @ self.mixing
 
 
 @dataclass

@@ -17,6 +17,7 @@ from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.method import Readout
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.blocks import blocks
+from karc_lightning.models.karc.compiled import compiled_rollout
 from karc_lightning.models.karc.design import Stage
 from karc_lightning.models.karc.plan import KARCPlan
 from karc_lightning.solvers.base import Accumulator
@@ -88,6 +89,11 @@ class KARCMethod(KARCPlan):
 
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         layout, readouts = self.design.layout, self._split(stages)
+        if (
+            "frames" not in stages[0]
+            and (future := compiled_rollout(self, readouts, history, steps, inputs)) is not None
+        ):
+            return future
         expand, to_row = self._dual_maps(stages[0]) if "frames" in stages[0] else (self.expand, self._row)
         known = iter(inputs.unbind(1)) if inputs.shape[2] else itertools.repeat(None)
         *older, newest = (layout.to_frames(states) for states in history.unbind(1))

@@ -1,13 +1,20 @@
 """The KARC LightningModule: its arguments. `method.py` has what it computes."""
 
+import inspect
 from dataclasses import asdict
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from karc_lightning._checks import plain
+from karc_lightning._columns import in_order
+from karc_lightning._trajectories import as_float64, check_measured
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
 from karc_lightning.models.base import ClosedFormForecaster
 from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.models.karc.settings import KARCSettings
+from karc_lightning.models.karc.windowed import WindowedKARC
 
 
 class KARC(ClosedFormForecaster):
@@ -41,10 +48,17 @@ class KARC(ClosedFormForecaster):
         symmetries: "sign", "reflect" (the last axis), or dicts such as {"sign": [-1, -1, 1]} and
             {"sign": -1, "reflect": [-1]}. The model is fitted on all images of the data under them.
         combinations: Rows of coefficients. Each adds a linear combination of the coordinates (on a grid, of the
-            channels) as one more input.
+            channels) as one more input. Or a number of combinations to learn, of all the delayed states and inputs:
+            the basis then takes those alone, and the states and inputs enter linearly.
         noise: The standard deviation of noise added to the scaled inputs while fitting, against blow-up.
         conserve: True keeps the sum of the state constant in forecasts; weights of its shape keep a weighted sum.
         clip: Keep forecasts within the training range.
+        substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
+        input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
+        differences: See the changes between frames and not the frames, for a state that integrates, like a position.
+        refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
+        max_solves: The most such solves, each of which is a pass over the data. A rate takes them too.
+        filtered: The data is noisy. Estimate the noise, and start forecasts from a Kalman filter's state.
         validation_steps: The longest rollout that `ridge="auto"` scores.
         max_memory_gb: Refuse a fit estimated to need more. By default, what is free.
         save_statistics: Whether checkpoints hold what `solve` and `update` need. By default, if that is under 64 MB.
@@ -75,10 +89,16 @@ class KARC(ClosedFormForecaster):
         linear_memory: bool = True,
         rank: int | None = None,
         symmetries: list[str | dict[str, Any]] | None = None,
-        combinations: list[list[float]] | None = None,
+        combinations: list[list[float]] | int | None = None,
         noise: float = 0.0,
         conserve: bool | list[Any] = False,
         clip: bool = False,
+        substeps: int | None = None,
+        input_delays: int | None = None,
+        differences: bool = False,
+        refine_steps: int | None = None,
+        max_solves: int = 60,
+        filtered: bool = False,
         validation_steps: int | None = None,
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
@@ -110,6 +130,12 @@ class KARC(ClosedFormForecaster):
             noise=noise,
             conserve=conserve,
             clip=clip,
+            substeps=substeps,
+            input_delays=input_delays,
+            differences=differences,
+            refine_steps=refine_steps,
+            max_solves=max_solves,
+            filtered=filtered,
             validation_steps=validation_steps,
             max_memory_gb=max_memory_gb,
             save_statistics=save_statistics,
@@ -121,7 +147,36 @@ class KARC(ClosedFormForecaster):
         if hasattr(self, "_method"):  # The basis may have been changed since, and the checkpoint must follow it.
             n_basis, options = arguments_of(self.basis)
             self.hparams.update(basis=self.basis.name, n_basis=n_basis, basis_options=plain("basis", options) or None)
-        return KARCMethod(KARCSettings(**self.hparams), self.basis)
+        settings = KARCSettings(**self.hparams)
+        return (WindowedKARC if settings.is_windowed else KARCMethod)(settings, self.basis)
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        # A checkpoint was fitted with the default of any setting that is newer than it.
+        defaults = {name: one.default for name, one in inspect.signature(KARC).parameters.items()}
+        super().set_extra_state(
+            state | {"settings": defaults | state["settings"]} if state["model"] in ("KARC", "NGRC") else state
+        )
+
+    @torch.no_grad()
+    def smooth(self, series: Any, *, inputs: Any = None) -> Tensor:
+        """`series` without its noise and with its NaN filled, as a float64 tensor. The model must be `filtered`.
+
+        Args:
+            series: `(T, *state)`, with T above `history_length`. NaN means that a value was not measured.
+            inputs: `(T, n_inputs)`, for a model fitted with known inputs.
+        """
+        method = self._fitted
+        if not (isinstance(method, WindowedKARC) and method.settings.filtered):
+            raise ValueError("This model has no estimate of the noise. Fit it with filtered=True.")
+        values = as_float64(in_order(series, method.names.states, "series"), "series")
+        if values.ndim == 0 or values.shape[1:] != self.state_shape or len(values) <= self.history_length:
+            raise ValueError(
+                f"series has shape {tuple(values.shape)}, but smoothing needs over {self.history_length} frames "
+                f"of shape {self.state_shape}. Pass one series, time first."
+            )
+        check_measured(values, "series")
+        known = self._known_inputs(in_order(inputs, method.names.inputs, "inputs"), 1, len(values), 0)[0]
+        return method.smooth(values, known[: len(values)]).to(values.device)
 
     @property
     def fitted_solver(self) -> str:

@@ -59,7 +59,7 @@ class KARCPlan(Method):
 
     def _combinations(self, layout: DenseLayout) -> Tensor:
         """`(channels, n_combinations)`."""
-        rows = self.settings.combinations or []
+        rows = self.settings.fixed_combinations
         if rows and len(rows[0]) != layout.channels:
             raise ValueError(f"Each row of combinations needs {layout.channels} coefficients here, not {len(rows[0])}.")
         return torch.tensor(rows, dtype=torch.float64, device=layout.device).reshape(-1, layout.channels).T
@@ -69,7 +69,7 @@ class KARCPlan(Method):
 
     def side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
         states, inputs = states.flatten(0, 1), inputs.flatten(0, 1)
-        if not self.settings.combinations:
+        if not self.settings.fixed_combinations:
             return inputs
         layout = self._layout(tuple(states.shape[1:]))
         combined = (layout.to_frames(states) @ self._combinations(layout)).flatten(0, -2)
@@ -82,7 +82,7 @@ class KARCPlan(Method):
             delays=self.settings.delays,
             stride=self.settings.stride,
             orders=orders,
-            n_combinations=len(self.settings.combinations or []),
+            n_combinations=len(self.settings.fixed_combinations),
             n_inputs=survey.n_inputs,
         )
 
@@ -139,6 +139,10 @@ class KARCPlan(Method):
         trends = survey.trends(0.9).double().mean() > 0.5
         if settings.target == "state" or (settings.target == "auto" and is_field and not trends):
             return None
+        return self._mean_increment(survey, scaling)
+
+    def _mean_increment(self, survey: Survey, scaling: Scaling) -> Tensor:
+        settings = self.settings
         drift = survey.total_change / survey.n_samples / scaling.half_range
         return torch.zeros_like(drift) if "none" in (settings.scaling, settings.intercept) else drift
 

@@ -12,6 +12,10 @@ from karc_lightning.fitting.method import FitSettings
 from karc_lightning.solvers.planning import SOLVERS
 
 
+def _count(name: str, value: int | None) -> int | None:
+    return None if value is None else whole_number(name, value)
+
+
 def _orders(order: Any) -> Any:
     if isinstance(order, str):
         return choice("order", order, ["auto"])
@@ -51,10 +55,16 @@ class KARCSettings(FitSettings):
     linear_memory: bool
     rank: int | None
     symmetries: list[Any] | None
-    combinations: list[list[float]] | None
+    combinations: list[list[float]] | int | None
     noise: float
     conserve: bool | list[Any]
     clip: bool
+    substeps: int | None
+    input_delays: int | None
+    differences: bool
+    refine_steps: int | None
+    max_solves: int
+    filtered: bool
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,24 +75,54 @@ class KARCSettings(FitSettings):
         self.target = choice("target", self.target, ("auto", "increment", "state"))
         self.solver = choice("solver", self.solver, SOLVERS)
         self.readout = choice("readout", self.readout, ("dense", "periodic", "stencil"))
-        self.grid_dims = None if self.grid_dims is None else whole_number("grid_dims", self.grid_dims)
+        self.grid_dims = _count("grid_dims", self.grid_dims)
         self.stencil_radius = whole_number("stencil_radius", self.stencil_radius)
         self.boundary = choice("boundary", self.boundary, BOUNDARIES)
         self.intercept = choice("intercept", self.intercept, ("shared", "local", "none"))
         self.linear_memory, self.clip = flag("linear_memory", self.linear_memory), flag("clip", self.clip)
-        self.rank = None if self.rank is None else whole_number("rank", self.rank)
+        self.rank = _count("rank", self.rank)
         self.symmetries = parse_symmetries(self.symmetries) or None
         self.noise = real_number("noise", self.noise, allow_zero=True)
-        if self.combinations is not None:
-            example = "a list of rows of coefficients, such as [[1, -1, 0]]"
+        self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
+        self.refine_steps = _count("refine_steps", self.refine_steps)
+        self.max_solves = whole_number("max_solves", self.max_solves, minimum=0)
+        self.differences, self.filtered = flag("differences", self.differences), flag("filtered", self.filtered)
+        if isinstance(self.combinations, int | np.integer):
+            self.combinations = whole_number("combinations", self.combinations)
+        elif self.combinations is not None:
+            example = "a list of rows of coefficients, such as [[1, -1, 0]], or how many to learn"
             self.combinations = _numbers("combinations", self.combinations, example, ndim=2)
         if not isinstance(self.conserve, bool):
             self.conserve = _numbers("conserve", self.conserve, "True, or weights of the shape of a state")
         self._check_together()
 
     @property
+    def span(self) -> int:
+        """The frames of the state that a row is made from."""
+        return (self.delays - 1) * self.stride + 1 + self.differences
+
+    @property
+    def input_memory(self) -> int:
+        return self.input_delays or self.delays
+
+    @property
     def history_length(self) -> int:
-        return (self.delays - 1) * self.stride + 1
+        return max(self.span, (self.input_memory - 1) * self.stride + 1)
+
+    @property
+    def n_learnt(self) -> int:
+        return self.combinations if isinstance(self.combinations, int) else 0
+
+    @property
+    def fixed_combinations(self) -> list[list[float]]:
+        return self.combinations if isinstance(self.combinations, list) else []
+
+    @property
+    def is_windowed(self) -> bool:
+        """Whether any of the parts for measured data is in use."""
+        return any(
+            (self.substeps, self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt)
+        )
 
     @property
     def on_grid(self) -> bool:
@@ -91,6 +131,10 @@ class KARCSettings(FitSettings):
     @property
     def allows_dual(self) -> bool:
         """Whether the model's kernel has the closed form that the dual solver needs."""
+        return self._is_one_dense_readout and not self.is_windowed
+
+    @property
+    def _is_one_dense_readout(self) -> bool:
         return not self.on_grid and self.stages == 1 and self.rank is None and self.linear_memory
 
     def _check_together(self) -> None:
@@ -98,6 +142,15 @@ class KARCSettings(FitSettings):
             not isinstance(self.order, list) or 1 in self.order
         )
         conflicts = {
+            "substeps, input_delays, differences, refine_steps, filtered and learnt combinations need readout='dense', "
+            "stages=1 and linear_memory=True, without rank, conserve or solver='dual'.": self.is_windowed
+            and (not self._is_one_dense_readout or self.conserve is not False or self.solver == "dual"),
+            "substeps and differences learn how the state changes. Leave out target='state'.": (
+                self.target == "state" and bool(self.substeps or self.differences)
+            ),
+            "With differences, combinations can be learnt but not given. Pass how many to learn.": (
+                self.differences and bool(self.fixed_combinations)
+            ),
             "solver='dual' needs readout='dense', stages=1, linear_memory=True and no rank. Use solver='auto'.": (
                 self.solver == "dual" and not self.allows_dual
             ),

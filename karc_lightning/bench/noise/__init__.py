@@ -1,0 +1,1 @@
+"""Noisy chaos: self-tuned KARC against a filter on the true equations and a tuned ESN."""

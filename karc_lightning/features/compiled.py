@@ -1,0 +1,69 @@
+"""When the compiled loops serve a model, and how tensors reach them. Other bases and devices stay with torch."""
+
+import itertools
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial
+
+_KINDS = (Monomial, Chebyshev, Fourier, BSpline)  # In the kernels' order. A subclass may compute something else.
+_WORTH_A_THREAD = 2 * 10**6
+
+
+def kernels_for(basis: Basis, like: Tensor) -> ModuleType | None:
+    """The compiled loops, if they know `basis` and can read tensors `like` this one."""
+    if type(basis) not in _KINDS or not like.is_cpu or type(like) is not Tensor:
+        return None
+    from karc_lightning.features import kernels  # Importing Numba takes a quarter of a second.
+
+    return kernels
+
+
+def array(values: Tensor) -> np.ndarray:
+    return values.contiguous().numpy()
+
+
+@lru_cache(maxsize=32)
+def _term_layout(width: int, orders: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
+    """The kernels' `lasts`; which of their terms are of these `orders`; and how many terms they make."""
+    lasts = [np.arange(width)]
+    for _ in range(2, orders[-1]):
+        lasts.append(np.concatenate([np.arange(last, width) for last in lasts[-1]]))
+    ends = [0, *itertools.accumulate(math.comb(width + order - 1, order) for order in range(1, orders[-1] + 1))]
+    columns = np.concatenate([np.arange(ends[order - 1], ends[order]) for order in orders])
+    return np.concatenate(lasts)[: ends[-2]], columns, ends[-1]
+
+
+def expansion(basis: Basis, width: int, orders: list[int], weights: Tensor) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The kernels' `Expansion`, the terms that `weights` `(n_products, outputs)` are for, and each term's weights."""
+    from karc_lightning.features.kernels import Expansion
+
+    lasts, columns, n_terms = _term_layout(width, tuple(orders))
+    spread = np.zeros((weights.shape[1], n_terms))
+    spread[:, columns] = weights.T.numpy()
+    shape = float(getattr(basis, "period", getattr(basis, "degree", 0)))
+    return Expansion(_KINDS.index(type(basis)), shape, basis.n_basis, width, lasts), columns, spread
+
+
+def limits(bounds: tuple[Tensor, Tensor] | None, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        return np.full(channels, -np.inf), np.full(channels, np.inf)
+    return array(bounds[0].flatten()), array(bounds[1].flatten())
+
+
+def over_starts(run: Callable[..., None], arrays: list[np.ndarray], operations: int) -> None:
+    """Call `run` on parts of `arrays` along their first axis, one part for each of torch's threads."""
+    threads = min(torch.get_num_threads(), len(arrays[0]), 1 + operations // _WORTH_A_THREAD)
+    if threads == 1:
+        run(*arrays)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(run, *(np.array_split(one, threads) for one in arrays)))

@@ -1,0 +1,220 @@
+"""Damped ridge solves that lower the error of multi-step rollouts, for as long as validation data agrees."""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from karc_lightning._trajectories import Segment
+from karc_lightning.evaluation.score import Score
+from karc_lightning.features.window import WindowMap
+from karc_lightning.fitting.filter import Noise
+from karc_lightning.fitting.ranks import Ranks
+from karc_lightning.fitting.shooting import Equations, equations
+from karc_lightning.solvers.base import RidgeTooSmallError
+from karc_lightning.solvers.linalg import solve_shifted
+
+ONE_STEP = 1e8
+"""A ratio of process to measurement noise at which the filter believes each frame, and so every rollout is one step."""
+RATIOS = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 0.0)
+"""The less process noise, the longer the rollouts. Each ratio starts from the last one's weights."""
+
+_SOLVES_ON_THE_WAY = 15
+_VALIDATE_EVERY = 3
+_PATIENCE = 5
+_GAIN_ON_THE_WAY, _LEAST_GAIN = 3e-3, 1e-4
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-15, 10.0
+_NEAR_TIE, _CLEAR_LOSS = 0.02, 0.1
+_LEAST_VARIANCE = 1e-28
+
+
+@dataclass
+class Estimate:
+    """A map, with the variance `(channels,)` of its measurements and the `ratio` of its process noise to that."""
+
+    model: WindowMap
+    variance: Tensor
+    ratio: float
+    score: Score | None = None
+    damping: float = _FIRST_DAMPING
+    solved_at: float | None = None
+    """The ratio at which the weights were last solved; None for the closed-form ones."""
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.variance, self.ratio * self.variance)
+
+    @property
+    def value(self) -> float:
+        return self.score.value if self.score else 0.0
+
+
+class Refinement:
+    """`best` starts as the given model, and changes only to one that validates better. Every rank runs this alike.
+
+    Args:
+        model: The closed-form fit.
+        segments: Starts a pass over this rank's scaled training segments.
+        validate: The score of an estimate; None if there is no validation data.
+        ranks: The processes that share the data.
+        steps: The length of the pieces.
+        ridge: The λ of the closed-form fit, whose prior on the weights is kept.
+    """
+
+    def __init__(
+        self,
+        model: WindowMap,
+        segments: Callable[[], Iterable[Segment]],
+        validate: Callable[[Estimate], Score] | None,
+        ranks: Ranks,
+        *,
+        steps: int,
+        ridge: float,
+    ) -> None:
+        self.segments, self._validate, self._ranks, self._steps = segments, validate, ranks, steps
+        self.solves = 0
+        start = Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
+        self.given = self.best = self._latest = self._scored(self._with_noise(self._with_noise(start)))
+        self._prior = torch.zeros_like(model.parameters)
+        self._precision = ridge / self.given.noise.process
+
+    def _pass(self, estimate: Estimate, *, derivatives: bool) -> Equations:
+        mine = equations(estimate.model, self.segments(), estimate.noise, self._steps, derivatives=derivatives)
+        return reduce(Equations.__add__, (Equations(**part) for part in self._ranks.gather(vars(mine))))
+
+    def _with_noise(self, estimate: Estimate, sums: Equations | None = None) -> Estimate:
+        """`estimate`, with the noise that makes its errors as large as the filter expects."""
+        squares, weight = (sums or self._pass(estimate, derivatives=False)).channels
+        variance = estimate.variance * torch.where(weight > 0, squares / weight, 1e4)
+        return replace(estimate, variance=variance.clamp(min=_LEAST_VARIANCE / (1 + estimate.ratio)), score=None)
+
+    def _at_ratio(self, estimate: Estimate, ratio: float) -> Estimate:
+        variance = estimate.variance * (1 + estimate.ratio) / (1 + ratio)
+        return self._with_noise(replace(estimate, variance=variance, ratio=ratio))
+
+    def _scored(self, estimate: Estimate) -> Estimate:
+        validate = self._validate
+        if validate is None or estimate.score:
+            return estimate
+        return replace(estimate, score=Score(**self._ranks.on_first(lambda: vars(validate(estimate)))))
+
+    def _offer(self, estimate: Estimate) -> Estimate:
+        estimate = self._scored(estimate)
+        if estimate.value <= self.best.value + 1e-12:
+            self.best = estimate
+        return estimate
+
+    def _cost(self, sums: Equations, model: WindowMap) -> float:
+        """Minus twice the log posterior for each value, with the overall size of the noise at its best."""
+        penalty = float(self._prior @ model.parameters.square())
+        return math.log(sums.variance) + (float(sums.counts[2]) + penalty) / float(sums.counts[0])
+
+    def _solve(self, sums: Equations, model: WindowMap, damping: float, free: int) -> tuple[WindowMap, float]:
+        """One ridge regression for the change of the first `free` parameters, damped as Levenberg and Marquardt do.
+
+        With the new map comes the gain that it promises.
+        """
+        gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
+        diagonal = gram.diagonal().add_(prior)
+        scale = diagonal.clamp(min=1e-12 * float(diagonal.median()) + 1e-300).rsqrt()
+        gradient = (sums.gram[:free, -1] - prior * parameters[:free]) * scale
+        change = solve_shifted(gram.mul_(scale).mul_(scale[:, None]), gradient[:, None], damping)[:, 0]
+        parameters[:free] += scale * change
+        promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
+        return model.with_parameters(parameters), promise
+
+    def _descend(self, estimate: Estimate, least_gain: float) -> Iterator[tuple[Estimate, bool]]:
+        """After each solve, the best estimate so far at this ratio, and whether that solve found it."""
+        # λ may have been raised to steady a biased start. A prior is not taken to be narrower than the weights are.
+        weights = estimate.model.weights
+        precision = self._precision.minimum(weights.square().mean(0).reciprocal())
+        self._prior[: weights.numel()] = precision.repeat_interleave(len(weights))
+        sums, rejections = self._pass(estimate, derivatives=True), 0
+        cost, damping = self._cost(sums, estimate.model), min(estimate.damping, 1e-4)
+        while damping < _MOST_DAMPING and sums.gram.isfinite().all():
+            try:
+                model, promise = self._solve(sums, estimate.model, damping, len(self._prior))
+                # A step that promises little may only be damped too much.
+                if promise < least_gain and not rejections and damping > _LEAST_DAMPING:
+                    damping = max(damping / 100, _LEAST_DAMPING)
+                    continue
+            except RidgeTooSmallError:
+                damping, rejections = 100 * damping, rejections + 1
+                continue
+            if promise < least_gain:
+                return
+            self.solves += 1
+            trial = replace(estimate, model=model, solved_at=estimate.ratio, damping=damping)
+            tried = self._pass(trial, derivatives=True)
+            gain = cost - self._cost(tried, model)
+            if model.window.learnt and -math.expm1(min(-gain, 1)) < promise / 2 and tried.gram.isfinite().all():
+                # Moved combinations leave the weights behind. Those enter almost linearly, so one solve catches up.
+                with suppress(RidgeTooSmallError):
+                    model = self._solve(tried, model, damping / 10, weights.numel())[0]
+                    second = self._pass(replace(trial, model=model), derivatives=True)
+                    if (better := cost - self._cost(second, model)) > gain:
+                        trial, tried, gain = replace(trial, model=model), second, better
+            if gain > 0:  # Nielsen's rule: the better the promise was kept, the bolder the next step.
+                kept = -math.expm1(-gain) / promise
+                damping = max(damping * (0.1 if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)), _LEAST_DAMPING)
+                estimate, sums, cost, rejections = trial, tried, cost - gain, 0
+            else:
+                rejections += 1
+                damping *= 3.0**rejections
+            yield self._with_noise(estimate, sums), gain > 0
+
+    def _run_level(self, start: Estimate, *, solves: float, least_gain: float) -> Generator[None, None, Estimate]:
+        """Solve at one ratio while that pays. Return the last estimate, or an earlier one that validated better."""
+        accepted, misses, first, best, self._latest = 0, 0, self.solves, None, start
+        for self._latest, is_better in self._descend(start, least_gain):  # noqa: B020
+            accepted += is_better
+            if is_better and accepted % _VALIDATE_EVERY == 0:
+                self._latest = self._offer(self._latest)
+                misses, best = (misses + 1, best) if best and self._latest.value > best.value else (0, self._latest)
+            yield
+            if misses >= _PATIENCE or self.solves - first >= solves:
+                break
+        last = self._offer(self._latest)
+        return best if best and best.value + _NEAR_TIE < last.value else last
+
+    def run(self, ratios: Sequence[float]) -> Iterator[None]:
+        """Yield after each solve. Go down the `ratios` while that does no harm, then stay at the best one."""
+        estimate, ends, losses = self.given, list[Estimate](), 0
+        for ratio in ratios:
+            start = self._at_ratio(estimate, ratio)
+            estimate = yield from self._run_level(start, solves=_SOLVES_ON_THE_WAY, least_gain=_GAIN_ON_THE_WAY)
+            ends.append(estimate)
+            lowest = min(end.value for end in ends)
+            losses = losses + 1 if estimate.value > lowest + _CLEAR_LOSS else 0
+            if losses == 2:
+                break
+        yield from self.polish(next(end for end in reversed(ends) if end.value <= lowest + _NEAR_TIE))
+
+    def polish(self, estimate: Estimate) -> Iterator[None]:
+        """Yield after each further solve from `estimate`, at the ratio of its last one."""
+        ratio = estimate.ratio if estimate.solved_at is None else estimate.solved_at
+        yield from self._run_level(self._at_ratio(estimate, ratio), solves=math.inf, least_gain=_LEAST_GAIN)
+
+    def settle(self, *, filtered: bool) -> Estimate:
+        """The best estimate, with the process noise at which its filter validates best."""
+        self._offer(self._latest)
+        for ratio in RATIOS if filtered and self.best.ratio == ONE_STEP else ():
+            self._offer(self._at_ratio(self.best, ratio))
+        # The noise hardly changes over one factor of ten, so that takes no pass.
+        best = self.best
+        for factor in (10, 0.1) if filtered and 0 < best.ratio < ONE_STEP else ():
+            self._offer(replace(best, ratio=best.ratio * factor, score=None))
+        return self.best
+
+    def extend(self, estimate: Estimate, solves: int) -> Estimate:
+        """`estimate` after a few more solves, for `segments` that have come to include the validation data."""
+        assert estimate.solved_at is not None
+        steps = itertools.islice(self._descend(self._at_ratio(estimate, estimate.solved_at), _LEAST_GAIN), solves)
+        models = [step.model for step, _ in steps]
+        extended = self._scored(replace(estimate, model=models[-1], score=None)) if models else estimate
+        return extended if extended.value <= estimate.value else estimate

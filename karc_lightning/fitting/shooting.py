@@ -1,0 +1,122 @@
+"""The normal equations of multi-step errors: one pass over the data, in pieces that run side by side.
+
+Each piece's first state is unknown. The filter estimates it as the piece goes by, which projects it out, and carries
+along how its estimate depends on the parameters. Without process noise that is multiple shooting. With some, the
+rollout forgets its start, and stays near the data however chaotic the system is. What is left is one regression.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from karc_lightning._trajectories import Segment
+from karc_lightning.features.compiled import array
+from karc_lightning.features.window import WindowMap
+from karc_lightning.fitting.filter import Noise, Trace, sweep
+from karc_lightning.solvers.linalg import add_inner, zeros
+
+BATCH_VALUES = 2**24
+_MOST_PIECES = 512
+_OUTLYING = 10.0
+_WORST_SURPRISE = 1e6
+
+
+@dataclass
+class Equations:
+    """Sums over the pieces. Errors are whitened, and a piece that errs far more than is usual counts for less."""
+
+    counts: Tensor
+    """The number of values, their robust sum of squares, and the log determinant of their covariance."""
+    channels: Tensor
+    """`(2, channels)`: each channel's weighted sum of squares, and the sum of the weights."""
+    gram: Tensor
+    """Of the errors' derivatives by the parameters, with the errors as one more column; only the upper triangle."""
+
+    def __add__(self, other: "Equations") -> "Equations":
+        return Equations(self.counts + other.counts, self.channels + other.channels, self.gram + other.gram)
+
+    @property
+    def variance(self) -> float:
+        return max(float(self.counts[1] / self.counts[0]), 1e-300)
+
+
+def _batches(segments: Iterable[Segment], history: int, steps: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Up to `size` pieces of at most `steps` targets at a time. A shorter piece ends in unmeasured frames."""
+    pieces: list[Segment] = []
+
+    def stacked() -> tuple[Tensor, Tensor]:
+        pad = torch.nn.utils.rnn.pad_sequence
+        return pad([one.states for one in pieces], True, math.nan), pad([one.inputs for one in pieces], True)
+
+    for segment in segments:
+        targets = len(segment) - history
+        count = math.ceil(targets / steps)
+        for part in range(count):
+            pieces.append(segment[targets * part // count : targets * (part + 1) // count + history])
+            if len(pieces) == size:
+                yield stacked()
+                pieces = []
+    if pieces:
+        yield stacked()
+
+
+def sensitivities(model: WindowMap, trace: Trace, delayed: Tensor) -> Tensor:
+    """The whitened predictions' derivatives `(B, steps, channels, n_parameters + 1)`, with the errors last."""
+    batch, steps, channels, size = trace.gains.shape
+    rows, delayed = delayed.new_empty(batch, steps, channels, len(model.parameters) + 1), delayed[:, :steps]
+    rows[..., -1] = trace.errors
+    if model.kernels:
+        reading = array(model.window.reading.T[: None if model.window.learnt else 0])
+        given = [model.beside(delayed), *model.drive(delayed), trace.windows, trace.whitenings, trace.gains]
+        model.run_compiled(model.kernels.sensitivities, [reading], [*given, rows], slopes=True)
+        return rows
+    carried = rows.new_zeros(batch, size, rows.shape[-1] - 1)
+    for step in range(steps):
+        predicted = model.by_parameters(trace.windows[:, step], delayed[:, step]) + trace.jacobians[:, step] @ carried
+        rows[:, step, :, :-1] = whitened = trace.whitenings[:, step] @ predicted
+        carried = torch.cat([carried[:, channels:], predicted], 1) - trace.gains[:, step].mT @ whitened
+    return rows
+
+
+def equations(
+    model: WindowMap, segments: Iterable[Segment], noise: Noise, steps: int, *, derivatives: bool
+) -> Equations:
+    """Of scaled `segments`, cut into pieces of `steps` frames. Without `derivatives` the Gram matrix is empty."""
+    window, like = model.window, model.weights
+    columns = (len(model.parameters) + 1) * derivatives
+    total = Equations(like.new_zeros(3), like.new_zeros(2, window.channels), zeros(columns, columns, like=like))
+    # Compiled loops gain from staying in the cache, and torch from few calls.
+    size = min(
+        _MOST_PIECES,
+        max(
+            torch.get_num_threads(),
+            (BATCH_VALUES // 16 if model.kernels else BATCH_VALUES)
+            // (steps * window.channels * (columns + 4 * window.size)),
+        ),
+    )
+    for states, inputs in _batches(segments, window.history_length, steps, size):
+        delayed, measured = window.delayed(inputs), ~states[:, window.history_length :, :1].isnan()
+        trace, frames = sweep(model, states, delayed, noise), measured.sum((1, 2))
+        squares = torch.where(measured, trace.errors, 0).square_().sum(1)
+        spread = -2 * torch.where(measured, trace.whitenings.diagonal(dim1=-2, dim2=-1), 1).log_().sum((1, 2))
+        surprise = squares.mean(1) / frames
+        sound = (surprise < _WORST_SURPRISE) & spread.isfinite()
+        surprise, weights = (
+            torch.where(sound, surprise, _WORST_SURPRISE),
+            torch.where(sound, 1 / (1 + surprise / _OUTLYING), 0),
+        )
+        spread = torch.where(sound, spread, frames * (noise.measurement + noise.process).log().sum())
+        values = frames * window.channels
+        total.counts += torch.stack(
+            [values.sum(), (values * _OUTLYING * (surprise / _OUTLYING).log1p()).sum(), spread.sum()]
+        )
+        total.channels[0] += weights[sound] @ squares[sound]
+        total.channels[1] += (weights * frames).sum()
+        if derivatives:
+            rows = sensitivities(model, trace, delayed).mul_(weights.sqrt()[:, None, None, None])
+            rows[~(measured[..., 0] & sound[:, None])] = 0
+            add_inner(total.gram, rows.flatten(0, 2))
+    return total

@@ -1,0 +1,50 @@
+"""The paper's rollout as one compiled loop, for a dense readout."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts
+from karc_lightning.models.karc.design import Stage
+from karc_lightning.models.karc.plan import KARCPlan
+from karc_lightning.models.karc.settings import KARCSettings
+
+_FEW_OUTPUTS = 16
+_CACHED_WEIGHTS = 2**16
+
+
+def is_compiled(settings: KARCSettings, n_features: int, channels: int) -> bool:
+    """Whether a loop over the starts beats a matrix product."""
+    return not settings.on_grid and (channels <= _FEW_OUTPUTS or n_features * channels <= _CACHED_WEIGHTS)
+
+
+def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps: int, inputs: Tensor) -> Tensor | None:
+    """What `KARCMethod.rollout` gives; None where no compiled loop applies."""
+    design, side, channels = plan.design, plan.side, plan.design.layout.channels
+    kernels = kernels_for(plan.basis, history) if is_compiled(plan.settings, design.n_delayed, channels) else None
+    if kernels is None:
+        return None
+    delayed, predicted, bias = (
+        torch.cat([part if stage.mixing is None else part @ stage.mixing for stage, part in pairs], 1)
+        for pairs in (
+            [(stage, stage.delayed) for stage in stages],
+            [(stage, stage.predicted) for stage in stages[1:] or stages],
+            [(stage, stage.bias) for stage in stages],
+        )
+    )
+    basis, _, weights = expansion(plan.basis, design.delays * design.frame_width, design.orders, delayed)
+    to_side = np.vstack([np.eye(channels, channels + 1), np.c_[side.matrix.T.numpy(), side.offset.numpy()]])
+    bias = bias if plan.drift is None else bias + plan.drift.tile(len(stages))
+    invariant = np.empty(0) if plan.constrain.invariant is None else array(plan.constrain.invariant[0])
+    bounds, carry = limits(plan.constrain.bounds, channels), float(plan.drift is not None)
+    model = kernels.Staged(
+        design.stride, to_side, weights, array(predicted.T), array(bias[0]), carry, *bounds, invariant
+    )
+    future = history.new_empty(len(history), steps, channels)
+    parts = history.reshape(*history.shape[:2], channels), (inputs - side.input_centre) / side.input_half_range, future
+    over_starts(
+        partial(kernels.staged_rollout, basis, model), list(map(array, parts)), len(history) * steps * weights.size
+    )
+    return future.reshape(len(history), steps, *history.shape[2:])
