@@ -13,7 +13,7 @@ from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
 from karc_lightning._memory import available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
-from karc_lightning.evaluation.rollouts import place_starts, quietly
+from karc_lightning.evaluation.rollouts import lead_in_within, place_starts, quietly
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.stored import like_training
 
@@ -136,12 +136,13 @@ def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[in
     return [(index, stop - 1) for index, _, stop in place_starts(data, history_length, 1, count=most)]
 
 
-def _errors(model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], steps: int) -> tuple[Tensor, Tensor]:
+def _errors(
+    model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], length: int, steps: int
+) -> tuple[Tensor, Tensor]:
     """The absolute errors and the `_travel` of forecasts, each `(starts, steps, *state)`.
 
     An error is infinite where the forecast diverged, and NaN past the end of the data.
     """
-    length = model.history_length
     segments = [data.read(index, first - length, first + steps) for index, first in starts]
     frames = torch.arange(length + steps)
     padded = [frames.clamp(max=len(segment) - 1) for segment in segments]
@@ -184,7 +185,7 @@ def calibrate_intervals(
     Args:
         model: A fitted model. Its checkpoints carry the result, which `PredictionIntervals.from_model` reads.
         held_out: `(T, *state)` or a list of those. The first `model.history_length` frames serve only as history, so
-            they may be the last ones of the training data.
+            they may be the last ones of the training data. A filtered model takes up to a third of them for that.
         steps: How far ahead to calibrate.
         coverage: The share of true values that the intervals should hold.
         local: Widen the intervals where the history and the forecast are lively and narrow them where they are calm,
@@ -195,7 +196,15 @@ def calibrate_intervals(
     if coverage >= 1:
         raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
     data = like_training(model, held_out, inputs, name="held_out")
-    size, length = math.prod(data.state_shape), model.history_length
+    lead_in = lead_in_within(max(data.lengths), model.history_length, model._lead_in)
+    return measure_intervals(model, data, steps, coverage, lead_in=lead_in, local=local)
+
+
+def measure_intervals(
+    model: Forecaster, data: Trajectories, steps: int, coverage: float, *, lead_in: int, local: bool = True
+) -> PredictionIntervals:
+    """`calibrate_intervals` on checked arguments, from starts that each have a history of `lead_in` frames."""
+    size, length = math.prod(data.state_shape), lead_in
     steps = max(1, min(steps, max(data.lengths) - length))
     enough = math.ceil(4 / (1 - coverage))
     starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
@@ -206,7 +215,7 @@ def calibrate_intervals(
     typical_change = (pairs[:, 1] - pairs[:, 0]).abs().mean(0) * local
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    scores, travel = map(torch.cat, zip(*(_errors(model, data, some, steps) for some in batches), strict=True))
+    scores, travel = map(torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True))
     typical_travel = travel.median(0).values * local  # The median, since some forecasts may have diverged.
     histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
     scores /= _local_scale(torch.stack(list(map(_recent_change, histories))), travel, typical_change, typical_travel)

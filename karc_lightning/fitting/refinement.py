@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.shooting import Equations, equations
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.solvers.linalg import solve_shifted
+from karc_lightning.solvers.relevance import relevance_precisions
 
 ONE_STEP = 1e8
 """A ratio of process to measurement noise at which the filter believes each frame, and so every rollout is one step."""
@@ -28,7 +30,8 @@ _SOLVES_ON_THE_WAY = 15
 _VALIDATE_EVERY = 3
 _PATIENCE = 5
 _GAIN_ON_THE_WAY, _LEAST_GAIN = 3e-3, 1e-4
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-15, 10.0
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-15, 1e4
+_MOST_REJECTIONS = 4
 _NEAR_TIE, _CLEAR_LOSS = 0.02, 0.1
 _LEAST_VARIANCE = 1e-28
 
@@ -44,6 +47,8 @@ class Estimate:
     damping: float = _FIRST_DAMPING
     solved_at: float | None = None
     """The ratio at which the weights were last solved; None for the closed-form ones."""
+    is_sparse: bool = False
+    """Whether weights that the data cannot tell from zero are held there."""
 
     @property
     def noise(self) -> Noise:
@@ -80,6 +85,7 @@ class Refinement:
         self.solves = 0
         start = Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
         self.given = self.best = self._latest = self._scored(self._with_noise(self._with_noise(start)))
+        self._lowest = self.given.value
         self._prior = torch.zeros_like(model.parameters)
         self._precision = ridge / self.given.noise.process
 
@@ -103,9 +109,11 @@ class Refinement:
             return estimate
         return replace(estimate, score=Score(**self._ranks.on_first(lambda: vars(validate(estimate)))))
 
-    def _offer(self, estimate: Estimate) -> Estimate:
+    def _offer(self, estimate: Estimate, *, allowance: float = 0.0) -> Estimate:
+        """Scores are noisy, so an estimate that more solves have made gets an `allowance` over the lowest one."""
         estimate = self._scored(estimate)
-        if estimate.value <= self.best.value + 1e-12:
+        self._lowest = min(self._lowest, estimate.value)
+        if estimate.value <= min(self._lowest + allowance, self.given.value) or estimate.value < self.best.value:
             self.best = estimate
         return estimate
 
@@ -114,10 +122,10 @@ class Refinement:
         penalty = float(self._prior @ model.parameters.square())
         return math.log(sums.variance) + (float(sums.counts[2]) + penalty) / float(sums.counts[0])
 
-    def _solve(self, sums: Equations, model: WindowMap, damping: float, free: int) -> tuple[WindowMap, float]:
+    def _solve(self, sums: Equations, model: WindowMap, damping: float, free: int) -> tuple[WindowMap, float, float]:
         """One ridge regression for the change of the first `free` parameters, damped as Levenberg and Marquardt do.
 
-        With the new map comes the gain that it promises.
+        With the new map comes the gain that it promises, and the length of the step.
         """
         gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
         diagonal = gram.diagonal().add_(prior)
@@ -126,25 +134,36 @@ class Refinement:
         change = solve_shifted(gram.mul_(scale).mul_(scale[:, None]), gradient[:, None], damping)[:, 0]
         parameters[:free] += scale * change
         promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
-        return model.with_parameters(parameters), promise
+        return model.with_parameters(parameters), promise, float(change.norm())
+
+    def _set_prior(self, estimate: Estimate, sums: Equations) -> None:
+        weights, count = estimate.model.weights, estimate.model.weights.numel()
+        # λ may have been raised to steady a biased start. A prior is not taken to be narrower than the weights are.
+        precision = self._precision.minimum(weights.square().mean(0).reciprocal()).repeat_interleave(len(weights))
+        if estimate.is_sparse and sums.gram.isfinite().all():
+            gram = sums.gram[:count, :count].triu()
+            evidence = (gram + gram.triu(1).T) / sums.variance, sums.gram[:count, -1] / sums.variance
+            precision = relevance_precisions(*evidence, estimate.model.parameters[:count], precision)
+        self._prior[:count] = precision
 
     def _descend(self, estimate: Estimate, least_gain: float) -> Iterator[tuple[Estimate, bool]]:
         """After each solve, the best estimate so far at this ratio, and whether that solve found it."""
-        # λ may have been raised to steady a biased start. A prior is not taken to be narrower than the weights are.
-        weights = estimate.model.weights
-        precision = self._precision.minimum(weights.square().mean(0).reciprocal())
-        self._prior[: weights.numel()] = precision.repeat_interleave(len(weights))
-        sums, rejections = self._pass(estimate, derivatives=True), 0
+        sums, rejections, reach = self._pass(estimate, derivatives=True), 0, math.inf
+        self._set_prior(estimate, sums)
         cost, damping = self._cost(sums, estimate.model), min(estimate.damping, 1e-4)
-        while damping < _MOST_DAMPING and sums.gram.isfinite().all():
+        while damping < _MOST_DAMPING and rejections < _MOST_REJECTIONS and sums.gram.isfinite().all():
             try:
-                model, promise = self._solve(sums, estimate.model, damping, len(self._prior))
+                model, promise, length = self._solve(sums, estimate.model, damping, len(self._prior))
                 # A step that promises little may only be damped too much.
-                if promise < least_gain and not rejections and damping > _LEAST_DAMPING:
+                if promise < least_gain and reach == math.inf and damping > _LEAST_DAMPING:
                     damping = max(damping / 100, _LEAST_DAMPING)
                     continue
             except RidgeTooSmallError:
-                damping, rejections = 100 * damping, rejections + 1
+                length = reach = sys.float_info.max
+            if (
+                length >= reach
+            ):  # A solve costs far less than a pass, so damping rises until the step is really shorter.
+                damping *= 3
                 continue
             if promise < least_gain:
                 return
@@ -155,17 +174,17 @@ class Refinement:
             if model.window.learnt and -math.expm1(min(-gain, 1)) < promise / 2 and tried.gram.isfinite().all():
                 # Moved combinations leave the weights behind. Those enter almost linearly, so one solve catches up.
                 with suppress(RidgeTooSmallError):
-                    model = self._solve(tried, model, damping / 10, weights.numel())[0]
+                    model = self._solve(tried, model, damping / 10, model.weights.numel())[0]
                     second = self._pass(replace(trial, model=model), derivatives=True)
                     if (better := cost - self._cost(second, model)) > gain:
                         trial, tried, gain = replace(trial, model=model), second, better
             if gain > 0:  # Nielsen's rule: the better the promise was kept, the bolder the next step.
                 kept = -math.expm1(-gain) / promise
                 damping = max(damping * (0.1 if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)), _LEAST_DAMPING)
-                estimate, sums, cost, rejections = trial, tried, cost - gain, 0
+                estimate, sums, cost, rejections, reach = trial, tried, cost - gain, 0, math.inf
             else:
                 rejections += 1
-                damping *= 3.0**rejections
+                reach = length / (1 + rejections)
             yield self._with_noise(estimate, sums), gain > 0
 
     def _run_level(self, start: Estimate, *, solves: float, least_gain: float) -> Generator[None, None, Estimate]:
@@ -179,7 +198,7 @@ class Refinement:
             yield
             if misses >= _PATIENCE or self.solves - first >= solves:
                 break
-        last = self._offer(self._latest)
+        last = self._latest = self._offer(self._latest, allowance=_NEAR_TIE)
         return best if best and best.value + _NEAR_TIE < last.value else last
 
     def run(self, ratios: Sequence[float]) -> Iterator[None]:
@@ -194,6 +213,8 @@ class Refinement:
             if losses == 2:
                 break
         yield from self.polish(next(end for end in reversed(ends) if end.value <= lowest + _NEAR_TIE))
+        if ratios[-1] < ONE_STEP and self.best.solved_at is not None:
+            yield from self.polish(replace(self.best, is_sparse=True))
 
     def polish(self, estimate: Estimate) -> Iterator[None]:
         """Yield after each further solve from `estimate`, at the ratio of its last one."""
@@ -202,7 +223,8 @@ class Refinement:
 
     def settle(self, *, filtered: bool) -> Estimate:
         """The best estimate, with the process noise at which its filter validates best."""
-        self._offer(self._latest)
+        if self._latest.score is None:
+            self._latest = self._offer(self._latest)
         for ratio in RATIOS if filtered and self.best.ratio == ONE_STEP else ():
             self._offer(self._at_ratio(self.best, ratio))
         # The noise hardly changes over one factor of ten, so that takes no pass.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from karc_datamodules.files import Recording
-from karc_lightning.diagnostics import calibrate_intervals
+from karc_lightning.diagnostics.intervals import measure_intervals
 from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
 from karc_lightning.forecasting.continuation import continue_series, recent_frames
@@ -72,7 +72,8 @@ def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
     if final is not tested and is_tested_steady and _is_worse(final, tested, holdout):
         final, remark = tested, "The forecast uses the tested fit: a fit on all the frames was less stable."
     say(remark)
-    calibrate_intervals(tested, holdout.held_out_data(tested.history_length), request.steps, coverage=request.coverage)
+    lead_in = holdout.lead_in([tested])
+    measure_intervals(tested, holdout.held_out_data(lead_in), request.steps, request.coverage, lead_in=lead_in)
     final.attachments.update(tested.attachments)
     return Fit(final, scores, _parting_step(final, tested, ends[-1], holdout, scores))
 

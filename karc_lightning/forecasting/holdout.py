@@ -1,6 +1,7 @@
 """The end of the data, kept from the search and the fit, and the errors of forecasts on it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +73,13 @@ class Holdout:
         sample = [self.data.read(*span).states for span in newest(self.train, max(8, BLOCK_VALUES // self._size))]
         self.yardstick = Yardstick.of(sample, is_field=False if recording.columns else None)
 
+    def lead_in(self, models: Iterable[Any]) -> int:
+        """The history that all of `models` start from. A filter gets as much as precedes the held-out frames."""
+        needed, wanted = (
+            max(lengths) for lengths in zip(*((one.history_length, one._lead_in) for one in models), strict=True)
+        )
+        return max(needed, min(wanted, min(max(span.start, span.stop // 3) for span in self.held)))
+
     def held_out_data(self, history_length: int) -> Trajectories:
         """Stretches whose frames after the first `history_length` are all held out."""
         spans = [span._replace(start=max(0, span.start - history_length)) for span in self.held]
@@ -84,7 +92,7 @@ class Holdout:
 
     def score(self, models: dict[str, Any]) -> Scores:
         """Forecast from the same starts with each of `models`, and with persistence."""
-        history = max(model.history_length for model in models.values())
+        history = self.lead_in(models.values())
         data = self.held_out_data(history)
         horizon = usable_horizon(data, history, data.spans, self.steps)
         batch = max(1, BLOCK_VALUES // ((history + horizon) * self._size))

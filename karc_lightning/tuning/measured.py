@@ -46,8 +46,9 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
                 basis="chebyshev",
                 n_basis=7 if filtered else 15,
             ),
-            replace(rate, family="additive", basis="bspline", n_basis=10),
-            replace(rate, order=5),
+            replace(rate, family="additive", basis="bspline", degree=1, n_basis=20),
+            replace(rate, family="additive", basis="chebyshev", n_basis=9),
+            replace(rate, order=4),
             *[replace(base, order=3, delays=2)] * (space.channels == 2),
         ]
     embedded = replace(base, delays=base.delays + (space.channels == 1), stride=1 + is_smooth)

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import optuna
 
@@ -45,6 +47,11 @@ def _quiet_optuna() -> Iterator[None]:
         optuna.logging.set_verbosity(verbosity)
 
 
+def _kind_of_move(before: Candidate, after: Candidate) -> tuple[Any, ...]:
+    changed = ((name, value > vars(before)[name]) for name, value in vars(after).items() if value != vars(before)[name])
+    return before.family, before.refined, *changed
+
+
 class Strategy:
     """Drives a `Search`. Optuna's TPE sampler learns from every trial, whoever proposed it."""
 
@@ -54,6 +61,7 @@ class Strategy:
         with _quiet_optuna():
             self._study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=8))
         self._is_noisy = False
+        self._failures: Counter[tuple[Any, ...]] = Counter()
         self._visited: set[Candidate] = set()
         self._last_gain, self._is_gaining_fast = (math.inf, 0, 0.0), False
 
@@ -128,15 +136,18 @@ class Strategy:
             contenders = sorted(improved, key=lambda trial: trial.score.value)
 
     def _move(self) -> None:
-        """Try one new neighbour of the best candidate that still has any."""
+        """Try one new neighbour of the best candidate that still has any. Moves that have failed come last."""
         search = self._search
         for trial in self._ranked()[:3]:
-            for neighbour in measured.neighbours(trial.candidate, search.space, filtered=self._is_noisy):
+            one, options = trial.candidate, measured.neighbours(trial.candidate, search.space, filtered=self._is_noisy)
+            for neighbour in sorted(options, key=lambda other: self._failures[_kind_of_move(one, other)]):
                 if neighbour not in self._visited:
                     self._visited.add(neighbour)
                     affordable = search.affordable(neighbour, _MOVE_SHARE)
                     if affordable is not None and search.is_new(affordable):
-                        self._run(affordable, _MOVE_SHARE)
+                        result = self._run(affordable, _MOVE_SHARE)
+                        has_failed = result is None or merit(result) > merit(trial) - _WORTHWHILE_GAIN
+                        self._failures[_kind_of_move(one, neighbour)] += has_failed and neighbour.refined
                         return
 
     def _sample(self) -> None:
@@ -188,7 +199,7 @@ class Strategy:
             return
         began = search.budget.spent
         recipes = measured.recipes(space, search.split, filtered=filtered)
-        for recipe in recipes if filtered or space.n_inputs else recipes[::2]:
+        for recipe in recipes if filtered or space.n_inputs else recipes[:3:2]:
             if search.budget.repeatable or search.budget.spent - began < _REFINED_RECIPES_SHARE * search.budget.seconds:
                 affordable = search.affordable(recipe, 2 * _REFINED_SHARE)
                 if affordable is not None:

@@ -15,6 +15,7 @@ MODELS = {
     "low rank": partial(_karc, rank=3, noise=1e-3),
     "periodic stages": partial(_karc, readout="periodic", stages=2, symmetries=["sign"]),
     "stencil": partial(_karc, readout="stencil", stencil_radius=1),
+    "changes": partial(KARC, "monomial", 1, 2, 1, differences=True),
     "ngrc": NGRC,
     "random features": partial(RandomFeatures, 40),
     # These forget fast, so that restarting them at each segment changes nothing that the tests can see.

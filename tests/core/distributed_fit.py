@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader
 
 from karc_datamodules import TrajectoryDataModule
+from karc_lightning import KARC
 
 DATA = wave(330)
 
@@ -43,6 +44,11 @@ def fit_all(devices):
     quiet_trainer(**options).fit(one_segment, TrajectoryDataModule(DATA, wave(70, seed=1), n_starts=1))
     results["fewer segments than processes"] = (one_segment.forecast(DATA, 3), 1e-3, 0.0)
     results["stopped and resumed"] = (stop_and_resume(options).forecast(DATA, 3), 1e-3, 0.0)
+    for name, val in (("val", wave(70, seed=1)[:, :2]), ("tail", None)):
+        refined = KARC("chebyshev", 2, combinations=1, substeps=1, refine_steps=25, filtered=True, max_solves=4)
+        quiet_trainer(**options).fit(refined, TrajectoryDataModule(DATA[:, :2], val, segment_length=50))
+        assert "solver" in refined._method.stages[0]
+        results[f"refined, {name}"] = (refined.forecast(DATA[:, :2], 3), refined.fitted_ridge, 0.0)
     return results, trainer.global_rank
 
 

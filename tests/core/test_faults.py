@@ -150,7 +150,7 @@ assert KARC(n_basis=8, delays=10, ridge=1.0, solver="primal").fit(data).n_featur
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "changes"])
 def test_stored_checkpoints_of_format_1_forecast_as_they_did(name):
     stem = name.replace(" ", "_")
     with np.load(FIXTURES / "forecasts.npz") as stored:

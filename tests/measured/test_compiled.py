@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from measured_systems import driven
 
 from karc_lightning import KARC
 from karc_lightning.features import compiled
@@ -22,15 +23,6 @@ SETTINGS = [
     {"combinations": 2, "order": 2, "substeps": 1, "refine_steps": 20, "filtered": True, "intercept": "none"},
     {"combinations": 2, "differences": True, "refine_steps": 20, "filtered": True},
 ]
-
-
-def driven(length=200):
-    rng = np.random.default_rng(0)
-    push, states = rng.uniform(-1, 1, (length, 1)), np.zeros((length, 2))
-    for t in range(length - 1):
-        x, y = states[t]
-        states[t + 1] = 0.8 * x + 0.3 * np.sin(y), 0.7 * y - 0.3 * x + 0.3 * push[t, 0]
-    return states + 0.01 * rng.normal(size=states.shape), push
 
 
 @pytest.mark.filterwarnings("ignore::karc_lightning.DivergenceWarning")

@@ -234,7 +234,7 @@ class WindowedKARC(KARCMethod):
     def as_readout(self, estimate: Estimate) -> Readout:
         readout = {"weights": estimate.model.weights, "combinations": estimate.model.combinations}
         if estimate.solved_at is not None:
-            readout["solver"] = estimate.variance.new_tensor([estimate.solved_at, estimate.damping])
+            readout["solver"] = estimate.variance.new_tensor([estimate.solved_at, estimate.damping, estimate.is_sparse])
         return readout | estimate.noise._asdict() if self.settings.filtered else readout
 
     def map_of(self, readout: Readout) -> WindowMap:
@@ -281,10 +281,9 @@ class WindowedKARC(KARCMethod):
         readout = self.stages[0]
         if "solver" in readout:
             refinement = self.refinement(readout, ridge, passes, None, Ranks(self.device))
-            solved_at, damping = readout["solver"].tolist()
-            extended = refinement.extend(
-                replace(refinement.given, solved_at=solved_at, damping=damping), _SOLVES_WITH_THE_TAIL
-            )
+            solved_at, damping, is_sparse = readout["solver"].tolist()
+            start = replace(refinement.given, solved_at=solved_at, damping=damping, is_sparse=bool(is_sparse))
+            extended = refinement.extend(start, _SOLVES_WITH_THE_TAIL)
             readout = readout | {"weights": extended.model.weights, "combinations": extended.model.combinations}
         else:
             accumulator = self.new_accumulator()
