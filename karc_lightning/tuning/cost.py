@@ -27,6 +27,7 @@ class Cost:
 
     solver: str
     n_features: int
+    n_parameters: int
     peak_bytes: int
     passes: float
     solve: float
@@ -109,6 +110,7 @@ class CostModel:
         bulk, refining, size = per_start, 0.0, model.settings.span * problem.n_outputs
         if solver != "dual" and is_compiled(model.settings, features, problem.n_outputs):
             step, per_start = 0.0, times * (_PER_STEP + features * (1 + problem.n_outputs) * _PER_PRODUCT)
+        weights = features * problem.n_outputs
         if isinstance(model, WindowedKARC):
             weights = model.n_parameters(survey)
             per_row = (
@@ -120,6 +122,7 @@ class CostModel:
         return Cost(
             solver=solver,
             n_features=features,
+            n_parameters=weights,
             peak_bytes=problem.peak_bytes(solver),
             passes=stages * (one_pass + 100 * _PER_CALL * len(samples))
             + stages * (stages - 1) / 2 * bulk * sum(samples),

@@ -29,10 +29,10 @@ _WORSE_AFTER_REFIT = 0.5
 _PILOT_RATIO = 10
 _FEWEST_SOLVES, _FINAL_PASSES = 12, 7
 _SCREENING_SAMPLES = 8000
-_FLATTERY = 1.0
 _FEWEST_FRAMES_TO_ROTATE = 100
 # What a model must gain, in the log of its error or horizon, to be preferred to a smaller one that extrapolates.
-_SIZE_PENALTY, _BOUNDED_PENALTY = 0.02, 0.02
+# A system left to itself stays where it has been, while inputs may drive one anywhere.
+_SIZE_PENALTY, _BOUNDED_PENALTY, _BOUNDED_PENALTY_IF_DRIVEN = 0.02, 0.02, 0.1
 
 
 @dataclass
@@ -46,18 +46,14 @@ class Trial:
     score: Score
     seconds: float
     is_best: bool
-    flattery: float = 0.0
-    """By how much its score may owe to luck. Refinement picks the best of many solves, which counts on short data."""
+    handicap: float = 0.0
+    """What the search adds to the score, to lean among near ties to a small model that extrapolates."""
     diverges: bool = False
     """In a free run over the validation data. It is found out only for a trial that could take the lead."""
 
 
 def merit(trial: Trial) -> float:
-    """The score, leaning among near ties to the smaller model and to the one that can leave its training range."""
-    is_bounded = trial.settings.get("clip", False) + (trial.settings["basis"] == "fourier")
-    return (
-        trial.score.value + trial.flattery + _SIZE_PENALTY * math.log(trial.n_features) + _BOUNDED_PENALTY * is_bounded
-    )
+    return trial.score.value + trial.handicap
 
 
 def _kind(candidate: Candidate, cost: Cost) -> str:
@@ -229,12 +225,19 @@ class Search:
             len(self.trials) + 1, candidate, settings, cost.n_features, score, seconds, False
         )
         self.trials.append(trial)
-        if refining is not None:
-            trial.flattery = _FLATTERY * cost.n_features / model.n_samples
-            if not self._folds:
-                self._refining[trial.number] = refining
+        trial.handicap = self._handicap(model, cost)
+        if refining is not None and not self._folds:
+            self._refining[trial.number] = refining
         self._enter(trial, model)
         return trial
+
+    def _handicap(self, model: KARC, cost: Cost) -> float:
+        settings, split = model._method.settings, self.split
+        is_local = settings.basis in ("fourier", "bspline") or (settings.clip and not split.saturates)
+        bounded = is_local * (_BOUNDED_PENALTY_IF_DRIVEN if split.n_inputs else _BOUNDED_PENALTY)
+        # Refinement picks the best of many solves, which flatters it on short data.
+        flattery = model._method.is_refined * cost.n_parameters / (model.n_samples * self.space.channels)
+        return _SIZE_PENALTY * math.log(cost.n_parameters) + bounded + flattery
 
     def _fit(
         self, candidate: Candidate, settings: dict[str, Any], cost: Cost, split: Split, share: float

@@ -28,7 +28,7 @@ _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
 _REFINED_SHARE, _CONTINUED_SHARE, _REFINED_RECIPES_SHARE = 0.08, 0.12, 0.5
 _NOISY_ERROR = 3e-4
-_CLEAR_LEAD = 0.15
+_CLEAR_LEAD, _WITHIN_REACH = 0.15, 0.5
 _FEWEST_FRAMES_TO_REFINE = 100
 _FRUITLESS_TRIALS = 30
 
@@ -159,11 +159,9 @@ class Strategy:
     def _continue(self) -> bool:
         """Give more solves to the best refined candidate that is still gaining, if it is near the lead."""
         ranked = self._ranked()
-        for trial in ranked[:2]:
-            if (
-                self._search.can_continue(trial, may_add_data=trial is ranked[0])
-                and merit(trial) < merit(ranked[0]) + 2 * _CLEAR_LEAD
-            ):
+        for trial in [one for one in ranked if one.candidate.refined][:2]:
+            near = merit(trial) < merit(ranked[0]) + _WITHIN_REACH
+            if self._search.can_continue(trial, may_add_data=trial is ranked[0]) and near:
                 later = self._search.continue_refining(trial, _CONTINUED_SHARE)
                 self._is_gaining_fast = merit(later) < merit(trial) - _CLEAR_LEAD
                 self._record(later)
@@ -232,6 +230,8 @@ class Strategy:
                 self._refined_recipes(filtered=False)
             if search.winner().candidate.family == "linear":
                 self._all_linear(_RECIPE_SHARE)
+            while not is_measured and self._continue() and self._is_gaining_fast:
+                pass
             if not self._refined_leads():
                 self._grow()
             with _quiet_optuna():
