@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -41,14 +42,13 @@ def _batch(image: np.ndarray) -> torch.Tensor:
 
 def load_lpips(weights: Path | None) -> Any:
     """LPIPS on the AlexNet in the file `weights` or on torchvision's; None, with a note, if that cannot be had."""
-    from torchmetrics.functional.image.lpips import _NoTrainLpips
-
     state = _torchvision_alexnet() if weights is None else _read_alexnet(weights)
     if state is None:
         print("LPIPS is left out: AlexNet's weights are not cached or downloadable. See --alexnet.", file=sys.stderr)
         return None
-    # The public class can only download its backbone. This one has the trained heads; the backbone is set below.
-    lpips = _NoTrainLpips(net="alex", pnet_rand=True)
+    # The package carries the trained heads. It could only download the backbone, which is therefore set below.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It calls torchvision in a deprecated way.
+        lpips = require("lpips", "diffusion").LPIPS(net="alex", pnet_rand=True, verbose=False)
     try:
         lpips.net.load_state_dict({name: state[f"features.{name.split('.', 1)[1]}"] for name in lpips.net.state_dict()})
     except (KeyError, IndexError, TypeError, RuntimeError) as error:
