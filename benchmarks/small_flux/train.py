@@ -4,7 +4,8 @@ A 32 x 32 image is a coloured digit on a crop of one of the two photographs, or 
 prompt reads "red three on temple". The folder also gets three disjoint prompt files:
 calibration.txt, validation.txt and test.txt.
 
-    python benchmarks/small_flux/train.py small-flux
+    python benchmarks/small_flux/train.py small-flux/first
+    python benchmarks/small_flux/train.py small-flux/second --recipe second
 """
 
 import argparse
@@ -28,6 +29,11 @@ BACKGROUNDS = ("temple", "flower", "black")
 SCENES = list(itertools.product(COLOURS, DIGITS, BACKGROUNDS))
 PROMPTS = ["{} {} on {}".format(*scene) for scene in SCENES]
 SPLITS = {"calibration": slice(0, 8), "validation": slice(8, 40), "test": slice(40, 72)}
+# The second is narrower and deeper, and is trained mostly at middling noise levels, as Stable Diffusion 3 was.
+RECIPES: dict[str, dict[str, Any]] = {
+    "first": {"seed": 0, "width": 96, "depth": 2, "steps": 3500, "sigmas": torch.rand},
+    "second": {"seed": 1, "width": 64, "depth": 3, "steps": 2500, "sigmas": lambda count: torch.randn(count).sigmoid()},
+}
 
 
 def draw_images(count: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -81,7 +87,7 @@ def train_autoencoder(vae: Any, images: torch.Tensor, steps: int) -> torch.Tenso
     return (latents - shift) * scale
 
 
-def train_flow(pipe: Any, latents: torch.Tensor, labels: torch.Tensor, steps: int) -> None:
+def train_flow(pipe: Any, latents: torch.Tensor, labels: torch.Tensor, recipe: dict[str, Any]) -> None:
     """Flow matching of the transformer and both text encoders on ``(N, C, H, W)`` latents."""
     _, _, height, width = latents.shape
     tokens = pipe._pack_latents(latents, *latents.shape)
@@ -93,7 +99,7 @@ def train_flow(pipe: Any, latents: torch.Tensor, labels: torch.Tensor, steps: in
             [PROMPTS[label] for label in labels[rows]], max_sequence_length=PROMPT_TOKENS
         )
         clean = tokens[rows]
-        noise, sigma = torch.randn_like(clean), torch.rand(len(rows))
+        noise, sigma = torch.randn_like(clean), recipe["sigmas"](len(rows))
         velocity = pipe.transformer(
             hidden_states=torch.lerp(clean, noise, sigma[:, None, None]),
             timestep=sigma,
@@ -105,22 +111,25 @@ def train_flow(pipe: Any, latents: torch.Tensor, labels: torch.Tensor, steps: in
         return functional.mse_loss(velocity, noise - clean)
 
     trained = torch.nn.ModuleList([pipe.transformer, pipe.text_encoder, pipe.text_encoder_2])
-    minimise(loss, trained, steps)
+    minimise(loss, trained, recipe["steps"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--autoencoder-steps", type=int, default=1500)
-    parser.add_argument("--flow-steps", type=int, default=3500)
+    parser.add_argument("--flow-steps", type=int, help="default: the recipe's")
+    parser.add_argument("--recipe", choices=RECIPES, default="first")
     arguments = parser.parse_args()
-    random.seed(0)
-    torch.manual_seed(0)
+    recipe = RECIPES[arguments.recipe] | ({"steps": arguments.flow_steps} if arguments.flow_steps else {})
+    random.seed(recipe["seed"])
+    torch.manual_seed(recipe["seed"])
     words = [*COLOURS, *DIGITS, "on", *BACKGROUNDS]
-    pipe = tiny_flux_pipeline(words=words, width=96, depth=2, vae_channels=(16, 24, 32))
+    model = {name: recipe[name] for name in ("width", "depth", "seed")}
+    pipe = tiny_flux_pipeline(words=words, vae_channels=(16, 24, 32), **model)
     images, labels = draw_images(12_000)
     latents = train_autoencoder(pipe.vae, images, arguments.autoencoder_steps)
-    train_flow(pipe, latents, labels, arguments.flow_steps)
+    train_flow(pipe, latents, labels, recipe)
     pipe.save_pretrained(arguments.folder)
     shuffled = random.Random(0).sample(PROMPTS, len(PROMPTS))
     for name, rows in SPLITS.items():

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from karc_lightning._checks import real_number
+from karc_lightning._checks import real_number, whole_number
 from karc_lightning._extras import require
 from karc_lightning.bench.diffusion import CALIBRATION_PROMPTS, GROUPS
 from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipeline_parser, prepare_folder, read_prompts
@@ -12,7 +12,14 @@ from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipel
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = pipeline_parser("bench diffusion", __doc__)
     add = parser.add_argument
-    add("--alpha", type=float, nargs="+", default=[0.75, 3.0], help="the schedules to compare (default: 0.75 3)")
+    add(
+        "--alpha",
+        type=float,
+        nargs="+",
+        default=[],
+        help="Spectrum's schedules to compare (without either flag: 0.75 3)",
+    )
+    add("--full-steps", type=int, nargs="+", default=[], help="budgets with a tuned schedule (without either: 7 5)")
     add("--methods", nargs="+", choices=GROUPS, default=GROUPS, help="groups of rows (default: all)")
     add("--calibration-file", type=Path, help="prompts to calibrate and tune on (default: eight built-in ones)")
     add("--alexnet", type=Path, help="torchvision's AlexNet weights, for LPIPS (default: its cache, or a download)")
@@ -28,6 +35,7 @@ def main(argv: list[str]) -> None:
     for prompt in set(prompts) & set(tuning):
         raise ValueError(f"{prompt!r} is both scored and used to calibrate. Give a --calibration-file without it.")
     alphas = [real_number("--alpha", alpha, allow_zero=True) for alpha in arguments.alpha]
+    full_steps = [whole_number("--full-steps", count) for count in arguments.full_steps]
     if arguments.wandb:
         require("wandb", "wandb")
     prepare_folder(arguments.output)
@@ -37,6 +45,7 @@ def main(argv: list[str]) -> None:
 
     options = {
         "seed": arguments.seed,
+        "full_steps": full_steps,
         "groups": arguments.methods,
         "output": arguments.output,
         "wandb": arguments.wandb,

@@ -6,13 +6,23 @@ from torch import nn
 
 from karc_lightning.support import require
 
+_TWO_STREAMS = ("transformer_blocks", "single_transformer_blocks")
+
 # Transformer class -> its lists of blocks. A model belongs here if its forward iterates over those lists and
-# hands the result, and nothing else that they computed, to `norm_out` as the first argument.
+# hands the result, and nothing else that they computed, to its head as the first argument.
 BLOCK_LISTS = {
-    "FluxTransformer2DModel": ("transformer_blocks", "single_transformer_blocks"),
+    "FluxTransformer2DModel": _TWO_STREAMS,
+    "Flux2Transformer2DModel": _TWO_STREAMS,
+    "ChromaTransformer2DModel": _TWO_STREAMS,
+    "HunyuanVideoTransformer3DModel": _TWO_STREAMS,
     "SD3Transformer2DModel": ("transformer_blocks",),
     "QwenImageTransformer2DModel": ("transformer_blocks",),
+    "LTXVideoTransformer3DModel": ("transformer_blocks",),
+    "SanaTransformer2DModel": ("transformer_blocks",),
+    "PixArtTransformer2DModel": ("transformer_blocks",),
+    "CogVideoXTransformer3DModel": ("transformer_blocks",),
     "WanTransformer3DModel": ("blocks",),
+    "ZImageTransformer2DModel": ("noise_refiner", "context_refiner", "layers"),
 }
 
 # Found in the names under which diffusers' caches register their hooks.
@@ -25,44 +35,70 @@ def unwrap(model: nn.Module) -> Any:
 
 
 def family(model: nn.Module) -> str:
-    """The key of `model` in `BLOCK_LISTS`."""
-    kind = type(unwrap(model))
-    for ancestor in kind.__mro__:
-        if ancestor.__name__ in BLOCK_LISTS:
-            return ancestor.__name__
-    raise ValueError(f"KARC cannot accelerate a {kind.__name__}. It supports: {', '.join(BLOCK_LISTS)}.")
+    """The key of `model` in `BLOCK_LISTS`, or the name of its class if it has none."""
+    names = [ancestor.__name__ for ancestor in type(unwrap(model)).__mro__]
+    return next((name for name in names if name in BLOCK_LISTS), names[0])
+
+
+def block_lists(model: nn.Module) -> tuple[str, ...]:
+    return BLOCK_LISTS.get(family(model), ())
+
+
+def heads(model: Any) -> list[nn.Module]:
+    """The modules that take the last hidden state: `norm_out`, or Z-Image's one for each patch size."""
+    if not block_lists(model):
+        return []
+    return [model.norm_out] if hasattr(model, "norm_out") else list(model.all_final_layer.values())
 
 
 def denoisers(pipe: Any) -> list[nn.Module]:
-    """The transformers of `pipe` (Wan 2.2 has two), or a ValueError if KARC does not support them."""
+    """The transformers or UNet of `pipe` (Wan 2.2 has two), or a ValueError if there is none."""
     if not isinstance(pipe, require("diffusers", "diffusion").DiffusionPipeline):
         raise ValueError(f"Pass the whole DiffusionPipeline, such as a FluxPipeline, not a {type(pipe).__name__}.")
     found = (getattr(pipe, name, None) for name in ("transformer", "transformer_2", "unet"))
     models = list(dict.fromkeys(model for model in found if model is not None))
     if not models:
-        raise ValueError(f"This {type(pipe).__name__} has no transformer. KARC supports: {', '.join(BLOCK_LISTS)}.")
-    for model in models:
-        family(model)
+        raise ValueError(f"This {type(pipe).__name__} has neither a transformer nor a unet for KARC to skip.")
     return models
 
 
+def check_adapted(pipe: Any) -> None:
+    """Refuse to forecast the hidden states of a model that is not in `BLOCK_LISTS`."""
+    for model in denoisers(pipe):
+        if not block_lists(model):
+            raise ValueError(
+                f"KARC cannot accelerate a {family(model)} without a profile. Make one with calibrate, "
+                f"which serves any model. These need none: {', '.join(BLOCK_LISTS)}."
+            )
+
+
 def check_pipeline(pipe: Any) -> None:
-    """Refuse a pipeline whose model, scheduler or built-in cache would make forecasts wrong."""
+    """Refuse a pipeline whose scheduler or built-in cache would make forecasts wrong."""
     if any(_has_cache(unwrap(model)) for model in denoisers(pipe)):
         raise ValueError(
             "One of diffusers' own caches is on, and KARC would forecast from its approximations. "
             "Call pipe.transformer.disable_cache() first."
         )
-    scheduler = pipe.scheduler
-    if getattr(scheduler, "order", 1) != 1 or not hasattr(scheduler, "step_index") or not hasattr(scheduler, "sigmas"):
+    scheduler = getattr(pipe, "scheduler", None)
+    if getattr(scheduler, "order", 1) != 1 or not hasattr(scheduler, "step"):
         raise ValueError(
-            f"KARC cannot follow the steps of a {type(scheduler).__name__}. Use a scheduler with sigmas and one model "
+            f"KARC cannot follow the steps of a {type(scheduler).__name__}. Use a scheduler with one model "
             "evaluation per step, such as FlowMatchEulerDiscreteScheduler or UniPCMultistepScheduler."
         )
 
 
+def weights_on_disk(model: nn.Module) -> bool:
+    """Whether group offload keeps weights in files. It leaves uninitialised memory in their place."""
+    groups = (getattr(hook, "group", None) for _, hook in _diffusers_hooks(model))
+    return any(getattr(group, "offload_to_disk_path", None) for group in groups)
+
+
 def _has_cache(model: nn.Module) -> bool:
     # The apply_*_cache functions add their hooks without setting is_cache_enabled.
-    registries = (vars(module).get("_diffusers_hook") for module in model.modules())
-    names = [name for registry in registries if registry is not None for name in registry.hooks]
+    names = [name for name, _ in _diffusers_hooks(model)]
     return getattr(model, "is_cache_enabled", False) or any(word in n for n in names for word in _CACHE_HOOK_WORDS)
+
+
+def _diffusers_hooks(model: nn.Module) -> list[tuple[str, Any]]:
+    registries = (vars(module).get("_diffusers_hook") for module in model.modules())
+    return [item for registry in registries if registry is not None for item in registry.hooks.items()]

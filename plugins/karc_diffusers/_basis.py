@@ -1,7 +1,7 @@
 """Forecasts by ridge regression on basis functions of time, blended with linear extrapolation."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ class _Defaults(NamedTuple):
     options: Mapping[str, Any]
 
 
-# Chebyshev's are Spectrum's, and serve any other basis too. The rest come from benchmarks/small_flux/defaults.py.
+# Chebyshev's are Spectrum's, and serve any other basis too. The rest suit a smooth model.
 _DEFAULTS = {
     "chebyshev": _Defaults(4, 0.1, {}),
     "fourier": _Defaults(4, 1e-3, {"period": 4.0}),
@@ -53,8 +53,7 @@ class BasisForecaster:
             raise ValueError(f"blend is the weight of linear extrapolation, from 0 to 1, not {blend!r}.")
         self._schedule = schedule
 
-    def plan(self, sigmas: Sequence[float]) -> Plan:
-        steps = len(sigmas) - 1
+    def plan(self, steps: int) -> Plan:
         full_steps = self._schedule.full_steps(steps)
         design = self._design(steps)
         return Plan(

@@ -1,122 +1,136 @@
-"""Fit forecast weights and a schedule to a model, from a few runs in full."""
+"""Fit a schedule and its weights to a model, on the states that the accelerated run itself reaches."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from karc_diffusers import _gram
+from karc_diffusers import _gram, _jumps
 from karc_diffusers._adapters import denoisers
-from karc_diffusers._hooks import Hooks
-from karc_diffusers._plan import Plan
-from karc_diffusers._profile import Profile, describe
-from karc_diffusers._run import Client
+from karc_diffusers._profile import ClosedLoopProfile, Profile, describe
+from karc_diffusers._trials import Trials
 from karc_lightning.support import real_number, whole_number
 
-# Values of each hidden state that are widened to float64 at a time.
-_CHUNK = 1 << 16
+# How much an early error counts in the estimate of a schedule. It depends on the model, so each is tried on it.
+_CAUTIONS = (0.1, 0.01, 1.0, 0.3, 0.03)
+# A refit that keeps more than this share of the error is the last for its schedule.
+_SETTLED = 0.95
 
 
 def calibrate(
-    pipe: Any, calls: Iterable[Mapping[str, Any]], *, full_steps: int, warmup: int = 1, ridge: float = 1e-6
+    pipe: Any,
+    calls: Iterable[Mapping[str, Any]],
+    *,
+    full_steps: int,
+    warmup: int = 1,
+    ridge: float = 1e-6,
+    max_passes: int | None = None,
 ) -> Profile:
-    """Run `calls` in full, and fit the best forecasts and schedule for a budget of `full_steps`.
+    """Find the schedule of `full_steps`, and the weights, that bring `calls` nearest to their full runs.
 
-    One call's hidden states are held in host memory at a time. The pipeline is left as it was.
+    Each call runs once in full, and then accelerated for every trial. The pipeline is left as it was.
 
     Args:
-        pipe: As for `enable_karc`.
+        pipe: Any pipeline with a transformer or a UNet.
         calls: The keyword arguments of each pipeline call, like those you will make later. About eight images do.
-            The profile is made for the sigmas of the first.
+            The profile is made for the sigmas of the first, and only calls with those sigmas take part in the trials.
         full_steps: How many steps may run in full.
-        warmup: How many of them are the first steps. The search does not see that early errors can grow.
-        ridge: The penalty λ on the weights, relative to the mean squared norm of a hidden state.
+        warmup: How many of them are the first steps.
+        ridge: The penalty λ on the weights, relative to the squared norm of what each multiplies.
+        max_passes: The most steps to run in full, summed over calls and trials (four times those of the full runs).
     """
     budget = whole_number("full_steps", full_steps)
     ridge = real_number("ridge", ridge)
     warmup = whole_number("warmup", warmup)
+    max_passes = None if max_passes is None else whole_number("max_passes", max_passes)
     if warmup > budget:
         raise ValueError(f"warmup={warmup} does not fit into full_steps={budget}. Lower the first or raise the second.")
     calls = list(calls)
     if not calls or not all(isinstance(call, Mapping) for call in calls):
         raise ValueError('calls must be a list of pipeline arguments, such as [{"prompt": "a cat"}].')
-    sigmas, gram = _measure(pipe, calls[0], budget)
-    for call in calls[1:]:
-        other_sigmas, other = _measure(pipe, call, budget)
-        gram += _gram.resample(other, other_sigmas, sigmas)
-    # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
-    gram = (gram + gram.T) / (2 * gram.diagonal().mean())
-    schedule = _gram.best_schedule(gram, sigmas, budget, ridge, warmup)
-    model = describe(denoisers(pipe)[0])
-    return Profile(model=model, sigmas=sigmas, gram=gram, ridge=ridge, warmup=warmup, full_steps=schedule)
+    with Trials(pipe, calls, budget, max_passes) as trials:
+        trials.run_in_full()
+        search = _Search(trials, budget, warmup, ridge)
+        best = search.run()
+    return ClosedLoopProfile(
+        model=describe(denoisers(pipe)[0]),
+        sigmas=np.array(trials.course.sigmas),
+        gram=trials.gram,
+        ridge=ridge,
+        warmup=warmup,
+        full_steps=best.schedule,
+        scheduler=trials.course.describe(),
+        times=trials.course.times(),
+        response=trials.response,
+        weights=best.weights,
+        caution=best.caution,
+        passes=trials.passes,
+    )
 
 
-class _Recording:
-    """Every hidden state of one branch."""
-
-    def __init__(self) -> None:
-        self.states: dict[int, Tensor] = {}
-
-    def record(self, step: int, hidden: Tensor) -> None:
-        self.states[step] = hidden.flatten().cpu()
-
-    def forecast(self, step: int) -> Tensor:
-        raise RuntimeError("A calibration run skips no step.")
-
-    def gram(self) -> np.ndarray:
-        chunks = zip(*(state.split(_CHUNK) for state in self.states.values()), strict=True)
-        blocks = (torch.stack(chunk).double() for chunk in chunks)
-        return np.sum([(block @ block.T).numpy() for block in blocks], axis=0)
+class _Result(NamedTuple):
+    error: float
+    """The squared distance of the final latents from the full runs'."""
+    schedule: list[int]
+    weights: np.ndarray
+    caution: float
 
 
-def _measure(pipe: Any, call: Mapping[str, Any], budget: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sigmas `(steps + 1,)` of one call, and the Gram matrix `(steps, steps)` of its hidden states."""
-    recordings: list[_Recording] = []
-    sigmas: list[float] = []
+class _Search:
+    """Estimates propose the schedules, and the final error of real runs decides among them."""
 
-    def new_recording() -> _Recording:
-        recordings.append(_Recording())
-        return recordings[-1]
+    def __init__(self, trials: Trials, budget: int, warmup: int, ridge: float) -> None:
+        self._trials, self._budget, self._warmup, self._ridge = trials, budget, warmup, ridge
+        self._steps = len(trials.path) - 1
+        self._results: list[_Result] = []
 
-    def plan(run_sigmas: Sequence[float]) -> Plan:
-        sigmas[:] = run_sigmas
-        _check_budget(budget, len(sigmas) - 1)
-        return Plan(full_steps=range(len(sigmas) - 1), new_memory=new_recording, record_all=True)
+    def run(self) -> _Result:
+        for schedule, caution in self._proposals():
+            if not self._trials.affords_another():
+                break
+            if self._is_new(schedule):
+                self._fit(schedule, caution)
+        if not np.isfinite(self._best().error):
+            raise ValueError("The accelerated runs were not finite. Calibrate in bfloat16 or float32.")
+        return self._best()
 
-    client = Client(plan)
-    hooks = Hooks.attach(pipe, client)
-    suspended, hooks.default = hooks.default, client
-    try:
-        pipe(**{"output_type": "latent", **call})
-    finally:
-        hooks.default = suspended
-        hooks.detach(client)
-    _check_budget(budget, client.latest_calls[-1].step + 1 if client.latest_calls else 0)
-    return np.array(sigmas), _combine(recordings, len(sigmas) - 1)
+    def _best(self) -> _Result:
+        return min(self._results, key=lambda result: result.error)
 
+    def _is_new(self, schedule: list[int]) -> bool:
+        return all(schedule != result.schedule for result in self._results)
 
-def _check_budget(budget: int, steps: int) -> None:
-    _gram.check_length(steps)
-    if budget >= steps:
-        raise ValueError(
-            f"full_steps={budget} leaves nothing to skip in a call of {steps} steps. "
-            "Lower it, or raise num_inference_steps."
-        )
+    def _costs(self, caution: float) -> _gram.Costs:
+        return _jumps.schedule_costs(self._trials.gram, self._trials.response, self._ridge, caution)
 
+    def _proposals(self) -> Iterator[tuple[list[int], float]]:
+        """The best schedule by each estimate; then, again and again, the most promising move from the best so far."""
+        for caution in _CAUTIONS:
+            yield _gram.search(self._costs(caution), self._steps, self._budget, self._warmup), caution
+        while True:
+            best, ranks = self._best(), range(self._warmup, self._budget)
+            moves = [move for rank in ranks for move in _gram.moves(best.schedule, rank, self._steps)]
+            if not (moves := list(filter(self._is_new, moves))):
+                return
+            yield min(zip(self._costs(best.caution)(moves), moves, strict=True))[1], best.caution
 
-def _combine(recordings: list[_Recording], steps: int) -> np.ndarray:
-    gram = np.zeros((steps, steps))
-    spans: list[list[int]] = []
-    for recording in sorted(recordings, key=lambda recording: -len(recording.states)):
-        span = list(recording.states)
-        # A branch that covers only part of another's steps, as skip-layer guidance does, would add a false jump.
-        if span and all(span == other or set(span).isdisjoint(other) for other in spans):
-            spans.append(span)
-            gram[np.ix_(span, span)] += recording.gram()
-    if not np.isfinite(gram).all():
-        raise ValueError("The model's hidden states are not finite. Calibrate in bfloat16 or float32.")
-    if not gram.diagonal().all():
-        raise ValueError("A calibration call did not run all its steps. Remove the callback that interrupts it.")
-    return gram
+    def _fit(self, schedule: list[int], caution: float) -> None:
+        """Run the calls, refit to the outputs that they met, and repeat: the weights change those outputs in turn."""
+        path, response = self._trials.path, self._trials.response
+        weights = _jumps.step_weights(path[_jumps.known_rows(schedule)], path, response, schedule, self._ridge)
+        previous = np.inf
+        for refits in itertools.count():
+            known = self._trials.run_accelerated(schedule, weights)
+            if not np.isfinite(known).all():
+                self._results.append(_Result(np.inf, schedule, weights, caution))
+                return
+            refitted = _jumps.step_weights(known, path, response, schedule, self._ridge)
+            # No model call follows the last jump, so its refit holds without another run.
+            weights = _jumps.land(weights, refitted, response[-1, 1:], schedule[-1], self._steps)
+            error = float(np.sum((response[-1, 1:] @ weights @ known - response[-1, 1:] @ path[1:]) ** 2))
+            self._results.append(_Result(error, schedule, weights, caution))
+            promising = error < _SETTLED * previous and error < (1 if refits else 2) * self._best().error / _SETTLED
+            if not (promising and self._trials.affords_another()):
+                return
+            weights, previous = refitted, error

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
-from karc_diffusers._adapters import denoisers
+from karc_diffusers._adapters import check_adapted, denoisers
 from karc_diffusers._basis import BasisForecaster
 from karc_diffusers._hooks import Hooks
 from karc_diffusers._plan import Planner
@@ -128,7 +128,10 @@ def make_planner(options: Mapping[str, Any], pipe: Any = None) -> Planner:
     profile = given.pop("profile", None)
     if profile is None:
         schedule = Schedule(**{name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given})
-        return BasisForecaster(schedule, **given).plan
+        forecaster = BasisForecaster(schedule, **given)
+        if pipe is not None:
+            check_adapted(pipe)
+        return lambda course: forecaster.plan(len(course.sigmas) - 1)
     if given:
         raise ValueError(f"A profile sets both the forecast and the schedule. Leave out {', '.join(given)}.")
     profile = profile if isinstance(profile, Profile) else Profile.load(profile)

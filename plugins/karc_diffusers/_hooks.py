@@ -1,18 +1,20 @@
-"""The torch hooks that skip a transformer's blocks and record or replace what reaches `norm_out`.
+"""The torch hooks that skip a denoiser, or skip its blocks and record or replace what reaches its head.
 
 They are native hooks, because CPU offload rewrites `forward` after every call and drops whatever wrapped it.
 """
 
+import functools
 import inspect
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from karc_diffusers._adapters import BLOCK_LISTS, check_pipeline, denoisers, family, unwrap
+from karc_diffusers._adapters import block_lists, check_pipeline, denoisers, heads, unwrap
+from karc_diffusers._override import Override
 from karc_diffusers._report import Call
 from karc_diffusers._run import Client, Run
 
@@ -57,23 +59,6 @@ class _SkippedBlocks(nn.ModuleList):
         return nn.ModuleList(blocks[index]) if isinstance(index, slice) else blocks[index]
 
 
-class _CompileMarker:
-    """Makes `torch.compile` trace `module` anew while it is hooked.
-
-    The compiler does not notice a new hook, and would reuse a graph without it. It does check whether `forward` is
-    an attribute of the instance, so the module's own method is put there. Graphs with and without stay cached.
-    """
-
-    def __init__(self, module: nn.Module) -> None:
-        self._attributes = vars(module)
-        self._forward = None if "forward" in self._attributes else module.forward
-        self._attributes.setdefault("forward", self._forward)
-
-    def remove(self) -> None:
-        if self._forward is not None and self._attributes.get("forward") is self._forward:
-            del self._attributes["forward"]
-
-
 class Hooks:
     """The one set of hooks on a pipeline's transformers, there for as long as it has a client."""
 
@@ -98,6 +83,8 @@ class Hooks:
         self._clients: set[Client] = set()
         self._models: list[nn.Module] = []
         self._removables: list[Any] = []
+        self._gates: list[Override] = []
+        self._stand_in: Any = None
         self._call: Call | None = None
         self._forecast: Tensor | None = None
         self._hidden: Tensor | None = None
@@ -115,23 +102,27 @@ class Hooks:
             self.run.release(client)
         if not self._clients:
             self._end_call()
+            if self.run is not None:
+                self.run.close()
             for removable in self._removables:
                 removable.remove()
             for model in self._models:
-                del self._by_model[id(model)]
+                del self._by_model[id(unwrap(model))]
             self.run, self._models, self._removables = None, [], []
 
     def _install(self, model: nn.Module) -> None:
-        inner = unwrap(model)
-        self._by_model[id(inner)] = self
-        self._models.append(inner)
-        # On a torch.compile wrapper, the first two stay outside the graph.
+        self._by_model[id(unwrap(model))] = self
+        self._models.append(model)
+        # On a torch.compile wrapper, these two stay outside the graph.
         self._removables += [
             model.register_forward_pre_hook(self._before_model, with_kwargs=True),
             model.register_forward_hook(self._after_model, always_call=True),
-            inner.norm_out.register_forward_pre_hook(self._before_norm_out),
-            _CompileMarker(inner.norm_out),
         ]
+        for head in heads(unwrap(model)):
+            # torch.compile does not notice a new hook, and would reuse a graph without it. It does check whether
+            # `forward` is an attribute of the instance, so the module's own is put there. Both graphs stay cached.
+            marker = Override(head, "forward", head.forward)
+            self._removables += [head.register_forward_pre_hook(self._before_head), marker]
 
     @torch.compiler.disable
     def _before_model(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -140,14 +131,35 @@ class Hooks:
         if pipe is None or not hasattr(pipe, "scheduler"):
             return
         if self.run is None or not self.run.follows(pipe.scheduler):
-            self.run = Run(pipe.scheduler, self.default)
+            if self.run is not None:
+                self.run.close()
+            self.run = Run(pipe.scheduler, self.default, self._leave_out_models)
         inner = unwrap(model)
-        self._call, self._forecast = self.run.begin_call(pipe, id(inner), args[0] if args else kwargs["hidden_states"])
-        if self._forecast is not None:
-            for name in BLOCK_LISTS[family(inner)]:
+        inputs = args[0] if args else kwargs.get("hidden_states", kwargs.get("sample", kwargs))
+        self._call, substitute = self.run.begin_call(pipe, id(inner), inputs)
+        if self._gates:
+            self._stand_in = substitute
+        elif substitute is not None:
+            self._forecast = substitute
+            for name in block_lists(inner):
                 vars(inner)[name] = _SkippedBlocks(getattr(inner, name))
 
-    def _before_norm_out(self, module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    def _leave_out_models(self, leave_out: bool) -> None:
+        """Put a gate before each model's `forward`, or take it away, so that full steps keep their compiled graph."""
+        if leave_out:
+            self._gates = self._gates or [Override(one, "forward", self._gate(one.forward)) for one in self._models]
+        while self._gates and not leave_out:
+            self._gates.pop().remove()
+
+    def _gate(self, forward: Callable[..., Any]) -> Callable[..., Any]:
+        def gate(*args: Any, **kwargs: Any) -> Any:
+            # Ctrl-C may leave the gate here until the next call.
+            return self._stand_in if self._stand_in is not None and _sampling() else forward(*args, **kwargs)
+
+        # Without `updated=()` it would take on the marks by which torch.compile finds the function under a wrapper.
+        return torch.compiler.disable(functools.update_wrapper(gate, forward, updated=()))
+
+    def _before_head(self, module: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...] | None:
         # torch.compile traces this one, so it only hands tensors over.
         if not _sampling():
             return None
@@ -161,12 +173,12 @@ class Hooks:
         call, hidden = self._call, self._hidden
         self._end_call()
         if self.run is not None and call is not None and output is not None:
-            if call.full and hidden is None:
+            if call.full and hidden is None and block_lists(model):
                 warnings.warn("A compiled graph bypasses KARC's hooks. Call torch.compiler.reset().", stacklevel=1)
-            self.run.end_call(call, hidden)
+            self.run.end_call(call, hidden, output)
 
     def _end_call(self) -> None:
-        self._call = self._forecast = self._hidden = None
+        self._call = self._forecast = self._hidden = self._stand_in = None
         for model in self._models:
-            for name in BLOCK_LISTS[family(model)]:
-                vars(model).pop(name, None)
+            for name in block_lists(model):
+                vars(unwrap(model)).pop(name, None)

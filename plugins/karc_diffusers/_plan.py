@@ -4,8 +4,11 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from karc_diffusers._scheduler import Course
 
 
 class Memory(Protocol):
@@ -20,18 +23,18 @@ class Memory(Protocol):
 
 @dataclass(frozen=True)
 class Plan:
-    """How to carry out one pipeline call."""
+    """How to carry out one pipeline call: with a memory of hidden states for each branch, with weights, or in full."""
 
     full_steps: Collection[int]
-    new_memory: Callable[[], Memory]
+    new_memory: Callable[[], Memory] | None = None
     min_history: int = 1
     """A branch runs in full until it has this many records, even if it starts in the middle of a run."""
-    record_all: bool = False
-    """Whether to record the full steps that no forecast follows."""
+    weights: np.ndarray | None = None
+    """`(steps, 1 + full steps)`: what the scheduler is given on each step, from the first latent and the guided outputs
+    of the full steps so far. On the other steps the model does not run at all."""
 
 
-Planner = Callable[[Sequence[float]], Plan]
-"""Makes the plan from a run's sigmas: one for each step, and the one it ends at."""
+Planner = Callable[[Course], Plan]
 
 
 def weighted_sum(weights: Sequence[float], tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:

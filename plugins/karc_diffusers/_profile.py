@@ -3,25 +3,27 @@
 import json
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from karc_diffusers import _gram
-from karc_diffusers._adapters import family, unwrap
+from karc_diffusers import _gram, _jumps
+from karc_diffusers._adapters import family, unwrap, weights_on_disk
 from karc_diffusers._plan import Plan, weighted_sum
+from karc_diffusers._scheduler import Course
 from karc_lightning.support import check_format_version, real_number, whole_number, write_text
 
 _FORMAT = "karc-diffusion-profile"
-_FORMAT_VERSION = 1
 _MAX_BYTES = 10_000_000
 
 
 class Profile:
     """Forecast weights and a schedule fitted to one model. Get one from `calibrate` or `Profile.load`."""
+
+    # This class itself is format version 1, which forecasts hidden states by their Gram matrix `(steps, steps)`.
+    _version = 1
 
     def __init__(
         self,
@@ -39,12 +41,12 @@ class Profile:
         self._ridge = ridge
         self._warmup = warmup
         self._full_steps = full_steps
-        self._adapted: dict[tuple[float, ...], tuple[np.ndarray, list[int]]] = {}
+        self._adapted: dict[tuple[Any, ...], Plan] = {}
 
     @property
     def steps(self) -> int:
         """The number of steps in the calibration runs."""
-        return len(self._gram)
+        return len(self._sigmas) - 1
 
     @property
     def full_steps(self) -> list[int]:
@@ -56,17 +58,19 @@ class Profile:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the profile as JSON, atomically."""
-        content = {
+        write_text(path, json.dumps(self._content(), allow_nan=False) + "\n")
+
+    def _content(self) -> dict[str, Any]:
+        return {
             "format": _FORMAT,
-            "format_version": _FORMAT_VERSION,
+            "format_version": self._version,
             "model": self._model,
             "full_steps": self._full_steps,
             "ridge": self._ridge,
             "warmup": self._warmup,
             "sigmas": self._sigmas.tolist(),
-            "gram": self._gram[np.tril_indices(self.steps)].tolist(),
+            "gram": self._gram[np.tril_indices_from(self._gram)].tolist(),
         }
-        write_text(path, json.dumps(content, allow_nan=False) + "\n")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Profile":
@@ -81,24 +85,23 @@ class Profile:
             raise ValueError(damaged.replace("{}", "it is not valid JSON")) from error
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
             raise ValueError(foreign)
-        check_format_version(content.get("format_version"), _FORMAT_VERSION, f"The profile {path}")
+        check_format_version(content.get("format_version"), ClosedLoopProfile._version, f"The profile {path}")
+        kind = Profile if content["format_version"] == 1 else ClosedLoopProfile
         try:
-            return cls._parse(content)
+            return kind(**kind._parse(content))
         except KeyError as error:
             raise ValueError(damaged.replace("{}", f"{error} is missing")) from error
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(damaged.replace("{}", str(error))) from error
 
     @classmethod
-    def _parse(cls, content: dict[str, Any]) -> "Profile":
-        sigmas, triangle = (np.array(content[key], dtype=float).ravel() for key in ("sigmas", "gram"))
-        steps = whole_number("the number of steps", len(sigmas) - 1, minimum=2)
-        if len(triangle) != steps * (steps + 1) // 2 or not np.isfinite(np.append(sigmas, triangle)).all():
-            raise ValueError("its Gram matrix and sigmas do not fit together")
-        gram = np.zeros((steps, steps))
-        gram[np.tril_indices(steps)] = triangle
+    def _parse(cls, content: dict[str, Any]) -> dict[str, Any]:
+        steps = whole_number("the number of steps", len(content["sigmas"]) - 1, minimum=2)
+        _gram.check_length(steps)
+        sigmas, ridge = _numbers(content, "sigmas", steps + 1), real_number("ridge", content["ridge"])
+        # From version 2 on, the first latent has a row too.
+        gram = _triangle(content, "gram", steps + (cls._version > 1))
         gram += np.tril(gram, -1).T
-        ridge = real_number("ridge", content["ridge"])
         if np.linalg.eigvalsh(gram)[0] <= -ridge:
             raise ValueError("its Gram matrix is not positive definite")
         full_steps = sorted({whole_number("a full step", step, minimum=0) for step in content["full_steps"]})
@@ -108,7 +111,8 @@ class Profile:
         stored = content["model"]
         model = {"class": str(stored["class"]), "config": dict(stored["config"])}
         model["output_bias"] = [float(value) for value in stored["output_bias"]]
-        return cls(model=model, sigmas=sigmas, gram=gram, ridge=ridge, warmup=warmup, full_steps=full_steps)
+        arrays = {"sigmas": sigmas, "gram": gram}
+        return arrays | {"model": model, "ridge": ridge, "warmup": warmup, "full_steps": full_steps}
 
     def _check_model(self, model: nn.Module) -> None:
         """Refuse another architecture; warn of other weights, since a fine-tune usually behaves like its base."""
@@ -134,23 +138,99 @@ class Profile:
                 stacklevel=5,
             )
 
-    def _plan(self, sigmas: Sequence[float]) -> Plan:
-        key = tuple(sigmas)
+    def _plan(self, course: Course) -> Plan:
+        key = (tuple(course.sigmas), *course.describe().items())
         if key not in self._adapted:
-            self._adapted[key] = self._adapt(np.array(sigmas))
-        gram, full_steps = self._adapted[key]
-        return Plan(full_steps=set(full_steps), new_memory=lambda: CalibratedMemory(gram, self._ridge))
+            steps = len(course.sigmas) - 1
+            _gram.check_length(steps)
+            self._adapted[key] = Plan(range(steps)) if steps <= len(self._full_steps) else self._adapt(course)
+        return self._adapted[key]
 
-    def _adapt(self, sigmas: np.ndarray) -> tuple[np.ndarray, list[int]]:
-        """The Gram matrix at `sigmas`, and the best schedule there with the same number of full steps."""
-        steps, budget = len(sigmas) - 1, len(self._full_steps)
-        if _gram.same_sigmas(self._sigmas, sigmas):
-            return self._gram, self._full_steps
-        if steps <= budget:
-            return np.eye(steps), list(range(steps))
-        _gram.check_length(steps)
-        gram = _gram.resample(self._gram, self._sigmas, sigmas)
-        return gram, _gram.best_schedule(gram, sigmas, budget, self._ridge, self._warmup)
+    def _adapt(self, course: Course) -> Plan:
+        """The calibrated plan, or at other sigmas the best there with the same number of full steps."""
+        gram, full_steps, sigmas = self._gram, self._full_steps, np.array(course.sigmas)
+        if not _gram.same_sigmas(self._sigmas, sigmas):
+            gram = _gram.resample(gram, self._sigmas, sigmas)
+            full_steps = _gram.best_schedule(gram, sigmas, len(full_steps), self._ridge, self._warmup)
+        return Plan(set(full_steps), new_memory=lambda: CalibratedMemory(gram, self._ridge))
+
+
+class ClosedLoopProfile(Profile):
+    """Format version 2, which steers the latent. Its Gram matrix is that of the full runs' path: see `_jumps`.
+
+    `weights` hold for the calibrated `scheduler` and sigmas. `times`, `response` and `caution` serve to adapt.
+    """
+
+    _version = 2
+
+    def __init__(
+        self,
+        *,
+        scheduler: dict[str, Any],
+        times: np.ndarray,
+        response: np.ndarray,
+        weights: np.ndarray,
+        caution: float,
+        passes: int,
+        **common: Any,
+    ) -> None:
+        super().__init__(**common)
+        self._scheduler, self._times, self._response = scheduler, times, response
+        self._weights, self._caution, self._passes = weights, caution, passes
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, closed loop in {self._passes} passes)"
+
+    def _content(self) -> dict[str, Any]:
+        return super()._content() | {
+            "scheduler": self._scheduler,
+            "times": self._times.tolist(),
+            "response": self._response[np.tril_indices_from(self._response)].tolist(),
+            "weights": self._weights.tolist(),
+            "caution": self._caution,
+            "passes": self._passes,
+        }
+
+    @classmethod
+    def _parse(cls, content: dict[str, Any]) -> dict[str, Any]:
+        common = super()._parse(content)
+        rows = len(common["sigmas"])
+        return common | {
+            "scheduler": {**content["scheduler"], "step": str(content["scheduler"]["step"])},
+            "times": _numbers(content, "times", rows),
+            "response": _triangle(content, "response", rows),
+            "weights": _numbers(content, "weights", rows - 1, 1 + len(common["full_steps"])),
+            "caution": real_number("caution", content["caution"]),
+            "passes": whole_number("passes", content["passes"]),
+        }
+
+    def _adapt(self, course: Course) -> Plan:
+        scheduler = course.describe()
+        same_settings = all(scheduler.get(name, value) == value for name, value in self._scheduler.items())
+        if same_settings and _gram.same_sigmas(self._sigmas, np.array(course.sigmas)):
+            return Plan(set(self._full_steps), weights=self._weights)
+        # No accelerated run has been seen here, so the full run's outputs stand in for those that it would meet.
+        path = _gram.path_map(self._times, self._response, course.times()) @ _jumps.factor(self._gram)
+        if scheduler["step"] != self._scheduler["step"]:
+            path[0] = 0  # Schedulers differ in how they scale the latent, so the first one is of no use.
+        response = course.response()
+        costs = _jumps.schedule_costs(path @ path.T, response, self._ridge, self._caution)
+        schedule = _gram.search(costs, len(path) - 1, len(self._full_steps), self._warmup)
+        known = path[_jumps.known_rows(schedule)]
+        return Plan(set(schedule), weights=_jumps.step_weights(known, path, response, schedule, self._ridge))
+
+
+def _numbers(content: dict[str, Any], key: str, *shape: int) -> np.ndarray:
+    numbers = np.array(content[key], dtype=float)
+    if numbers.shape != shape or not np.isfinite(numbers).all():
+        raise ValueError(f"its {key} and its steps do not fit together")
+    return numbers
+
+
+def _triangle(content: dict[str, Any], key: str, size: int) -> np.ndarray:
+    matrix = np.zeros((size, size))
+    matrix[np.tril_indices(size)] = _numbers(content, key, size * (size + 1) // 2)
+    return matrix
 
 
 class CalibratedMemory:
@@ -173,9 +253,12 @@ class CalibratedMemory:
 def describe(model: nn.Module) -> dict[str, Any]:
     """What tells one model from another: its class, its sizes, and a few weights unless they are offloaded."""
     inner = unwrap(model)
-    bias = inner.proj_out.bias
+    # FLUX.2's output layer has no bias, and other models call theirs by other names: their last vector serves.
+    vectors = [weight for name, weight in inner.named_parameters() if weight.ndim == 1 and "lora" not in name]
+    bias = getattr(getattr(inner, "proj_out", None), "bias", None)
+    readable = [] if weights_on_disk(inner) else vectors[-1:] if bias is None else [bias]
     return {
         "class": family(inner),
         "config": {name: value for name, value in inner.config.items() if isinstance(value, int) and name[0] != "_"},
-        "output_bias": [] if bias is None or bias.is_meta else bias.detach()[:16].float().tolist(),
+        "output_bias": [value for one in readable if not one.is_meta for value in one.detach()[:16].float().tolist()],
     }

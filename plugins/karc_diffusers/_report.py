@@ -66,7 +66,9 @@ def summarise(calls: list[Call]) -> Report:
     saved = 0.0
     for branch in {call.branch for call in calls if not call.full}:
         own = [call for call in calls if call.branch == branch]
-        typical = statistics.median(call.stopwatch.seconds for call in own if call.full)
+        # Under a profile, a branch that starts late may never run.
+        timed = [call for call in own if call.full] or [call for call in calls if call.full]
+        typical = statistics.median(call.stopwatch.seconds for call in timed)
         saved += sum(typical - call.stopwatch.seconds for call in own if not call.full)
     return Report(
         steps=calls[-1].step + 1,

@@ -16,6 +16,7 @@ from tiny_pipelines import run
 
 from karc_diffusers import Profile, enable_karc
 from karc_diffusers.testing import tiny_flux_pipeline
+from karc_lightning.bench.diffusion.run import _budgets
 from karc_lightning.bench.diffusion.scores import load_lpips, score
 from karc_lightning.cli.main import main
 
@@ -73,6 +74,8 @@ def test_calibrate_then_generate_from_a_prompt_file(model, capsys, encoding):
         ("generate nowhere --prompt a --steps 0", "--steps must be"),
         ("generate nowhere --prompt-file empty.txt", "holds no prompt"),
         ("calibrate nowhere --prompt a --steps 10", "below --steps"),
+        ("calibrate nowhere --prompt a --max-passes 63", "at least 64"),
+        ("bench diffusion nowhere --prompt a --full-steps 0", "--full-steps must be"),
         ("bench diffusion nowhere --prompt a --calibration-file a.txt", "both scored and used to calibrate"),
         ("bench diffusion nowhere --prompt b --alexnet a.txt", "not a readable file of weights"),
     ],
@@ -102,6 +105,22 @@ def test_the_benchmark(model, pipe, capsys):
     assert Image.open("out/contact_sheet_alpha_3.png").width > 1000
     (table,) = Path("out/wandb").glob("offline-run-*/files/media/table/**/*.json")
     assert len(json.loads(table.read_text())["data"]) == len(rows)
+
+
+def test_the_benchmark_tunes_a_schedule_to_a_budget_and_states_the_cost(model, pipe, capsys):
+    Path("tuning.txt").write_text("a blue dog")
+    arguments = [model, "--prompt", "a red cat", "--calibration-file", "tuning.txt", *SAMPLING, "--output", "out"]
+    main(["bench", "diffusion", *arguments, "--full-steps", "4", "--methods", "plain", "default", "calibrated"])
+    plain, default, calibrated = json.loads(Path("out/results.json").read_text())["rows"]
+    assert plain["full_steps"] == default["full_steps"] == calibrated["full_steps"] == 4
+    assert calibrated["calibration_passes"] == 4 * 12
+    assert "48 passes" in capsys.readouterr().out
+    full, fewer = (run(pipe, height=16, width=16, output_type="np", num_inference_steps=n) for n in (12, 4))
+    assert plain["unrounded_psnr"] == pytest.approx(metrics.peak_signal_noise_ratio(full, fewer), abs=1e-3)
+
+
+def test_the_default_budgets():
+    assert [budget.full_steps for budget in _budgets(50, [], [])] == [14, 10, 7, 5]
 
 
 def test_ssim_is_close_to_scikit_image():

@@ -1,5 +1,6 @@
 """Handles and callbacks: switching on and off, interruptions, refusals, memory and synchronisation."""
 
+import copy
 import gc
 import subprocess
 import sys
@@ -26,11 +27,17 @@ def structure(model):
     ]
 
 
-def test_removal_restores_the_pipeline_exactly(pipe):
+@pytest.fixture(params=["default", "calibrated"])
+def mode(request, profile):
+    return {"profile": profile} if request.param == "calibrated" else {}
+
+
+def test_removal_restores_the_pipeline_exactly(pipe, mode):
     plain, before = run(pipe), structure(pipe.transformer)
-    handle = enable_karc(pipe)
+    handle = enable_karc(pipe, **mode)
     assert handle.report is None
     assert not torch.equal(run(pipe), plain)
+    assert "step" not in vars(pipe.scheduler)
     handle.remove()
     handle.remove()
     assert structure(pipe.transformer) == before
@@ -107,11 +114,11 @@ def test_a_misused_callback_says_so(pipe):
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 @pytest.mark.parametrize("failing_step", [0, 6, 7])
 @pytest.mark.parametrize("as_callback", [False, True])
-def test_the_call_after_a_failure(pipe, error, failing_step, as_callback):
+def test_the_call_after_a_failure(pipe, mode, error, failing_step, as_callback):
     model = pipe.transformer
     inputs = (noise(1, 4, 16), noise(1, 2, 32), noise(1, 32), torch.ones(1), torch.zeros(4, 3), torch.zeros(2, 3))
     direct, plain, keys, block = model(*inputs).sample, run(pipe), list(model.state_dict()), model.transformer_blocks[0]
-    handle = KARCCallback(pipe) if as_callback else enable_karc(pipe)
+    handle = KARCCallback(pipe, **mode) if as_callback else enable_karc(pipe, **mode)
     call = {"callback_on_step_end": handle} if as_callback else {}
     expected = run(pipe, **call)
 
@@ -119,8 +126,11 @@ def test_the_call_after_a_failure(pipe, error, failing_step, as_callback):
         if (pipe.scheduler.step_index or 0) == failing_step:
             raise error
 
-    with model.x_embedder.register_forward_hook(fail), pytest.raises(error):
+    # Under a profile nothing inside the model runs on a skipped step.
+    with (model if mode else model.x_embedder).register_forward_pre_hook(fail), pytest.raises(error):
         run(pipe, prompt="a blue dog", **call)
+    twin = copy.deepcopy(pipe.scheduler)
+    assert twin.step.__self__ is twin
     assert list(model.state_dict()) == keys
     assert list(model.transformer_blocks) == list(model.transformer_blocks[:1]) == [block]
     assert torch.equal(model.forward(*inputs).sample, direct)
@@ -138,6 +148,23 @@ def test_removal_in_the_middle_of_a_run(pipe):
     with enable_karc(pipe) as handle, block_calls(pipe.transformer.transformer_blocks[0]) as calls:
         run(pipe, callback_on_step_end=remove)
     assert len(calls) == STEPS - 1
+
+
+def test_removal_in_the_middle_of_a_calibrated_run(pipe, profile):
+    def remove(pipe, step, timestep, tensors):
+        if step == 5:
+            handle.remove()
+        return tensors
+
+    with enable_karc(pipe, profile=profile) as handle, block_calls(pipe.transformer.x_embedder) as calls:
+        run(pipe, callback_on_step_end=remove)
+    assert len(calls) == len({*profile.full_steps, *range(6, STEPS)})
+
+
+def test_a_profile_lets_a_callback_change_the_latents(pipe, profile):
+    plain, shrunk = run(pipe), run(pipe, callback_on_step_end=Shrink())
+    accelerated = run(pipe, callback_on_step_end=KARCCallback(pipe, profile=profile, callback=Shrink()))
+    assert (accelerated - shrunk).norm() < 0.2 * (plain - shrunk).norm()
 
 
 def test_unsupported_models_and_schedulers_are_refused(pipe):

@@ -13,6 +13,8 @@ from tiny_pipelines import (
     SPECTRUM,
     STEPS,
     block_calls,
+    calls,
+    distance,
     noise,
     qwen_image,
     run,
@@ -22,7 +24,7 @@ from tiny_pipelines import (
     wan,
 )
 
-from karc_diffusers import KARCCallback, enable_karc
+from karc_diffusers import KARCCallback, calibrate, enable_karc
 
 PICTURE = noise(1, 3, 8, 8).sigmoid()
 TOLERANCE = {"rtol": 1e-4, "atol": 1e-4}
@@ -33,10 +35,18 @@ def check(pipe, base=FLUX_CALL, *, block_runs, steps=STEPS, tolerance=TOLERANCE,
     expected = run_reference(pipe, base, steps=steps, full=full, **call)
     model = pipe.transformer
     first_block = (model.blocks if hasattr(model, "blocks") else model.transformer_blocks)[0]
-    with enable_karc(pipe, **SPECTRUM) as handle, block_calls(first_block) as calls:
+    with enable_karc(pipe, **SPECTRUM) as handle, block_calls(first_block) as runs:
         torch.testing.assert_close(run(pipe, base, **call), expected, **tolerance)
-    assert (len(calls), handle.report.steps) == (block_runs, steps)
+    assert (len(runs), handle.report.steps) == (block_runs, steps)
     return handle.report
+
+
+def check_calibrated(pipe, **call):
+    """Half of the steps in full come nearer to the full run than a run of half the steps does."""
+    steps = call.get("num_inference_steps", STEPS)
+    profile = calibrate(pipe, calls(count=1, **call), full_steps=6, max_passes=24)
+    plain, fewer = run(pipe, **call), run(pipe, **call | {"num_inference_steps": steps // 2})
+    assert distance(pipe, profile, **call) < 0.5 * (fewer - plain).norm() / plain.norm()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -60,10 +70,10 @@ def test_step_counts(pipe, steps, block_runs):
 
 
 def test_one_handle_serves_changing_sizes_and_batches(pipe):
-    calls = [{}, {"height": 4, "width": 12}, {"prompt": ["a cat", "a dog"], "num_images_per_prompt": 2}]
-    expected = [run_reference(pipe, **call) for call in calls]
+    changes = [{}, {"height": 4, "width": 12}, {"prompt": ["a cat", "a dog"], "num_images_per_prompt": 2}]
+    expected = [run_reference(pipe, **call) for call in changes]
     with enable_karc(pipe, **SPECTRUM):
-        torch.testing.assert_close([run(pipe, **call) for call in calls], expected, **TOLERANCE)
+        torch.testing.assert_close([run(pipe, **call) for call in changes], expected, **TOLERANCE)
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.bfloat16, 0.02), (torch.float16, 0.003), (torch.float64, 1e-6)])
@@ -73,6 +83,7 @@ def test_dtypes(pipe, dtype, error):
 
 def test_two_guidance_branches(pipe):
     check(pipe, negative_prompt="a blue dog", true_cfg_scale=3.0, block_runs=16)
+    check_calibrated(pipe, negative_prompt="a blue dog", true_cfg_scale=3.0)
 
 
 def test_three_guidance_branches():
@@ -105,6 +116,7 @@ def test_three_guidance_branches():
 def test_runs_that_begin_midway(pipe, kind, call):
     pipe = sibling(getattr(diffusers, kind), pipe)
     check(pipe, image=PICTURE, strength=0.6, num_inference_steps=20, block_runs=8, **call)
+    check_calibrated(pipe, image=PICTURE, strength=0.6, num_inference_steps=20, **call)
 
 
 def test_controlnet_residuals_count_once(pipe):
@@ -115,10 +127,13 @@ def test_controlnet_residuals_count_once(pipe):
     pipe = sibling(diffusers.FluxControlNetPipeline, pipe, controlnet=controlnet)
     pipe.vae.quant_conv.bias.data[4:] = -100  # This pipeline draws the control latents from the global generator.
     check(pipe, control_image=PICTURE, block_runs=8)
+    check_calibrated(pipe, control_image=PICTURE)
 
 
 def test_kontext(pipe):
-    check(sibling(diffusers.FluxKontextPipeline, pipe), image=PICTURE, max_area=64, _auto_resize=False, block_runs=8)
+    pipe, call = sibling(diffusers.FluxKontextPipeline, pipe), {"image": PICTURE, "max_area": 64, "_auto_resize": False}
+    check(pipe, block_runs=8, **call)
+    check_calibrated(pipe, **call)
 
 
 def test_lora_with_a_scale_added_after_enabling(pipe):
@@ -153,6 +168,19 @@ def test_cpu_offload(pipe, kind, offload_first):
     assert torch.equal(run(pipe), plain)
 
 
+@pytest.mark.parametrize("kind", OFFLOADS)
+def test_cpu_offload_under_a_profile(pipe, profile, kind):
+    plain = run(pipe)
+    with enable_karc(pipe, profile=profile):
+        expected = run(pipe)
+        OFFLOADS[kind](pipe)
+        with block_calls(pipe.transformer.x_embedder) as runs:
+            assert all(torch.equal(run(pipe), expected) for _ in range(2))
+    assert len(runs) == 2 * 5
+    assert calibrate(pipe, calls(), full_steps=5).full_steps == profile.full_steps
+    assert torch.equal(run(pipe), plain)
+
+
 def compile_pipe(pipe, how, graph_runs):
     def backend(graph, inputs):
         has_blocks = any("scaled_dot_product_attention" in str(node.target) for node in graph.graph.nodes)
@@ -177,8 +205,9 @@ def compile_pipe(pipe, how, graph_runs):
     ("how", "when"),
     [("fullgraph", "warm"), ("in place", "warm"), ("wrapper", "after"), ("blocks", "after")],
 )
-def test_torch_compile(pipe, how, when):
+def test_torch_compile(pipe, profile, how, when):
     plain, expected, graph_runs = run(pipe), run_reference(pipe), []
+    steered = run(pipe, callback_on_step_end=KARCCallback(pipe, profile=profile))
     if when == "warm":
         compile_pipe(pipe, how, graph_runs)
         run(pipe, num_inference_steps=2)
@@ -188,7 +217,11 @@ def test_torch_compile(pipe, how, when):
         run(pipe)
         graph_runs.clear()
         torch.testing.assert_close(run(pipe), expected, **TOLERANCE)
-    assert graph_runs == ["blocks"] * (16 if how == "blocks" else 8)
+        assert graph_runs == ["blocks"] * (16 if how == "blocks" else 8)
+        graph_runs.clear()
+        accelerated = run(pipe, callback_on_step_end=KARCCallback(pipe, profile=profile))
+        torch.testing.assert_close(accelerated, steered, **TOLERANCE)
+        assert graph_runs.count("blocks") == (10 if how == "blocks" else 5)
     torch.testing.assert_close(run(pipe), plain, **TOLERANCE)
     graph_runs.clear()
     for _ in range(2):

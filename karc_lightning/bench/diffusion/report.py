@@ -16,17 +16,22 @@ _COLUMNS = {
     "method": ("method", "{method}"),
     "full_steps": ("full steps", "{full_steps:.3g}"),
     "psnr": ("PSNR", "{psnr:.1f}"),
-    "psnr_median": ("median [range]", "{psnr_median:.1f} [{psnr_min:.1f}, {psnr_max:.1f}]"),
+    "unrounded_psnr": (
+        "unrounded: median [range]",
+        "{unrounded_psnr_median:.1f} [{unrounded_psnr_min:.1f}, {unrounded_psnr_max:.1f}]",
+    ),
     "ssim": ("SSIM", "{ssim:.4f}"),
     "lpips": ("LPIPS", "{lpips:.5f}"),
     "speedup": ("speed-up", "{speedup:.2f}"),
+    "calibration_passes": ("calibration", "{calibration_passes} passes, {calibration_seconds:.0f} s"),
 }
 
 
 def results_table(rows: list[dict[str, Any]]) -> str:
     """The rows, without the columns that were not measured."""
-    headings, cells = zip(*(column for key, column in _COLUMNS.items() if key in rows[0]), strict=True)
-    return markdown_table(headings, ([cell.format(**row) for cell in cells] for row in rows))
+    columns = {key: column for key, column in _COLUMNS.items() if any(row.get(key) is not None for row in rows)}
+    cells = (["" if row[key] is None else cell.format(**row) for key, (_, cell) in columns.items()] for row in rows)
+    return markdown_table([heading for heading, _ in columns.values()], cells)
 
 
 def save_contact_sheet(path: Path, prompts: list[str], columns: dict[str, list[np.ndarray]]) -> None:

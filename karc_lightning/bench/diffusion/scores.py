@@ -20,13 +20,17 @@ _ALEXNET_MIN_SIZE = 31
 
 
 def psnr(image: np.ndarray, reference: np.ndarray) -> float:
-    """In dB, for 8-bit images `(height, width, 3)`."""
+    """In dB, for images `(height, width, 3)` of 8 bits, or of floats from 0 to 1."""
     return min(float(peak_signal_noise_ratio(_batch(image), _batch(reference), data_range=1.0)), _MAX_PSNR)
 
 
 def score(image: np.ndarray, reference: np.ndarray, lpips: Any) -> dict[str, float]:
-    """The scores that are defined for 8-bit images `(height, width, 3)`; `lpips` is from `load_lpips`."""
-    scores = {"psnr": psnr(image, reference)}
+    """The scores that are defined for images `(height, width, 3)`; `lpips` is from `load_lpips`.
+
+    All but one are of the images as they would be saved, in 8 bits. Rounding alone hides any PSNR above about 60 dB.
+    """
+    unrounded, image, reference = psnr(image, reference), to_bytes(image), to_bytes(reference)
+    scores = {"psnr": psnr(image, reference), "unrounded_psnr": unrounded}
     pair, size = (_batch(image), _batch(reference)), min(image.shape[:2])
     if size >= _SSIM_MIN_SIZE:
         scores["ssim"] = float(torch.as_tensor(structural_similarity_index_measure(*pair, data_range=1.0)))
@@ -36,8 +40,12 @@ def score(image: np.ndarray, reference: np.ndarray, lpips: Any) -> dict[str, flo
     return scores
 
 
+def to_bytes(image: np.ndarray) -> np.ndarray:
+    return image if image.dtype == np.uint8 else (image * 255).round().astype(np.uint8)
+
+
 def _batch(image: np.ndarray) -> torch.Tensor:
-    return torch.tensor(image).permute(2, 0, 1)[None] / 255
+    return torch.tensor(image).permute(2, 0, 1)[None] / (255 if image.dtype == np.uint8 else 1)
 
 
 def load_lpips(weights: Path | None) -> Any:
