@@ -60,12 +60,14 @@ def main() -> None:
     output = parser.parse_args().output
     torch.set_num_threads(1)
     # What a profile costs depends on its schedule alone, so one from a tiny model serves, with its model check off.
-    profile = calibrate(tiny_flux_pipeline(), [CALL | {"num_inference_steps": STEPS}], full_steps=10)
-    profile._model.update(config={}, output_bias=[])
+    call = CALL | {"num_inference_steps": STEPS}
+    profiles = [calibrate(tiny_flux_pipeline(), [call], full_steps=count, max_passes=2 * STEPS) for count in (10, 5)]
+    for profile in profiles:
+        profile._model.update(config={}, output_bias=[])
     methods: list[tuple[str, dict[str, Any], list[int]]] = [
         ("default", {"alpha": 0.75}, Schedule(alpha=0.75).full_steps(STEPS)),
         ("default", {"alpha": 3.0}, Schedule(alpha=3.0).full_steps(STEPS)),
-        ("calibrated", {"profile": profile}, profile.full_steps),
+        *(("calibrated", {"profile": profile}, profile.full_steps) for profile in profiles),
     ]
     pipes = [tiny_flux_pipeline(**MODEL) for _ in range(1 + len(methods))]
     for pipe, (_, options, _) in zip(pipes[1:], methods, strict=True):

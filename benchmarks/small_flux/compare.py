@@ -49,12 +49,14 @@ def quality(sampler: Sampler) -> Iterator[dict[str, Any]]:
     batch: Any = [prompts(sampler, "calibration")]
     contenders, references = Contenders(sampler, batch, SEEDS["calibration"]), generate(sampler, "test")
     open_loop = open_loop_profiles(sampler)
-    for budget in BUDGETS:
+    # The schedules and TaylorSeer take most of the time to tune, so bfloat16 has only Spectrum's two budgets.
+    precise = sampler.pipe.dtype == torch.float32
+    for budget in BUDGETS if precise else BUDGETS[:2]:
         methods = [
             *contenders.plain(budget),
             *(contenders._karc(name, budget, **options) for name, options in RIVALS.items()),
             *contenders.default(budget),
-            *contenders.taylorseer(budget),
+            *(contenders.taylorseer(budget) if precise else []),
             Method("Open loop", partial(enable_karc, sampler.pipe, profile=open_loop[budget.full_steps])),
             *contenders.calibrated(budget),
         ]
@@ -107,10 +109,12 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--dtypes", nargs="+", default=["float32", "bfloat16"])
+    parser.add_argument("--adapt", nargs="*", default=["first", "second-rough"], help="the models to adapt on")
     arguments = parser.parse_args()
+    adapted = {f"{name}, float32" for name in arguments.adapt}
     results: dict[str, Any] = {"hardware": hardware(), "quality": [], "adaptation": []}
     for name, sampler in samplers(arguments.folders, arguments.dtypes):
-        for measure in (quality, adaptation) if name.endswith("float32") else (quality,):
+        for measure in (quality, adaptation) if name in adapted else (quality,):
             for row in measure(sampler):
                 results[measure.__name__].append({"model": name, **row})
                 print(*results[measure.__name__][-1].values(), sep=" | ", flush=True)

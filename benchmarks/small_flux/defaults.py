@@ -10,19 +10,21 @@ import argparse
 import json
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from models import generate, psnrs, samplers
 
 from karc_diffusers import enable_karc
+from karc_diffusers._basis import SAFE_DEFAULT
 from karc_lightning._files import write_text
 
 ALPHAS = (0.75, 3.0)
 RIVALS = [{"basis": "chebyshev", "blend": 0}, {"basis": "chebyshev", "blend": 0.5}, {"blend": 1}]
-CANDIDATES = [
-    {"basis": "fourier", "ridge": 0.001, "blend": 0.25},
-    *({"basis": "fourier", "ridge": r, "blend": b} for r in (0.01, 0.03, 0.1, 0.3) for b in (0.5, 0.625, 0.75, 0.875)),
-    *({"basis": "chebyshev", "ridge": r, "blend": b} for r in (0.01, 0.1) for b in (0.75, 0.875)),
-    *({"basis": "bspline", "ridge": r, "blend": b} for r in (0.001, 0.01) for b in (0.5, 0.75)),
+CANDIDATES: list[dict[str, Any]] = [
+    {"ridge": 0.1, "blend": 0.75},
+    {"ridge": 0.3, "blend": 0.25, "trust": 0.7, "correction": 0.5},
+    {"ridge": 0.3, "blend": 0.3, "trust": 0.65, "correction": 0.5},
+    {"ridge": 0.3, "blend": 0.25, "trust": 0.7, "correction": 0.65},
 ]
 
 
@@ -37,7 +39,7 @@ def main() -> None:
         for alpha in ALPHAS:
             scores = []
             for options in [*RIVALS, *CANDIDATES]:
-                with enable_karc(sampler.pipe, alpha=alpha, **options):
+                with mock.patch.dict(SAFE_DEFAULT, options, clear=True), enable_karc(sampler.pipe, alpha=alpha):
                     scores.append(psnrs(generate(sampler, "validation"), references)["median"])
             print(f"{name}, α = {alpha:g}: {scores}", flush=True)
             for row, score in zip(rows, scores[len(RIVALS) :], strict=True):

@@ -10,6 +10,7 @@ from karc_diffusers._sampler import Sampler
 from karc_lightning.bench.diffusion.scores import psnr
 
 CALL = {"height": 32, "width": 32, "max_sequence_length": 5, "num_inference_steps": 50}
+PROMPTS = 24
 SEEDS = {"test": 0, "calibration": 1_000, "validation": 10_000}
 
 
@@ -21,7 +22,7 @@ def samplers(folders: list[Path], dtypes: list[str]) -> Iterator[tuple[str, Samp
 
 
 def prompts(sampler: Sampler, split: str) -> list[str]:
-    return Path(sampler.model, f"{split}.txt").read_text().splitlines()
+    return Path(sampler.model, f"{split}.txt").read_text().splitlines()[:PROMPTS]
 
 
 def generate(sampler: Sampler, split: str, pipe: Any = None, **changes: Any) -> np.ndarray:

@@ -12,8 +12,8 @@ from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipel
 
 # Flags that go to enable_karc under the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "basis": {"help": "fourier (default), bspline or chebyshev"},
-    "blend": {"type": float, "help": "weight of linear extrapolation, from 0 to 1 (default: 0.25)"},
+    "basis": {"help": "fourier, bspline or chebyshev: a plain ridge fit in place of the default forecaster"},
+    "blend": {"type": float, "help": "weight of linear extrapolation, from 0 to 1 (with --basis alone: 0.25)"},
     "alpha": {"type": float, "help": "growth of the window; of 50 steps, 0.75 (default) runs 14 and 3 runs 10"},
     "warmup": {"type": int, "help": "first steps that run in full (default: 5)"},
     "window": {"type": float, "help": "first distance between full steps (default: 2)"},

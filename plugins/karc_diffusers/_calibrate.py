@@ -71,14 +71,19 @@ def calibrate(
 
 class _Result(NamedTuple):
     error: float
-    """The squared distance of the final latents from the full runs'."""
+    """The geometric mean, over the images, of the final latent's squared error."""
     schedule: list[int]
     weights: np.ndarray
     caution: float
+    emphasis: np.ndarray
+    """`(images,)`: small where the error is large. Scaled by it, least squares lowers the geometric mean."""
 
 
 class _Search:
-    """Estimates propose the schedules, and the final error of real runs decides among them."""
+    """Estimates propose the schedules, and the final error of real runs decides among them.
+
+    Images count alike, whatever their error. In a plain sum, the one whose composition tips over would decide all.
+    """
 
     def __init__(self, trials: Trials, budget: int, warmup: int, ridge: float) -> None:
         self._trials, self._budget, self._warmup, self._ridge = trials, budget, warmup, ridge
@@ -102,7 +107,11 @@ class _Search:
         return all(schedule != result.schedule for result in self._results)
 
     def _costs(self, caution: float) -> _gram.Costs:
-        return _jumps.schedule_costs(self._trials.gram, self._trials.response, self._ridge, caution)
+        path = self._trials.path * np.repeat(self._emphasis(), self._trials.sizes)
+        return _jumps.schedule_costs(path @ path.T, self._trials.response, self._ridge, caution)
+
+    def _emphasis(self) -> np.ndarray:
+        return self._best().emphasis if self._results else np.ones(len(self._trials.sizes))
 
     def _proposals(self) -> Iterator[tuple[list[int], float]]:
         """The best schedule by each estimate; then, again and again, the most promising move from the best so far."""
@@ -117,20 +126,29 @@ class _Search:
 
     def _fit(self, schedule: list[int], caution: float) -> None:
         """Run the calls, refit to the outputs that they met, and repeat: the weights change those outputs in turn."""
-        path, response = self._trials.path, self._trials.response
-        weights = _jumps.step_weights(path[_jumps.known_rows(schedule)], path, response, schedule, self._ridge)
-        previous = np.inf
+        path, response, sizes = self._trials.path, self._trials.response, self._trials.sizes
+        effect, emphasis, previous = response[-1, 1:], self._emphasis(), np.inf
+
+        def solve(known: np.ndarray) -> np.ndarray:
+            scale = np.repeat(emphasis, sizes)
+            return _jumps.step_weights(known * scale, path * scale, response, schedule, self._ridge)
+
+        weights = solve(path[_jumps.known_rows(schedule)])
         for refits in itertools.count():
             known = self._trials.run_accelerated(schedule, weights)
             if not np.isfinite(known).all():
-                self._results.append(_Result(np.inf, schedule, weights, caution))
+                self._results.append(_Result(np.inf, schedule, weights, caution, emphasis))
                 return
-            refitted = _jumps.step_weights(known, path, response, schedule, self._ridge)
+            refitted = solve(known)
             # No model call follows the last jump, so its refit holds without another run.
-            weights = _jumps.land(weights, refitted, response[-1, 1:], schedule[-1], self._steps)
-            error = float(np.sum((response[-1, 1:] @ weights @ known - response[-1, 1:] @ path[1:]) ** 2))
-            self._results.append(_Result(error, schedule, weights, caution))
-            promising = error < _SETTLED * previous and error < (1 if refits else 2) * self._best().error / _SETTLED
+            weights = _jumps.land(weights, refitted, effect, schedule[-1], self._steps)
+            misses = np.split(effect @ weights @ known - effect @ path[1:], np.cumsum(sizes)[:-1])
+            errors = np.array([np.mean(miss**2) for miss in misses]) + 1e-30
+            error = float(np.exp(np.log(errors).mean()))
+            # Bounded, or the fit would come to serve its best image alone.
+            emphasis = np.minimum(np.median(errors) / errors, 1) ** 0.5
+            self._results.append(_Result(error, schedule, weights, caution, emphasis))
+            promising = error < _SETTLED * previous and error < (1 if refits else 1.5) * self._best().error / _SETTLED
             if not (promising and self._trials.affords_another()):
                 return
-            weights, previous = refitted, error
+            weights, previous = solve(known), error

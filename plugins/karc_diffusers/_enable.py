@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from karc_diffusers._adapters import check_adapted, denoisers
-from karc_diffusers._basis import BasisForecaster
+from karc_diffusers._basis import SAFE_DEFAULT, BasisForecaster
 from karc_diffusers._hooks import Hooks
 from karc_diffusers._plan import Planner
 from karc_diffusers._profile import Profile
@@ -17,7 +17,7 @@ from karc_diffusers._schedule import Schedule
 from karc_lightning.support import suggestion
 
 _SCHEDULE_OPTIONS = tuple(inspect.signature(Schedule).parameters)
-_BASIS_OPTIONS = tuple(inspect.signature(BasisForecaster).parameters)[1:]
+_BASIS_OPTIONS = ("basis", "n_basis", "basis_options", "ridge", "blend")
 
 
 class KARCHandle:
@@ -61,10 +61,11 @@ def enable_karc(
 ) -> KARCHandle:
     """Accelerate every call of `pipe`, and of pipelines that share its transformer, until the handle is removed.
 
-    It replaces an earlier `enable_karc` on the same transformer. None selects the default.
+    It replaces an earlier `enable_karc` on the same transformer. With none of the first five options, the forecaster is
+    the one that did best in the worst case; with any of them, it is the plain ridge fit that they describe.
 
     Args:
-        pipe: A FLUX, Stable Diffusion 3, Qwen-Image or Wan pipeline.
+        pipe: A pipeline of FLUX or another model in docs/diffusion.md; with a profile, of any model.
         basis: "fourier" (the default), "bspline" or "chebyshev". Chebyshev with `blend=0` is Spectrum.
         n_basis: Number of basis functions. A constant is added unless they sum to one.
         basis_options: Such as `{"period": 4.0}` or `{"degree": 2}`. A run spans [-1, 1].
@@ -128,10 +129,10 @@ def make_planner(options: Mapping[str, Any], pipe: Any = None) -> Planner:
     profile = given.pop("profile", None)
     if profile is None:
         schedule = Schedule(**{name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given})
-        forecaster = BasisForecaster(schedule, **given)
+        forecaster = BasisForecaster(schedule, **given or SAFE_DEFAULT)
         if pipe is not None:
             check_adapted(pipe)
-        return lambda course: forecaster.plan(len(course.sigmas) - 1)
+        return lambda course: forecaster.plan(course.sigmas)
     if given:
         raise ValueError(f"A profile sets both the forecast and the schedule. Leave out {', '.join(given)}.")
     profile = profile if isinstance(profile, Profile) else Profile.load(profile)

@@ -25,8 +25,9 @@ def known_rows(schedule: list[int]) -> list[int]:
 
 
 def _penalised(gram: np.ndarray, ridge: float) -> np.ndarray:
-    # Relative to each row's own size, as the first latent may be a hundred times an output. The floor is for zero rows.
-    return gram + np.diag(ridge * gram.diagonal() + 1e-30)
+    # Relative to each row's own size, as the first latent may be a hundred times an output. The floors are for
+    # rounding and for rows of zeros.
+    return gram + np.diag(max(ridge, 1e-12) * gram.diagonal() + 1e-30)
 
 
 def step_weights(

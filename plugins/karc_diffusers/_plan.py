@@ -37,14 +37,17 @@ class Plan:
 Planner = Callable[[Course], Plan]
 
 
-def weighted_sum(weights: Sequence[float], tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+def weighted_sum(weights: Sequence[float | Tensor], tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """Σ weight · tensor over tensors of one shape, summed in at least float32 and returned in `dtype`.
 
-    The weights travel as kernel arguments, so nothing is copied between host and device.
+    Numbers travel as kernel arguments, so nothing is copied between host and device.
     """
     total = torch.zeros_like(tensors[0], dtype=torch.promote_types(dtype, torch.float32))
     for weight, tensor in zip(weights, tensors, strict=True):
-        total.add_(tensor, alpha=weight)
+        if isinstance(weight, Tensor):
+            total.addcmul_(tensor, weight)
+        else:
+            total.add_(tensor, alpha=weight)
     if dtype == torch.float16:
         # FLUX's activations reach float16's limit, so an extrapolation can pass it.
         total.clamp_(torch.finfo(dtype).min, torch.finfo(dtype).max)

@@ -1,4 +1,4 @@
-"""The result of calibration: its file, the check of the model it is used with, and its forecasts."""
+"""The result of calibration: its file, the check of the model it is used with, and its plan for each run."""
 
 import json
 import os
@@ -102,7 +102,7 @@ class Profile:
         # From version 2 on, the first latent has a row too.
         gram = _triangle(content, "gram", steps + (cls._version > 1))
         gram += np.tril(gram, -1).T
-        if np.linalg.eigvalsh(gram)[0] <= -ridge:
+        if np.linalg.eigvalsh(gram)[0] <= -max(ridge, 1e-12 * gram.trace()):
             raise ValueError("its Gram matrix is not positive definite")
         full_steps = sorted({whole_number("a full step", step, minimum=0) for step in content["full_steps"]})
         warmup = whole_number("warmup", content["warmup"])

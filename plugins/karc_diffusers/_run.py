@@ -73,16 +73,15 @@ class Run:
     def release(self, client: Client) -> None:
         """If this run is `client`'s, let what is left of it run in full."""
         if client is self._client:
+            self._client, self._step = None, max(self._step, 1)
             self.close()
 
     def close(self) -> None:
         """Stop following, and free the memory: the decoder that follows needs it more."""
         self._hook.remove()
         self._prepare(False)
-        self._plan = None
-        # A callback may still claim a run of one step, for its report.
+        self._plan = self._course = None
         self._first_states, self._branches, self._known, self._stand_ins = {}, {}, [], {}
-        self._course = None
 
     def begin_call(self, pipe: Any, model_id: int, inputs: Any) -> tuple[Call | None, Any]:
         """The call to pass to `end_call` (None in a run that nobody claimed), and what replaces its work if skipped.

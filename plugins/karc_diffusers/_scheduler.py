@@ -87,10 +87,13 @@ class Course:
         Euler, multistep and DDIM schedulers are all linear in those, so a copy that is fed unit vectors shows the
         weights. A second copy is fed zeros, to take off the noise that a stochastic one adds.
         """
-        units = torch.eye(len(self.sigmas), dtype=torch.float32, device=self._device)[:, None, None, None]
-        return np.tril((self._latents(_PROBE * units) - self._latents(0 * units)) / _PROBE)
+        return np.tril((self._latents(_PROBE) - self._latents(0)) / _PROBE)
 
-    def _latents(self, inputs: torch.Tensor) -> np.ndarray:
+    def adds_noise(self) -> bool:
+        return bool(self._latents(0).any())
+
+    def _latents(self, size: float) -> np.ndarray:
+        inputs = size * torch.eye(len(self.sigmas), dtype=torch.float32, device=self._device)[:, None, None, None]
         scheduler, latents = _snapshot(self._scheduler), [inputs[0]]
         scheduler.is_scale_input_called = True
         options = self._options | ({"generator": torch.Generator()} if "generator" in self._names() else {})

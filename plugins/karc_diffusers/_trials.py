@@ -1,5 +1,6 @@
 """The pipeline calls of a calibration: made repeatable, sampled, counted against a budget, and shown as progress."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -20,6 +21,10 @@ from karc_diffusers._scheduler import Course
 # A jump has a dozen weights, so this many values of each latent settle them, whatever the size of the image or video.
 _SAMPLED_VALUES = 1 << 14
 _DEFAULT_PASSES = 4
+_NOISE_WARNING = (
+    "This scheduler adds fresh noise on every step, which no forecast can follow, so the images will be far from the "
+    "full run's. Use a scheduler that adds none, such as Euler, DDIM or DPM++."
+)
 
 
 class _Replay:
@@ -32,6 +37,7 @@ class _Replay:
         # Some pipelines draw from the global generator even when they are given one.
         self._seed = int(torch.randint(2**62, (), device="cpu")) if not generators else generators[0].initial_seed()
         self._sampled: Tensor | None = None
+        self.sizes: list[int] = []
 
     def __call__(self, pipe: Any) -> None:
         for generator, state in self._states:
@@ -41,11 +47,12 @@ class _Replay:
             pipe(**self._arguments)
 
     def sample(self, latent: Tensor) -> np.ndarray:
-        """The same values of every latent and output of this call, on the host."""
+        """The same values of every latent and output of this call, on the host, one image after the other."""
         if self._sampled is None:
-            order = torch.randperm(latent.numel(), generator=torch.Generator().manual_seed(0), device="cpu")
+            order = torch.randperm(latent[0].numel(), generator=torch.Generator().manual_seed(0), device="cpu")
             self._sampled = order[:_SAMPLED_VALUES].to(latent.device, copy=True)
-        return latent.detach().flatten()[self._sampled].cpu().double().numpy()
+            self.sizes = [len(self._sampled)] * len(latent)
+        return latent.detach().flatten(1)[:, self._sampled].cpu().double().numpy().ravel()
 
 
 class Trials:
@@ -55,6 +62,8 @@ class Trials:
     response: np.ndarray
     path: np.ndarray
     """`(1 + steps, values)`: the first latent and the outputs of the full runs that have the first one's sigmas."""
+    sizes: list[int]
+    """How many of those values each image has."""
     gram: np.ndarray
     """The Gram matrix of all the full runs' paths, at those sigmas."""
 
@@ -88,13 +97,15 @@ class Trials:
                 raise ValueError("The model's outputs are not finite. Calibrate in bfloat16 or float32.")
             if index == 0:
                 self.course, self.response = course, course.response()
+                if course.adds_noise():
+                    warnings.warn(_NOISE_WARNING, stacklevel=3)
             if _gram.same_sigmas(np.array(course.sigmas), np.array(self.course.sigmas)):
                 self._replays.append(replay)
                 paths.append(path)
             else:
                 path = _gram.path_map(course.times(), course.response(), self.course.times()) @ path
             grams.append(path @ path.T / path.shape[1])
-        self.path = np.hstack(paths)
+        self.path, self.sizes = np.hstack(paths), [size for replay in self._replays for size in replay.sizes]
         # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
         gram = np.mean(grams, axis=0)
         self.gram = (gram + gram.T) / 2

@@ -81,7 +81,7 @@ def test_the_estimate_of_a_schedule_and_the_search_match_trying_all():
 def test_calibration_reaches_the_error_of_a_fit_made_step_by_step(pipe):
     """The reference calls the transformer itself, and fits each jump before it makes the next call."""
     pipe.transformer.x_embedder.weight.data *= 4  # So that the output depends strongly on the latent.
-    call, inputs = {"prompt": ["a cat", "a red dog"], "latents": noise(2, 16, 16)}, []
+    call, inputs = {"latents": noise(1, 16, 16)}, []
     with pipe.transformer.register_forward_pre_hook(lambda _, __, kwargs: inputs.append(kwargs), with_kwargs=True):
         final = run(pipe, **call)
     targets = torch.stack([*(one["hidden_states"] for one in inputs), final]).flatten(1).double().numpy()
@@ -92,7 +92,7 @@ def test_calibration_reaches_the_error_of_a_fit_made_step_by_step(pipe):
         fitted = [targets[0]]
         for start, end in itertools.pairwise([*profile.full_steps, STEPS]):
             for rows, at in ((known, latent), (fitted, targets[start])):
-                output = pipe.transformer(**inputs[start] | {"hidden_states": torch.tensor(at).float().view(2, 16, 16)})
+                output = pipe.transformer(**inputs[start] | {"hidden_states": torch.tensor(at).float().view(1, 16, 16)})
                 rows.append(output[0].detach().flatten().double().numpy())
             weights = np.linalg.lstsq(np.transpose(known if closed else fitted), targets[end])[0]
             latent = weights @ known
@@ -168,6 +168,12 @@ def test_an_interrupted_calibration_leaves_the_pipeline_as_it_was(pipe, error):
     assert "forward" not in vars(pipe.transformer) and not pipe.transformer._forward_pre_hooks
     assert "step" not in vars(pipe.scheduler)
     assert pipe._progress_bar_config == {"disable": True, "desc": "mine"}
+
+
+def test_a_vanishing_ridge_gives_a_profile_that_opens(pipe):
+    # Sixteen values and 21 rows: the Gram matrix is singular.
+    calibrate(pipe, calls(count=1, height=2, width=2, num_inference_steps=20), full_steps=3, ridge=1e-30).save("p.json")
+    assert distance(pipe, "p.json", height=2, width=2) < 1
 
 
 def test_outputs_that_are_not_finite_are_refused(pipe):

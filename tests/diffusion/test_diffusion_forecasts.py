@@ -1,21 +1,24 @@
 """Schedules and basis forecasters, against published values and independent solves."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
+from scipy.spatial.distance import cosine
 from sklearn.linear_model import Ridge
-from tiny_pipelines import noise, run, spectrum_forecast
+from tiny_pipelines import noise, run, run_reference, spectrum_forecast
 
 from karc_diffusers import enable_karc
-from karc_diffusers._basis import BasisForecaster
+from karc_diffusers._basis import SAFE_DEFAULT, BasisForecaster
 from karc_diffusers._schedule import Schedule
 
 
 def remember(states, *, steps=50, **options):
-    memory = BasisForecaster(Schedule(), **options).plan(steps).new_memory()
+    memory = BasisForecaster(Schedule(), **options).plan([0.0] * (steps + 1)).new_memory()
     for step, state in states.items():
         memory.record(step, state)
     return memory
@@ -67,6 +70,45 @@ def test_blends_match_scikit_learn(options, columns, blend):
     line = (states[-1] + (states[-1] - states[-2]) / 2).numpy()
     forecast = remember(dict(zip(known, states, strict=True)), ridge=0.05, blend=blend, **options).forecast(38)
     np.testing.assert_allclose(forecast, (1 - blend) * fitted + blend * line)
+
+
+@pytest.mark.parametrize("full", [[0, 1, 2, 3, 4, 6, 8, 11], [0, 3, 4, 9], [0, 1, 8, 10]])
+def test_the_default_matches_its_definition(pipe, full):
+    least, trust, ridge, correction = (SAFE_DEFAULT[name] for name in ("blend", "trust", "ridge", "correction"))
+    # The fastest sinusoids of the timestep make a random model rough, which would keep the blend at its least.
+    pipe.transformer.time_text_embed.timestep_embedder.linear_1.weight.data *= 0.01
+
+    def through(times, values, step):
+        return np.polynomial.polynomial.polyval(step, np.polynomial.polynomial.polyfit(times, values, len(times) - 1))
+
+    def plain(known, values, step):
+        cosines = [1 - cosine(*moves) for moves in itertools.pairwise(np.diff(values, axis=0))]
+        blend = least + trust * max(0, sum(value / 2**age for age, value in enumerate(reversed(cosines), 1))) ** 2
+        design = fourier_columns(np.array([*known, step]) / 6 - 1)
+        fitted = Ridge(alpha=ridge, fit_intercept=False).fit(design[:-1], values).predict(design[-1:])[0]
+        return (1 - blend) * fitted + blend * through(known[-2:], values[-2:], step)
+
+    def forecast(known, states, step, steps):
+        values, sizes = torch.stack(states).flatten(1).double().numpy(), -pipe.scheduler.sigmas.diff().numpy()
+        behind = range(known[-2] + 1, known[-1]) if len(known) > 1 else []
+        missed = sum(
+            sizes[t] * (through(known[-3:], values[-3:], t) - plain(known[:-1], values[:-1], t)) for t in behind
+        )
+        room = max(sizes[known[-1] + 1 : [*full, steps][len(known)]].sum(), sizes[behind].sum() / 2)
+        return torch.tensor(plain(known, values, step) + correction * missed / room).float().view_as(states[0])
+
+    expected = run_reference(pipe, full=full, forecast=forecast, min_history=1)
+    with enable_karc(pipe, full_steps=full):
+        torch.testing.assert_close(run(pipe), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_the_default_treats_the_images_of_a_batch_apart():
+    smooth, rough = (
+        {step: step * noise(1, 5, 4) + size * noise(1, 5, 4, seed=step) for step in range(5)} for size in (0, 9)
+    )
+    together = remember({step: torch.cat([smooth[step], rough[step]]) for step in smooth}, **SAFE_DEFAULT)
+    alone = [remember(states, **SAFE_DEFAULT).forecast(9) for states in (smooth, rough)]
+    torch.testing.assert_close(together.forecast(9), torch.cat(alone))
 
 
 def test_one_state_is_held_constant():

@@ -1,5 +1,6 @@
 """Each family of models through its own pipeline: without a profile, and calibrated."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import diffusers
@@ -56,7 +57,8 @@ def test_skipping_the_blocks_equals_overwriting_their_result(name):
 @pytest.mark.parametrize("name", ADAPTED | OTHERS)
 def test_calibrated_mode_leaves_out_the_model_and_beats_fewer_steps(name):
     pipe, base = (ADAPTED | OTHERS)[name]()
-    profile, plain = calibrate(pipe, calls(base), full_steps=6, max_passes=72), run(pipe, base)
+    with pytest.warns(UserWarning, match="fresh noise") if name == "CogVideoX, DPM" else nullcontext():
+        profile, plain = calibrate(pipe, calls(base), full_steps=6, max_passes=48), run(pipe, base)
     model = getattr(pipe, "unet", None) or pipe.transformer
     with enable_karc(pipe, profile=profile) as handle, block_calls(getattr(model, "conv_in", blocks(model)[0])) as ran:
         error = (run(pipe, base) - plain).norm()
