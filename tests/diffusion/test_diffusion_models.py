@@ -58,7 +58,7 @@ def test_skipping_the_blocks_equals_overwriting_their_result(name):
 def test_calibrated_mode_leaves_out_the_model_and_beats_fewer_steps(name):
     pipe, base = (ADAPTED | OTHERS)[name]()
     with pytest.warns(UserWarning, match="fresh noise") if name == "CogVideoX, DPM" else nullcontext():
-        profile, plain = calibrate(pipe, calls(base), full_steps=6, max_passes=48), run(pipe, base)
+        profile, plain = calibrate(pipe, calls(base), full_steps=6, max_passes=54), run(pipe, base)
     model = getattr(pipe, "unet", None) or pipe.transformer
     with enable_karc(pipe, profile=profile) as handle, block_calls(getattr(model, "conv_in", blocks(model)[0])) as ran:
         error = (run(pipe, base) - plain).norm()

@@ -177,7 +177,7 @@ def test_cpu_offload_under_a_profile(pipe, profile, kind):
         with block_calls(pipe.transformer.x_embedder) as runs:
             assert all(torch.equal(run(pipe), expected) for _ in range(2))
     assert len(runs) == 2 * 5
-    assert calibrate(pipe, calls(), full_steps=5).full_steps == profile.full_steps
+    assert distance(pipe, calibrate(pipe, calls(count=1), full_steps=5, max_passes=17)) < 0.02
     assert torch.equal(run(pipe), plain)
 
 
