@@ -113,7 +113,8 @@ class BasisMemory:
         self._dtype = hidden.dtype
         self._amends = self._missed(step, hidden) if self._correction and self._latest else []
         if self._trust and len(self._latest) == 2:
-            self._straightness = (self._straightness + _cosine(*(state for _, state in self._latest), hidden)) / 2
+            (_, before), (_, last) = self._latest
+            self._straightness = (self._straightness + _cosine(before, last, hidden)) / 2
             self._blend = self._least_blend + self._trust * self._straightness.clamp(min=0) ** 2
         self._latest.append((step, hidden))
         if self._least_blend == 1:

@@ -1,7 +1,6 @@
 """Following a diffusers scheduler: a hook on its steps, its noise levels, and what it does with a model's outputs."""
 
 import copy
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,6 @@ from karc_diffusers._override import Override
 _PROBE = 2.0**-7
 
 
-@functools.cache
 def _step_method(kind: type) -> Any:
     """The `step` of a scheduler class that names its arguments: a subclass may only pass them on."""
     methods = [vars(ancestor)["step"] for ancestor in kind.__mro__ if "step" in vars(ancestor)]
