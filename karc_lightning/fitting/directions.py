@@ -48,7 +48,7 @@ def first_combinations(values: Tensor, targets: Tensor, n_read: int, count: int)
     if candidates.shape[1] < count:
         raise ValueError("The data is constant, so there are no combinations to learn. Leave combinations out.")
     curves = Chebyshev(_DEGREE)(values @ candidates[:-1] + candidates[-1])[..., 1:]
-    curves, picked = _residual(linear, curves.flatten(1)).reshape(curves.shape), []
+    curves, picked = _residual(linear, curves.flatten(1)).reshape(curves.shape), list[int]()
     for _ in range(count):
         errors = torch.stack([_residual(one, left).square().sum() for one in curves.unbind(1)])
         errors[picked] = torch.inf

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -131,7 +131,15 @@ class Refinement:
         diagonal = gram.diagonal().add_(prior)
         scale = diagonal.clamp(min=1e-12 * float(diagonal.median()) + 1e-300).rsqrt()
         gradient = (sums.gram[:free, -1] - prior * parameters[:free]) * scale
-        change = solve_shifted(gram.mul_(scale).mul_(scale[:, None]), gradient[:, None], damping)[:, 0]
+
+        def solve() -> Tensor | None:
+            with suppress(RidgeTooSmallError):
+                return solve_shifted(gram.mul_(scale).mul_(scale[:, None]), gradient[:, None], damping)[:, 0]
+            return None
+
+        # On one rank, since unlike processors would round differently and drift apart.
+        if (change := self._ranks.on_first(solve)) is None:
+            raise RidgeTooSmallError(damping)
         parameters[:free] += scale * change
         promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
         return model.with_parameters(parameters), promise, float(change.norm())
@@ -143,7 +151,7 @@ class Refinement:
         if estimate.is_sparse and sums.gram.isfinite().all():
             gram = sums.gram[:count, :count].triu()
             evidence = (gram + gram.triu(1).T) / sums.variance, sums.gram[:count, -1] / sums.variance
-            precision = relevance_precisions(*evidence, estimate.model.parameters[:count], precision)
+            precision = self._ranks.on_first(partial(relevance_precisions, *evidence, weights.T.flatten(), precision))
         self._prior[:count] = precision
 
     def _descend(self, estimate: Estimate, least_gain: float) -> Iterator[tuple[Estimate, bool]]:
@@ -160,9 +168,8 @@ class Refinement:
                     continue
             except RidgeTooSmallError:
                 length = reach = sys.float_info.max
-            if (
-                length >= reach
-            ):  # A solve costs far less than a pass, so damping rises until the step is really shorter.
+            # A solve costs far less than a pass, so the damping rises until the step is really shorter.
+            if length >= reach:
                 damping *= 3
                 continue
             if promise < least_gain:

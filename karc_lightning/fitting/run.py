@@ -140,7 +140,7 @@ class FitRun:
 
     def _start_pass(self) -> None:
         self._accumulator = self._method.new_accumulator()
-        self._held: list[tuple[str, dict[str, Tensor]]] = []
+        self._held: list[tuple[str, dict[str, Any]]] = []
         self._added: Counter[str] = Counter()
         self._skip: Counter[str] = Counter()
         self.batches_in_pass = 0

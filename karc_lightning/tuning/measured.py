@@ -23,7 +23,7 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
         # Frames that hardly differ tell little apart, and in a short record there is no averaging their noise away.
         stride = min(max(round(_TELLING_CHANGE / max(split.change, 1e-6) ** 0.5), 1), 5) if split.can_rotate else 1
         base, shorter = replace(base, stride=stride), replace(shorter, stride=stride)
-        kinked = replace(base, **splines | {"degree": 1, "n_basis": 24})
+        kinked = replace(replace(base, **splines), degree=1, n_basis=24)
         return [
             replace(base, order=3),
             replace(base, directions=4, delays=base.delays + 2, input_delays=_LONG_MEMORY, **splines),

@@ -6,7 +6,7 @@ import math
 import statistics
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -46,14 +46,14 @@ class Trial:
     score: Score
     seconds: float
     is_best: bool
-    handicap: float = 0.0
+    _handicap: float = field(default=0.0, init=False, repr=False)
     """What the search adds to the score, to lean among near ties to a small model that extrapolates."""
-    diverges: bool = False
+    diverges: bool = field(default=False, init=False)
     """In a free run over the validation data. It is found out only for a trial that could take the lead."""
 
 
 def merit(trial: Trial) -> float:
-    return trial.score.value + trial.handicap
+    return trial.score.value + trial._handicap
 
 
 def _kind(candidate: Candidate, cost: Cost) -> str:
@@ -225,7 +225,7 @@ class Search:
             len(self.trials) + 1, candidate, settings, cost.n_features, score, seconds, False
         )
         self.trials.append(trial)
-        trial.handicap = self._handicap(model, cost)
+        trial._handicap = self._handicap(model, cost)
         if refining is not None and not self._folds:
             self._refining[trial.number] = refining
         self._enter(trial, model)
@@ -292,6 +292,7 @@ class Search:
         self._advance(refining, self._costs(trial.settings, refining.data.lengths, precise=False), share, began)
         score = self.split.judge(quietly(model))
         later = replace(trial, number=len(self.trials) + 1, score=score, seconds=self.budget.clock() - began)
+        later._handicap = trial._handicap
         self.trials.append(later)
         if score.value < trial.score.value:
             self._refining[later.number] = refining

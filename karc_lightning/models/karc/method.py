@@ -89,11 +89,8 @@ class KARCMethod(KARCPlan):
 
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         layout, readouts = self.design.layout, self._split(stages)
-        if (
-            "frames" not in stages[0]
-            and (future := compiled_rollout(self, readouts, history, steps, inputs)) is not None
-        ):
-            return future
+        if "frames" not in stages[0] and (fast := compiled_rollout(self, readouts, history, steps, inputs)) is not None:
+            return fast
         expand, to_row = self._dual_maps(stages[0]) if "frames" in stages[0] else (self.expand, self._row)
         known = iter(inputs.unbind(1)) if inputs.shape[2] else itertools.repeat(None)
         *older, newest = (layout.to_frames(states) for states in history.unbind(1))

@@ -206,7 +206,7 @@ class WindowedKARC(KARCMethod):
         block = max(1, BLOCK_BYTES // (16 * len(states) * (self.n_features + 1)))
         for first in range(0, states.shape[1] - self.history_length, block):
             ends, targets = self._examples(seen, states, delayed, slice(first, first + block))
-            features = sum(self.window.features(end, combinations) for end in ends) / len(ends)
+            features = torch.stack([self.window.features(end, combinations) for end in ends]).mean(0)
             accumulator.add(Rows(Delayed(features[:, :-1]), features[:, -1:], targets))
 
     def new_accumulator(self) -> Accumulator:
