@@ -9,8 +9,7 @@ from karc_lightning.tuning.split import Split
 
 MOST_CHANNELS = 16
 _LONG_MEMORY = 30
-_SMOOTH_CHANGE, _INTEGRATING_CHANGE = 0.5, 3e-4
-_TELLING_CHANGE = 0.2
+_SMOOTH_CHANGE, _TELLING_CHANGE = 0.5, 0.2
 
 
 def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
@@ -24,10 +23,11 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
         stride = min(max(round(_TELLING_CHANGE / max(split.change, 1e-6) ** 0.5), 1), 5) if split.can_rotate else 1
         base, shorter = replace(base, stride=stride), replace(shorter, stride=stride)
         kinked = replace(replace(base, **splines), degree=1, n_basis=24)
+        integrating = (kinked, replace(base, order=3), replace(base, family="linear"))
         return [
+            *(replace(one, delays=shorter.delays, differences=True) for one in integrating if split.integrates),
             replace(base, order=3),
             replace(base, directions=4, delays=base.delays + 2, input_delays=_LONG_MEMORY, **splines),
-            *[replace(kinked, delays=shorter.delays, differences=True)] * (split.change < _INTEGRATING_CHANGE),
             *[replace(base, delays=1, order=3, substeps=1)] * (is_smooth and space.channels > 1),
             kinked,
             shorter,

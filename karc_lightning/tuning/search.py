@@ -33,6 +33,8 @@ _FEWEST_FRAMES_TO_ROTATE = 100
 # What a model must gain, in the log of its error or horizon, to be preferred to a smaller one that extrapolates.
 # A system left to itself stays where it has been, while inputs may drive one anywhere.
 _SIZE_PENALTY, _BOUNDED_PENALTY, _BOUNDED_PENALTY_IF_DRIVEN = 0.02, 0.02, 0.1
+# The level of a state that integrates tells a model where it is in a repeated experiment, which validates well.
+_LEVEL_PENALTY = math.log(5)
 
 
 @dataclass
@@ -237,7 +239,8 @@ class Search:
         bounded = is_local * (_BOUNDED_PENALTY_IF_DRIVEN if split.n_inputs else _BOUNDED_PENALTY)
         # Refinement picks the best of many solves, which flatters it on short data.
         flattery = model._method.is_refined * cost.n_parameters / (model.n_samples * self.space.channels)
-        return _SIZE_PENALTY * math.log(cost.n_parameters) + bounded + flattery
+        reads_level = split.integrates and not model.hparams["differences"]
+        return _SIZE_PENALTY * math.log(cost.n_parameters) + bounded + flattery + _LEVEL_PENALTY * reads_level
 
     def _fit(
         self, candidate: Candidate, settings: dict[str, Any], cost: Cost, split: Split, share: float

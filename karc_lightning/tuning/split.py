@@ -19,6 +19,28 @@ _MOST_STARTS = 48
 _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 _FREE_RUN_VALUES = 2**24
+_LAGS, _WEAKEST_RETURN, _MOST_COLUMNS = 3, 3.0, 16
+
+
+def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
+    """Whether no column of a driven record is drawn back towards a level, as a free position is not.
+
+    This is Dickey and Fuller's normalised bias, with the inputs as covariates: the number of time constants that
+    the slowest return fits into the record.
+    """
+    states, n = states.reshape(len(states), -1), len(states) - _LAGS - 1
+    if not inputs.shape[1] or states.shape[1] > _MOST_COLUMNS or n < 10 * _LAGS * (inputs.shape[1] + 1):
+        return False
+    for column in states.T:
+        changes = column.diff()
+        past = [series[_LAGS - lag :][:n] for series in (changes[:, None], inputs[1:]) for lag in range(1, _LAGS + 1)]
+        design = torch.cat([column[_LAGS:-1, None], *past], 1).double().cpu()
+        centred, target = design - design.mean(0), changes[_LAGS:, None].double().cpu()
+        scales = centred.norm(dim=0).clamp_min(1e-300)
+        weights = torch.linalg.lstsq(centred / scales, target, driver="gelsd").solution[:, 0] / scales
+        if n * weights[0].abs() >= _WEAKEST_RETURN * (1 - weights[1 : _LAGS + 1].sum()).abs():
+            return False
+    return True
 
 
 class Split:
@@ -88,6 +110,8 @@ class Split:
         ]
         self.saturates = bool(max(at_ends) > max(_SATURATED_SHARE, 5 / len(frames)))
         """Whether a column dwells at an end of its range."""
+        longest = max(self.segments, key=len)
+        self.integrates = _integrates(longest.states, longest.inputs)
         runs, values = [], _FREE_RUN_VALUES
         for index, start, stop in reversed(held):
             first = max(0, start - lead_in)

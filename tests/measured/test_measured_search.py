@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import torch
 from measured_systems import driven, filter_then_bend_then_filter, lorenz, noisy
 
 from karc_lightning import KARC, forecast, tune
@@ -12,6 +13,7 @@ from karc_lightning.bench.noise import run as noise_bench
 from karc_lightning.bench.noise.systems import SYSTEMS
 from karc_lightning.cli.main import main
 from karc_lightning.tuning.refining import refit
+from karc_lightning.tuning.split import _integrates
 
 
 def search(train, trials, **options):
@@ -43,6 +45,29 @@ def test_a_driven_system_gets_a_longer_memory_within_max_history():
     assert max(KARC(**trial.settings).history_length for trial in trials) == 12
     future = model.forecast(level[3988:4000], 400, inputs=push[3988:]).numpy()
     assert (future - level[4000:]).std() < 0.02 * level.std()
+
+
+def cart(n, spring, seed=0):
+    """A position that a force drives against drag, and perhaps against a spring."""
+    push, position, speed = np.random.default_rng(seed).normal(size=(n, 1)), np.zeros(n), 0.0
+    for t in range(n - 1):
+        speed += 0.1 * (push[t, 0] - speed - np.tanh(3 * speed) - spring * position[t])
+        position[t + 1] = position[t] + speed
+    return position, push
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spring", [0, 0.03, 1])
+def test_only_a_state_that_nothing_draws_back_counts_as_integrating(spring, seed):
+    position, push = cart(4000, spring, seed)
+    assert _integrates(torch.tensor(position), torch.tensor(push)) == (spring == 0)
+
+
+def test_a_free_position_is_forecast_far_outside_its_training_range():
+    position, push = cart(4400, spring=0)
+    model, _ = search(noisy(position[:4000], 1e-5), 10, inputs=push[:4000], horizon=100, max_history=12)
+    future = model.forecast(position[3988:4000] + 1000, 400, inputs=push[3988:]).numpy() - 1000
+    assert (future - position[4000:]).std() < 0.2 * position[4000:].std()
 
 
 def test_a_model_that_diverges_in_a_free_run_loses_to_one_that_does_not():
