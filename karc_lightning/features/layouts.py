@@ -1,6 +1,7 @@
 """How a readout is shared over space: not at all, as a convolution, or as a stencil."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -68,15 +69,33 @@ class GridLayout(DenseLayout):
 
 
 class PeriodicLayout(GridLayout):
-    """A circular convolution: one complex regression per wavenumber of the orthonormal FFT."""
+    """A circular convolution: one complex regression per wavenumber of the orthonormal FFT.
+
+    Along its `closed_axes`, counted from the end, a state lists its first point again. Frames go without the repeat.
+    """
 
     dtype = torch.complex128
 
-    def __init__(self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int) -> None:
-        super().__init__(state_shape, device, grid_dims)
+    def __init__(
+        self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int, closed_axes: Sequence[int] = ()
+    ) -> None:
+        self._closed_axes = closed_axes
+        sizes = (size - (axis in closed_axes) for axis, size in enumerate(state_shape, -len(state_shape)))
+        super().__init__(tuple(sizes), device, grid_dims)
         self._spectrum = (*self.grid[:-1], self.grid[-1] // 2 + 1)
         self._axes = tuple(range(1, grid_dims + 1))
         self.groups = math.prod(self._spectrum)
+
+    def to_frames(self, states: Tensor) -> Tensor:
+        for axis in self._closed_axes:
+            states = states.narrow(axis, 0, self.state_shape[axis])
+        return super().to_frames(states)
+
+    def to_states(self, frames: Tensor) -> Tensor:
+        states = super().to_states(frames)
+        for axis in self._closed_axes:
+            states = torch.cat([states, states.narrow(axis, 0, 1)], axis)
+        return states
 
     def lift(self, responses: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(responses.unflatten(1, self.grid), dim=self._axes, norm="ortho")

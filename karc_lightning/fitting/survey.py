@@ -28,6 +28,8 @@ class Survey:
     side_low: Tensor
     side_high: Tensor
     """The range of the coordinates that the model reads beside the state."""
+    fitted_change: Tensor | None = None
+    """`total_change` along each segment's regression line, which a swing hardly moves. Older checkpoints have none."""
 
     @classmethod
     def of(cls, states: Tensor, inputs: Tensor, side: Tensor, history_length: int) -> "Survey":
@@ -36,11 +38,17 @@ class Survey:
         variance, mean = torch.var_mean(targets, 0, correction=0)
         change = (states[:, -1] - states[:, history_length - 1]).sum(0)
         counts = inputs.shape[-1], len(targets), len(states), len(states)
-        return cls(*counts, frames.amin(0), frames.amax(0), mean, variance, change, side.amin(0), side.amax(0))
+        times = torch.linspace(-0.5, 0.5, states.shape[1] - history_length + 1).to(states)
+        fitted = torch.tensordot(times / times.square().sum(), states[:, history_length - 1 :].sum(0), 1)
+        return cls(*counts, frames.amin(0), frames.amax(0), mean, variance, change, side.amin(0), side.amax(0), fitted)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.low.shape)
+
+    @property
+    def steady_change(self) -> Tensor:
+        return self.total_change if self.fitted_change is None else self.fitted_change
 
     def trends(self, share: float) -> Tensor:
         """`(*state)`: whether a coordinate crosses this `share` of its range from the start of a series to its end."""
@@ -74,6 +82,7 @@ class Survey:
             self.total_change + other.total_change,
             torch.minimum(self.side_low, other.side_low),
             torch.maximum(self.side_high, other.side_high),
+            self.steady_change + other.steady_change,
         )
 
 

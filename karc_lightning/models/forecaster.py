@@ -176,12 +176,14 @@ class Forecaster(ScoredModel):
         if method.yardstick.warn_of_divergence(history, future, remedy) or method.extrapolates or not future.numel():
             return
         width, drift = method.yardstick.width, survey.total_change / survey.n_samples
-        trending = survey.trends(_TRENDING_SHARE) & (width > 0)
+        climb = survey.steady_change * drift.sign() / survey.n_series
+        trending = survey.trends(_TRENDING_SHARE) & (climb >= _TRENDING_SHARE * width) & (width > 0)
         if trending.double().mean() <= 0.5 * (survey.low.numel() > 16):  # In a large state, a few do so by chance.
             return
         # Where the trend leads counts too, since a model that knows nothing beyond the edge may turn back from it.
         last, edge = history[:, -1:].to(future.device), torch.where(drift > 0, survey.high, survey.low)
-        line = last + drift.expand_as(future).cumsum(1)
+        swing = (width - climb).clamp(min=0) * drift.sign() / 2
+        line = last + swing + drift.expand_as(future).cumsum(1)
         outside = torch.maximum((future - edge) * drift.sign(), (line - edge) * drift.sign()) > _MARGIN * width
         # Following the mean increment alone, as on a ramp, asks nothing of the features.
         bends = (future.diff(dim=1, prepend=last) - drift).abs() > _MARGIN * drift.abs()

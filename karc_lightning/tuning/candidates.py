@@ -12,7 +12,7 @@ from karc_lightning.fitting.filter import MOST_WINDOW_VALUES
 
 NOISES = (0.0, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 LINEAR_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 400)
-_HIGHEST_ORDER = 30
+_HIGHEST_ORDER, _MOST_SUBSTEPS = 30, 64
 _SHORTEST_GRID = 8
 _FEW_COORDINATES = 16
 _RECIPE_FEATURES = 340
@@ -25,6 +25,7 @@ _SHRINKING = {
     "projections": [("delays", 1), ("directions", 4), ("n_basis", 4), ("stages", 1)],
     "learnt": [("directions", 2), ("n_basis", 6), ("input_delays", 12), ("directions", 1)],
     "periodic": [("delays", 3), ("stages", 1), ("n_basis", 2), ("delays", 1), ("n_basis", 1)],
+    "rate": [("substeps", 1), ("order", 2)],
     "stencil": [("delays", 2), ("stages", 1), ("radius", 1), ("n_basis", 1), ("delays", 1)],
 }
 """What each family gives up to get smaller, in order, and down to what."""
@@ -36,7 +37,7 @@ class Candidate:
 
     family: str
     """Dense readouts: "linear", "polynomial", "products", "additive", "projections", "learnt".
-    Shared: "periodic", "stencil"."""
+    Shared: "periodic", "stencil", and "rate", which is periodic."""
     delays: int = 1
     order: int = 2
     stride: int = 1
@@ -56,10 +57,11 @@ class Candidate:
     radius: int = 2
     boundary: str = "walls"
     linear_memory: bool = True
+    substeps: int = 0
+    derivatives: int = 4
     refined: bool = False
     """Whether damped solves follow the closed-form pass. Only such candidates read the fields below."""
     filtered: bool = False
-    substeps: int = 0
     input_delays: int = 0
     differences: bool = False
     degree: int = 3
@@ -69,6 +71,8 @@ class Candidate:
 
         Clean data, which is what `precise` is for, gains from a finer basis, and noisy data from a longer memory.
         """
+        if self.family == "rate" and direction > 0:
+            return replace(self, substeps=min(2 * self.substeps, _MOST_SUBSTEPS))
         if self.family == "polynomial" and 2 <= self.order + direction <= _HIGHEST_ORDER:
             return replace(self, order=self.order + direction)
         if self.family == "projections" and direction > 0:
@@ -145,6 +149,14 @@ class Space:
         """The arguments of `KARC`, but for λ and the solver. Those left at their defaults are left out."""
         one, family = candidate, candidate.family
         settings: dict[str, Any] = {"basis": "monomial", "n_basis": 1, "delays": one.delays, "order": 1}
+        if family == "rate":
+            rate = {"order": one.order, "substeps": one.substeps, "derivatives": one.derivatives}
+            return (
+                settings
+                | rate
+                | {"readout": "periodic", "grid_dims": self._grid_dims}
+                | ({"clip": True} if one.clip else {})
+            )
         if family in ("polynomial", "products"):
             settings["order"] = one.order
         if family not in ("linear", "polynomial"):
@@ -227,6 +239,7 @@ class Space:
             stencil = replace(periodic, family="stencil", target="increment", precise=True)
             recipes = [
                 periodic,
+                Candidate("rate", order=3, substeps=4, precise=True),
                 replace(stencil, n_basis=1, radius=1, delays=6, stride=3),
                 replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False),
                 replace(stencil, delays=1),
@@ -236,10 +249,14 @@ class Space:
                 replace(additive, basis="fourier", n_basis=8, period=8.0, delays=4, target="state"),
                 recipes[0],
             ]
-        return [recipe for recipe in recipes if recipe.family in self.families]
+        return [recipe for recipe in recipes if recipe.family in (*self.families, "rate")]
 
     def neighbours(self, one: Candidate) -> Iterator[Candidate]:
         """`one` with a single change, the changes that help most often first."""
+        if one.family == "rate":
+            yield from (replace(one, order=one.order - 1), one.resized(1), replace(one, order=one.order + 1))
+            yield from (replace(one, derivatives=max(2, one.derivatives + change)) for change in (-2, 2))
+            return
         wider = replace(one, stride=one.stride + 1 + one.stride // 3)
         yield from (one.resized(1), wider) if one.precise else (wider, one.resized(1))
         if one.family == "polynomial":

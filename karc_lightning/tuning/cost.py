@@ -8,6 +8,7 @@ from typing import Any
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.compiled import is_compiled
+from karc_lightning.models.karc.field import FieldKARC
 from karc_lightning.models.karc.windowed import MOST_WEIGHTS, WindowedKARC
 from karc_lightning.solvers.planning import Problem
 from karc_lightning.tuning.split import Split
@@ -17,7 +18,7 @@ _PER_FLOP = 1 / 28e9
 _PER_VALUE = 5e-9
 _PER_CALL = 1e-5
 _PER_STEP, _PER_PRODUCT = 1.2e-7, 4e-10  # In a compiled loop.
-_RIDGES_TRIED = 14
+_RIDGES_TRIED, _PATH_SOLVES = 14, 10
 _RIDGE_SEARCH_STARTS = 20
 
 
@@ -43,7 +44,7 @@ class Cost:
     def fit(self, settings: dict[str, Any], starts: int) -> float:
         """A whole fit, with the search for λ if `settings` ask for one."""
         each = self.solve
-        if settings["ridge"] == "auto":
+        if settings["ridge"] == "auto" and "derivatives" not in settings:
             rollouts = self.rollout(min(starts, _RIDGE_SEARCH_STARTS), settings["validation_steps"])
             each = _RIDGES_TRIED * (self.solve + rollouts)
         return self.passes + settings.get("stages", 1) * each
@@ -67,6 +68,24 @@ def _pass_and_solve(problem: Problem, solver: str) -> tuple[float, float]:
     return responses + rows * per_row, problem.regressions * (per_solve + 2 * _PER_VALUE * arithmetic * features**2)
 
 
+def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem) -> Cost:
+    stages, weights = 4 * (model.settings.substeps or 1), model.n_parameters(survey)
+    step, per_start = stages * 12 * _PER_CALL, stages * 4 * _PER_VALUE * survey.low.numel() * problem.n_features
+    one_pass = _pass_and_solve(problem, "qr")[0] + problem.regressions * 10 * _PER_CALL
+    solves = _PATH_SOLVES * (step + 1.5 * model.n_pairs(survey) * per_start + 1000 * _PER_CALL)
+    return Cost(
+        solver="qr",
+        n_features=weights // problem.n_outputs,
+        n_parameters=weights,
+        peak_bytes=problem.peak_bytes("qr") + model.solving_bytes(survey),
+        passes=one_pass + solves if weights <= MOST_WEIGHTS else math.inf,
+        solve=0.0,
+        step=step,
+        step_per_start=per_start,
+        refining=0.0,
+    )
+
+
 class CostModel:
     """Sizes up KARC's settings for data like `split`'s, allocating nothing."""
 
@@ -88,6 +107,8 @@ class CostModel:
         survey = replace(self._survey, n_samples=sum(samples), n_segments=len(samples))
         design = model.new_design(survey, model.orders(survey))
         problem = model.problem(survey, design)
+        if isinstance(model, FieldKARC):
+            return _cost_of_a_field_rate(model, survey, problem)
         features, stages = min(problem.n_features, 10**12), model.n_passes
         problem.n_features = features
         solver = "qr" if precise else "primal"

@@ -67,7 +67,7 @@ class Strategy:
 
     def _record(self, trial: Trial) -> None:
         search = self._search
-        if not trial.candidate.refined:
+        if not trial.candidate.refined and trial.candidate.family in search.space.families:
             params = {name: getattr(trial.candidate, name) for name in self._distributions}
             self._study.add_trial(
                 optuna.trial.create_trial(params=params, distributions=self._distributions, value=trial.score.value)
@@ -116,6 +116,8 @@ class Strategy:
 
     def _grown(self, trial: Trial, factor: float) -> Candidate:
         search, candidate = self._search, trial.candidate
+        if candidate.family == "rate":  # It grows in substeps, and not in features.
+            return candidate.resized(1).resized(1) if factor > 2 else candidate.resized(1)
         while search.n_features(candidate) < factor * trial.n_features:
             if (larger := search.space.within_range(candidate.resized(1))) == candidate:
                 break

@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import torch
 from contract_models import MODELS, wave
 from core_reference import quiet_trainer
@@ -44,11 +45,15 @@ def fit_all(devices):
     quiet_trainer(**options).fit(one_segment, TrajectoryDataModule(DATA, wave(70, seed=1), n_starts=1))
     results["fewer segments than processes"] = (one_segment.forecast(DATA, 3), 1e-3, 0.0)
     results["stopped and resumed"] = (stop_and_resume(options).forecast(DATA, 3), 1e-3, 0.0)
-    for name, val in (("val", wave(70, seed=1)[:, :2]), ("tail", None)):
+    seen = wave(400)[:, :2] + 0.1 * np.random.default_rng(2).normal(size=(400, 2))
+    for name, val in (("val", seen[330:]), ("tail", None)):
         refined = KARC("chebyshev", 2, combinations=1, substeps=1, refine_steps=25, filtered=True, max_solves=4)
-        quiet_trainer(**options).fit(refined, TrajectoryDataModule(DATA[:, :2], val, segment_length=50))
+        quiet_trainer(**options).fit(refined, TrajectoryDataModule(seen[:330], val, segment_length=50))
         assert "solver" in refined._method.stages[0]
         results[f"refined, {name}"] = (refined.forecast(DATA[:, :2], 3), refined.fitted_ridge, 0.0)
+    rate = KARC("monomial", 1, 1, 2, readout="periodic", substeps=2, derivatives=2)
+    quiet_trainer(**options).fit(rate, TrajectoryDataModule(DATA, segment_length=50))
+    results["a field's rate"] = (rate.forecast(DATA, 3), rate.fitted_ridge, 0.0)
     return results, trainer.global_rank
 
 

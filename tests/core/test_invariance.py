@@ -193,6 +193,13 @@ def test_a_trend_that_leaves_the_training_range_is_right_or_warned_of(length, sl
     np.testing.assert_allclose(future, series[length:], atol=1e-4)
 
 
+@pytest.mark.parametrize("length", range(300, 321, 3))
+def test_a_swing_that_ends_far_from_where_it_began_is_no_trend(length):
+    series = np.sin(0.3 * np.arange(length) - 2)
+    with warnings.catch_warnings(action="error"):
+        KARC(ridge=1e-9).fit(series).forecast(series, 500)
+
+
 @pytest.mark.parametrize("basis", ["fourier", "chebyshev", "bspline"])
 def test_no_ridge_on_collinear_columns_gives_the_shortest_solution(basis):
     data = np.c_[WAVE, 2 * WAVE, np.ones(601)]

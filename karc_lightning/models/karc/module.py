@@ -12,6 +12,7 @@ from karc_lightning._columns import in_order
 from karc_lightning._trajectories import as_float64, check_measured
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
 from karc_lightning.models.base import ClosedFormForecaster
+from karc_lightning.models.karc.field import FieldKARC
 from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.models.karc.settings import KARCSettings
 from karc_lightning.models.karc.windowed import WindowedKARC
@@ -54,6 +55,7 @@ class KARC(ClosedFormForecaster):
         conserve: True keeps the sum of the state constant in forecasts; weights of its shape keep a weighted sum.
         clip: Keep forecasts within the training range.
         substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
+        derivatives: For a periodic field's rate: the readout is a differential operator of up to this order.
         input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
         differences: See the changes between frames and not the frames, for a state that integrates, like a position.
         refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
@@ -94,6 +96,7 @@ class KARC(ClosedFormForecaster):
         conserve: bool | list[Any] = False,
         clip: bool = False,
         substeps: int | None = None,
+        derivatives: int | None = None,
         input_delays: int | None = None,
         differences: bool = False,
         refine_steps: int | None = None,
@@ -131,6 +134,7 @@ class KARC(ClosedFormForecaster):
             conserve=conserve,
             clip=clip,
             substeps=substeps,
+            derivatives=derivatives,
             input_delays=input_delays,
             differences=differences,
             refine_steps=refine_steps,
@@ -148,7 +152,8 @@ class KARC(ClosedFormForecaster):
             n_basis, options = arguments_of(self.basis)
             self.hparams.update(basis=self.basis.name, n_basis=n_basis, basis_options=plain("basis", options) or None)
         settings = KARCSettings(**self.hparams)
-        return (WindowedKARC if settings.is_windowed else KARCMethod)(settings, self.basis)
+        kind = FieldKARC if settings.derivatives else WindowedKARC if settings.is_windowed else KARCMethod
+        return kind(settings, self.basis)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         # A checkpoint was fitted with the default of any setting that is newer than it.

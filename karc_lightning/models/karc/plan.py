@@ -1,6 +1,6 @@
 """From KARC's settings and a survey of the data to the parts that the method uses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +22,17 @@ from karc_lightning.solvers.primal import PrimalAccumulator
 from karc_lightning.solvers.qr import QRAccumulator
 
 _AUTO_ORDER_2_UP_TO_FEATURES = 2500
+_SHORTEST_CLOSED_GRID = 17
+
+
+def _is_closed(survey: Survey, axis: int) -> bool:
+    """Whether the last point along `axis` repeats the first, as far as a survey shows, and not by mirror symmetry."""
+    figures = torch.stack([survey.low, survey.high, survey.total_change, survey.variance.sqrt()])
+    if figures.shape[axis] < _SHORTEST_CLOSED_GRID:
+        return False
+    ends, beside = ((figures.select(axis, place) - figures.select(axis, -1 - place)).abs().max() for place in (0, 1))
+    rounding = 1e-6 * (survey.high - survey.low).max()
+    return bool(ends <= rounding and beside > 100 * rounding)
 
 
 class KARCPlan(Method):
@@ -48,11 +59,11 @@ class KARCPlan(Method):
         is_polynomial = self.settings.basis in ("monomial", "chebyshev")
         return is_polynomial and self.settings.n_basis == 1 and self.design.orders == [1]
 
-    def _layout(self, state_shape: tuple[int, ...]) -> DenseLayout:
+    def _layout(self, state_shape: tuple[int, ...], closed_axes: Sequence[int] = ()) -> DenseLayout:
         settings, device = self.settings, self.device
         grid_dims = settings.grid_dims or min(len(state_shape), 2)
         if settings.readout == "periodic":
-            return PeriodicLayout(state_shape, device, grid_dims)
+            return PeriodicLayout(state_shape, device, grid_dims, closed_axes)
         if settings.readout == "stencil":
             return StencilLayout(state_shape, device, grid_dims, settings.stencil_radius, settings.boundary)
         return DenseLayout(state_shape, device)
@@ -75,9 +86,9 @@ class KARCPlan(Method):
         combined = (layout.to_frames(states) @ self._combinations(layout)).flatten(0, -2)
         return torch.cat([torch.stack([values.amin(0), values.amax(0)]) for values in (combined, inputs)], 1)
 
-    def new_design(self, survey: Survey, orders: list[int]) -> Design:
+    def new_design(self, survey: Survey, orders: list[int], closed_axes: Sequence[int] = ()) -> Design:
         return Design(
-            self._layout(survey.state_shape),
+            self._layout(survey.state_shape, closed_axes),
             self.basis,
             delays=self.settings.delays,
             stride=self.settings.stride,
@@ -127,6 +138,8 @@ class KARCPlan(Method):
             "none" if settings.scaling == "none" else "coordinate", survey.side_low, survey.side_high
         )
         choices = {"solver": solver, "orders": design.orders, "side": vars(side), "drift": self._drift(survey, scaling)}
+        if isinstance(design.layout, PeriodicLayout):
+            choices["closed_axes"] = [axis for axis in range(-len(design.layout.grid), 0) if _is_closed(survey, axis)]
         return choices | {"specimen": specimen(self.basis)}
 
     def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
@@ -153,7 +166,7 @@ class KARCPlan(Method):
                 f"This model was fitted with another basis than the one now named {settings.basis!r}. "
                 "Import the class as it was defined then, or fit again."
             )
-        self.design = self.new_design(survey, self.planned["orders"])
+        self.design = self.new_design(survey, self.planned["orders"], self.planned.get("closed_axes", ()))
         layout = self.design.layout
         drift = None if self.planned["drift"] is None else layout.to_frames(self.planned["drift"])
         low, high = (layout.to_frames(scaling.apply(bound)) for bound in (survey.low, survey.high))
@@ -186,7 +199,7 @@ class KARCPlan(Method):
         sizes = zip(reversed(weights.shape), reversed(half_range.shape), strict=False)
         if weights.ndim > half_range.ndim or any(size not in (1, full) for size, full in sizes):
             raise ValueError(
-                f"conserve has shape {tuple(weights.shape)}. Give weights that broadcast to {layout.state_shape}."
+                f"conserve has shape {tuple(weights.shape)}. Give weights that broadcast to {self.survey.state_shape}."
             )
         direction = layout.to_frames(weights * half_range)
         return direction / direction.norm()

@@ -60,6 +60,7 @@ class KARCSettings(FitSettings):
     conserve: bool | list[Any]
     clip: bool
     substeps: int | None
+    derivatives: int | None
     input_delays: int | None
     differences: bool
     refine_steps: int | None
@@ -85,6 +86,7 @@ class KARCSettings(FitSettings):
         self.noise = real_number("noise", self.noise, allow_zero=True)
         self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
         self.refine_steps = _count("refine_steps", self.refine_steps)
+        self.derivatives = _count("derivatives", self.derivatives)
         self.max_solves = whole_number("max_solves", self.max_solves, minimum=0)
         self.differences, self.filtered = flag("differences", self.differences), flag("filtered", self.filtered)
         if isinstance(self.combinations, int | np.integer):
@@ -120,9 +122,14 @@ class KARCSettings(FitSettings):
     @property
     def is_windowed(self) -> bool:
         """Whether any of the parts for measured data is in use."""
+        is_dense_rate = self.substeps and not self.derivatives
         return any(
-            (self.substeps, self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt)
+            (is_dense_rate, self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt)
         )
+
+    @property
+    def has_linear_term(self) -> bool:
+        return self.basis in ("monomial", "chebyshev") and (not isinstance(self.order, list) or 1 in self.order)
 
     @property
     def on_grid(self) -> bool:
@@ -138,10 +145,16 @@ class KARCSettings(FitSettings):
         return not self.on_grid and self.stages == 1 and self.rank is None and self.linear_memory
 
     def _check_together(self) -> None:
-        has_linear_term = self.basis in ("monomial", "chebyshev") and (
-            not isinstance(self.order, list) or 1 in self.order
-        )
+        is_plain = self.delays == self.stages == 1 and self.linear_memory and self.intercept != "local"
         conflicts = {
+            "derivatives needs readout='periodic', substeps, delays=1 and stages=1, without noise, intercept='local', "
+            "linear_memory=False or solver='primal'.": bool(self.derivatives)
+            and not (
+                self.readout == "periodic" and self.substeps and is_plain and not self.noise and self.solver != "primal"
+            ),
+            "With readout='periodic', a rate needs derivatives. Pass derivatives=4, or the order of the equation.": (
+                self.readout == "periodic" and bool(self.substeps) and not self.derivatives
+            ),
             "substeps, input_delays, differences, refine_steps, filtered and learnt combinations need readout='dense', "
             "stages=1 and linear_memory=True, without rank, conserve or solver='dual'.": self.is_windowed
             and (not self._is_one_dense_readout or self.conserve is not False or self.solver == "dual"),
@@ -164,7 +177,7 @@ class KARCSettings(FitSettings):
                 self.readout == "stencil" and self.intercept == "local"
             ),
             "linear_memory=False drops the linear term, so it needs basis='monomial' or 'chebyshev' and order 1 among "
-            "the orders.": not self.linear_memory and not has_linear_term,
+            "the orders.": not self.linear_memory and not self.has_linear_term,
         }
         for message, applies in conflicts.items():
             if applies:
