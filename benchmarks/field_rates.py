@@ -1,4 +1,4 @@
-"""`tune` on 150 frames of periodic PDEs that others simulated, with and without a rate, scored over 100 more.
+"""`tune` on 150 frames of periodic PDEs that others simulated, scored over 100 more.
 
 python benchmarks/field_rates.py OUT.json [KS.mat]
 
@@ -52,12 +52,16 @@ def score(frames: np.ndarray) -> dict[str, Any]:
     """Relative L2 errors over `STEPS` frames, from each of the `STARTS` frames at the end of the training data on."""
     first = len(frames) - STEPS - STARTS + 1
     model = tune(frames[:first], budget_seconds=SECONDS, clock=time.process_time)
-    errors: dict[str, list[float]] = {"karc": [], "persistence": []}
-    for start in range(first, first + STARTS):
-        truth = frames[start : start + STEPS]
-        future = quietly(model)(torch.tensor(frames[:start]), STEPS, None).numpy()
-        for name, values in {"karc": future, "persistence": frames[start - 1]}.items():
-            errors[name].append(float(np.nan_to_num(np.linalg.norm(values - truth) / np.linalg.norm(truth), nan=1e300)))
+    past = model.history_length
+    windows = np.stack([frames[start - past : start + STEPS] for start in range(first, first + STARTS)])
+    truth, errors = windows[:, past:].reshape(STARTS, STEPS, -1), {}
+    forecasts = {
+        "karc": quietly(model)(torch.tensor(windows[:, :past]), STEPS, None).numpy(),
+        "persistence": windows[:, past - 1, None],
+    }
+    for name, values in forecasts.items():
+        missed = np.linalg.norm(values.reshape(*values.shape[:2], -1) - truth, axis=(1, 2))
+        errors[name] = np.nan_to_num(missed / np.linalg.norm(truth, axis=(1, 2)), nan=1e300).tolist()
     return errors | {"settings": model.attachments["tuning"]["settings"]}
 
 

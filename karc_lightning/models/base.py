@@ -179,7 +179,10 @@ class ClosedFormForecaster(Forecaster):
         self._training_reader = self._reader(self.trainer.train_dataloader, "training")
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        self.optimizers().step()  # type: ignore[union-attr]  # Counts the step; ModelCheckpoint skips step 0.
+        # ModelCheckpoint skips step 0, so count one. Stepping the stand-in optimizer would upset a gradient scaler.
+        steps = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        steps.increment_ready()
+        steps.increment_completed()
         if self._run is not None and not self.is_fitted and self._run.batches_in_pass == batch_idx:
             with torch.no_grad():
                 self._run.add(self._training_reader.read(batch))

@@ -10,6 +10,7 @@ import torch
 from core_reference import henon, noise, quiet_trainer
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import MixedPrecision
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from karc_datamodules import TrajectoryDataModule
@@ -158,3 +159,11 @@ def test_scaling_never_sees_the_validation_data():
 def test_fit_writes_no_files():
     small().fit(DATA)
     assert list(Path().iterdir()) == []
+
+
+def test_a_gradient_scaler_as_on_a_gpu_changes_nothing():
+    series, model = np.sin(0.3 * np.arange(200)), KARC(ridge=1e-6)
+    trainer = quiet_trainer(plugins=[MixedPrecision("16-mixed", "cpu", scaler=torch.amp.GradScaler("cpu"))])
+    trainer.fit(model, TrajectoryDataModule(series, segment_length=50))
+    assert trainer.global_step == trainer.num_training_batches
+    np.testing.assert_allclose(model.forecast(series, 9), KARC(ridge=1e-6).fit(series).forecast(series, 9), atol=1e-8)

@@ -134,7 +134,8 @@ class FieldKARC(KARCMethod):
 
     def _pairs(self, start: Tensor, end: Tensor, inputs: Tensor) -> _Pairs:
         layout = self.design.layout
-        return _Pairs(*(layout.lift(layout.to_frames(one)) for one in (start, end)), inputs if inputs.numel() else None)
+        start, end = (layout.lift(layout.to_frames(one)) for one in (start, end))
+        return _Pairs(start, end, inputs if inputs.numel() else None)
 
     # The closed-form pass: one summary for each wavenumber, tied together in the solve.
 
