@@ -84,14 +84,17 @@ class Judge:
     stops_early: bool = False
     free_runs: Sequence[Rollouts] = ()
     first_steps: int = _FIRST_STEPS
+    jolted_runs: Sequence[Rollouts] = ()
+    """Free runs under other inputs than were recorded. They have no truth, but must not diverge."""
 
     @property
     def is_driven(self) -> bool:
         return bool(self.rollouts.inputs.shape[2])
 
     def diverges(self, forecasting: Forecasting) -> bool:
-        """Whether any of the `free_runs` does."""
-        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in self.free_runs)
+        """Whether any free run does."""
+        runs = (*self.free_runs, *self.jolted_runs)
+        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in runs)
 
     def __call__(self, forecasting: Forecasting) -> Score:
         score = self._score(forecasting)

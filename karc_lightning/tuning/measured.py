@@ -25,6 +25,7 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
         kinked = replace(replace(base, **splines), degree=1, n_basis=24)
         integrating = (kinked, replace(base, order=3), replace(base, family="linear"))
         return [
+            *[replace(kinked, delays=1, differences=True)] * split.integrates,
             *(replace(one, delays=shorter.delays, differences=True) for one in integrating if split.integrates),
             replace(base, order=3),
             replace(base, directions=4, delays=base.delays + 2, input_delays=_LONG_MEMORY, **splines),

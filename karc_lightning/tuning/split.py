@@ -1,6 +1,7 @@
 """The bounded stretch of the data that a search fits on, and the rollouts that it is scored on."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -19,6 +20,7 @@ _MOST_STARTS = 48
 _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 _FREE_RUN_VALUES = 2**24
+_JOLT_FRAMES = 25
 _LAGS, _WEAKEST_RETURN, _MOST_COLUMNS = 3, 3.0, 16
 
 
@@ -41,6 +43,12 @@ def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
         if n * weights[0].abs() >= _WEAKEST_RETURN * (1 - weights[1 : _LAGS + 1].sum()).abs():
             return False
     return True
+
+
+def _jolted(run: Rollouts, size: torch.Tensor) -> Rollouts:
+    """`run` with pulses added to its inputs: up, off, down, off."""
+    quarters = torch.arange(run.inputs.shape[1], device=size.device) // _JOLT_FRAMES
+    return replace(run, inputs=run.inputs + size * size.new_tensor([0, 1, 0, -1])[quarters % 4, None])
 
 
 class Split:
@@ -122,6 +130,9 @@ class Split:
         # A driven forecast does not fail in time, so its error counts, whether or not a horizon was named.
         fixed = horizon is not None or self.n_inputs > 0
         self.judge = Judge(self.rollouts, yardstick, fixed_horizon=fixed, stops_early=True, free_runs=free_runs)
+        if self.integrates:  # It was probably recorded under feedback, whose smooth inputs hide an unstable model.
+            size_of_jolts = (longest.inputs.amax(0) - longest.inputs.amin(0)) / 2
+            self.judge.jolted_runs = [_jolted(run, size_of_jolts) for run in free_runs]
 
     def independent_starts(self, score: Score) -> float:
         """How many independent observations the starts amount to, for a model that scores `score`."""

@@ -13,7 +13,7 @@ from karc_lightning.bench.noise import run as noise_bench
 from karc_lightning.bench.noise.systems import SYSTEMS
 from karc_lightning.cli.main import main
 from karc_lightning.tuning.refining import refit
-from karc_lightning.tuning.split import _integrates
+from karc_lightning.tuning.split import Split, _integrates
 
 
 def search(train, trials, **options):
@@ -61,6 +61,17 @@ def cart(n, spring, seed=0):
 def test_only_a_state_that_nothing_draws_back_counts_as_integrating(spring, seed):
     position, push = cart(4000, spring, seed)
     assert _integrates(torch.tensor(position), torch.tensor(push)) == (spring == 0)
+
+
+@pytest.mark.parametrize("spring", [0, 1])
+def test_only_an_integrating_state_must_also_survive_pulses(spring):
+    position, push = cart(2000, spring)
+    judge = Split(Trajectories(position, push, name="train"), None, horizon=50, most_frames=2000, max_history=5).judge
+
+    def fails_on_new_inputs(history, steps, inputs):
+        return history[:, -1:].expand(-1, steps) + 1e9 * (inputs.max() > push.max())
+
+    assert judge.diverges(fails_on_new_inputs) == (spring == 0)
 
 
 def test_a_free_position_is_forecast_far_outside_its_training_range():
