@@ -20,7 +20,7 @@ _MOST_STARTS = 48
 _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 _FREE_RUN_VALUES = 2**24
-_JOLT_FRAMES = 25
+_JOLT_FRAMES, _SMOOTH_INPUTS = 25, 0.2
 _LAGS, _WEAKEST_RETURN, _MOST_COLUMNS = 3, 3.0, 16
 
 
@@ -130,7 +130,8 @@ class Split:
         # A driven forecast does not fail in time, so its error counts, whether or not a horizon was named.
         fixed = horizon is not None or self.n_inputs > 0
         self.judge = Judge(self.rollouts, yardstick, fixed_horizon=fixed, stops_early=True, free_runs=free_runs)
-        if self.integrates:  # It was probably recorded under feedback, whose smooth inputs hide an unstable model.
+        # Such a state is often recorded under feedback, whose smooth inputs hide an unstable model.
+        if self.integrates and (longest.inputs.diff(dim=0).std(0) <= _SMOOTH_INPUTS * longest.inputs.std(0)).all():
             size_of_jolts = (longest.inputs.amax(0) - longest.inputs.amin(0)) / 2
             self.judge.jolted_runs = [_jolted(run, size_of_jolts) for run in free_runs]
 

@@ -112,7 +112,8 @@ class Strategy:
         """The best trial of each candidate but the plain linear ones, best first."""
         others = [one for one in self._search.trials if one.candidate.family != "linear" or one.candidate.refined]
         latest = {trial.candidate: trial for trial in sorted(others, key=merit, reverse=True)}
-        is_jolted = self._search.split.integrates  # Clipping mends other divergence, but cannot hold a free level.
+        # Clipping mends other divergence, but cannot hold a free level.
+        is_jolted = bool(self._search.split.judge.jolted_runs)
         return sorted(latest.values(), key=lambda trial: (is_jolted and trial.diverges, merit(trial)))
 
     def _grown(self, trial: Trial, factor: float) -> Candidate:

@@ -47,9 +47,10 @@ def test_a_driven_system_gets_a_longer_memory_within_max_history():
     assert (future - level[4000:]).std() < 0.02 * level.std()
 
 
-def cart(n, spring, seed=0):
+def cart(n, spring, seed=0, smoothing=1):
     """A position that a force drives against drag, and perhaps against a spring."""
     push, position, speed = np.random.default_rng(seed).normal(size=(n, 1)), np.zeros(n), 0.0
+    push = np.convolve(push[:, 0], np.ones(smoothing) / smoothing**0.5, "same")[:, None]
     for t in range(n - 1):
         speed += 0.1 * (push[t, 0] - speed - np.tanh(3 * speed) - spring * position[t])
         position[t + 1] = position[t] + speed
@@ -63,15 +64,15 @@ def test_only_a_state_that_nothing_draws_back_counts_as_integrating(spring, seed
     assert _integrates(torch.tensor(position), torch.tensor(push)) == (spring == 0)
 
 
-@pytest.mark.parametrize("spring", [0, 1])
-def test_only_an_integrating_state_must_also_survive_pulses(spring):
-    position, push = cart(2000, spring)
+@pytest.mark.parametrize(("spring", "smoothing"), [(0, 200), (0, 1), (1, 200)])
+def test_only_an_integrating_state_under_smooth_inputs_must_also_survive_pulses(spring, smoothing):
+    position, push = cart(2000, spring, smoothing=smoothing)
     judge = Split(Trajectories(position, push, name="train"), None, horizon=50, most_frames=2000, max_history=5).judge
 
     def fails_on_new_inputs(history, steps, inputs):
         return history[:, -1:].expand(-1, steps) + 1e9 * (inputs.max() > push.max())
 
-    assert judge.diverges(fails_on_new_inputs) == (spring == 0)
+    assert judge.diverges(fails_on_new_inputs) == (spring == 0 and smoothing > 1)
 
 
 def test_a_free_position_is_forecast_far_outside_its_training_range():
