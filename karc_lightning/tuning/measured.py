@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from karc_lightning.tuning.candidates import Candidate, Space
-from karc_lightning.tuning.split import Split
+from karc_lightning.tuning.split import MOST_CHANNELS, Split
 
-MOST_CHANNELS = 16
 _LONG_MEMORY = 30
 _SMOOTH_CHANGE, _TELLING_CHANGE = 0.5, 0.2
 

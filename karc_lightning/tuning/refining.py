@@ -68,9 +68,8 @@ def refit(model: KARC, data: Trajectories, **changes: Any) -> KARC:
     data = data.select(data.spans, longer_than=model.history_length)
     samples = sum(data.lengths) - len(data.lengths) * model.history_length
     ridge = model.fitted_ridge * samples / model.n_samples  # λ stands beside a sum over the samples.
-    if model._method.is_refined and isinstance(
-        model._method, WindowedKARC
-    ):  # Starting over would lose the solves that were made.
+    if isinstance(model._method, WindowedKARC) and model._method.is_refined:
+        # Starting over would lose the solves that were made.
         extended = copy.deepcopy(model)
         method, extended.attachments = extended._method, {}
         assert isinstance(method, WindowedKARC)

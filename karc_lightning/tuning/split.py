@@ -21,7 +21,9 @@ _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 _FREE_RUN_VALUES = 2**24
 _JOLT_FRAMES, _SMOOTH_INPUTS = 25, 0.2
-_LAGS, _WEAKEST_RETURN, _MOST_COLUMNS = 3, 3.0, 16
+_LAGS, _WEAKEST_RETURN = 3, 3.0
+MOST_CHANNELS = 16
+"""The widest state that the search treats as measured data."""
 
 
 def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
@@ -31,7 +33,7 @@ def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
     the slowest return fits into the record.
     """
     states, n = states.reshape(len(states), -1), len(states) - _LAGS - 1
-    if not inputs.shape[1] or states.shape[1] > _MOST_COLUMNS or n < 10 * _LAGS * (inputs.shape[1] + 1):
+    if not inputs.shape[1] or states.shape[1] > MOST_CHANNELS or n < 10 * _LAGS * (inputs.shape[1] + 1):
         return False
     for column in states.T:
         changes = column.diff()

@@ -13,6 +13,7 @@ import optuna
 from karc_lightning.tuning import measured
 from karc_lightning.tuning.candidates import LINEAR_DELAYS, Candidate
 from karc_lightning.tuning.search import Search, Trial, merit
+from karc_lightning.tuning.split import MOST_CHANNELS
 
 # The largest shares of the time budget for one trial.
 _RECIPE_SHARE = 0.08
@@ -197,7 +198,7 @@ class Strategy:
 
     def _refined_recipes(self, *, filtered: bool) -> None:
         search, space = self._search, self._search.space
-        if space.channels > measured.MOST_CHANNELS or search.split.n_frames < _FEWEST_FRAMES_TO_REFINE:
+        if space.channels > MOST_CHANNELS or search.split.n_frames < _FEWEST_FRAMES_TO_REFINE:
             return
         began = search.budget.spent
         recipes = measured.recipes(space, search.split, filtered=filtered)

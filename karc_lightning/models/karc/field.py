@@ -124,9 +124,7 @@ class FieldKARC(KARCMethod):
     def _features(self, spectra: Tensor, inputs: Tensor | None) -> Tensor:
         """The spectra of all the features but the channels themselves. The last is the constant."""
         layout = self.design.layout
-        responses = self.basis(self.side.append_to(layout.lower(spectra), inputs)).flatten(-2)
-        if self.design.frame_products:
-            responses = self.design.frame_products[responses.shape[-1]](responses)
+        responses = self._pointwise(self.side.append_to(layout.lower(spectra), inputs))
         constant = self.intercept.expand(-1, spectra.shape[1], 1)
         if not len(self._nonlinear):
             return constant

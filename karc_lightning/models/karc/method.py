@@ -47,10 +47,13 @@ class KARCMethod(KARCPlan):
         return self._respond(self.side.append_to(frames, inputs))
 
     def _respond(self, coordinates: Tensor) -> Tensor:
+        return self.design.layout.lift(self._pointwise(coordinates))
+
+    def _pointwise(self, coordinates: Tensor) -> Tensor:
         responses = self.basis(coordinates).flatten(-2)
         if self.design.frame_products:  # A periodic readout multiplies within a frame, before its FFT.
             responses = self.design.frame_products[responses.shape[-1]](responses)
-        return self.design.layout.lift(responses)
+        return responses
 
     # 4. Products: of up to R responses in a row, which is what couples the coordinates.
 
