@@ -13,6 +13,6 @@ model:
     combinations: [[1, -1, 0]]
     noise: 3.0e-7
     solver: qr
-    ridge: 1.0e-11
+    ridge: auto
 data:
   class_path: karc_datamodules.DoubleScrollDataModule

@@ -11,7 +11,8 @@ model:
     stages: 3
     linear_memory: false
     solver: qr
-    ridge: 3.0e-11
+    ridge: auto
+    validation_steps: 150
 data:
   class_path: karc_datamodules.KuramotoSivashinskyDataModule
   init_args: {domain_extent: 200, n_train: 10000}

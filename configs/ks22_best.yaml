@@ -11,6 +11,7 @@ model:
     stages: 3
     linear_memory: false
     solver: qr
-    ridge: 4.0e-11
+    ridge: auto
+    validation_steps: 600
 data:
   class_path: karc_datamodules.KuramotoSivashinskyDataModule

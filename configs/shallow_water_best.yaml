@@ -13,7 +13,8 @@ model:
     boundary: walls
     conserve: true
     solver: primal
-    ridge: 1.0e-6
+    ridge: auto
+    validation_steps: 300
 data:
   class_path: karc_datamodules.ShallowWaterDataModule
-  init_args: {horizon: 2000}
+  init_args: {horizon: 2000, other_bumps: true}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ _PERFECT_NMSE, _WORST_NMSE = 1e-32, 1e4
 _VALID_ERROR, _USELESS_ERROR, _BLOWN_UP_ERROR = 0.1, 0.8, 3.0
 _CHANCE_SKILL = 4.0
 _LATE_WEIGHT = 0.1
-_FREE_RUN_WEIGHT = 0.25
+_FREE_RUN_WEIGHT, _JOLT_WEIGHT = 0.25, 0.2
 _FIRST_STEPS = 128
 _SMALLEST_CLEAR_GAIN = 0.05
 
@@ -85,7 +85,9 @@ class Judge:
     free_runs: Sequence[Rollouts] = ()
     first_steps: int = _FIRST_STEPS
     jolted_runs: Sequence[Rollouts] = ()
-    """Free runs under other inputs than were recorded. They have no truth, but must not diverge."""
+    """Free runs with brief pulses added, which cancel. Straying from their `truth` counts as a small error."""
+    has_reference: bool = False
+    """Whether that truth is a model's response to the pulses, and no longer the run that was recorded without them."""
 
     @property
     def is_driven(self) -> bool:
@@ -99,10 +101,21 @@ class Judge:
     def __call__(self, forecasting: Forecasting) -> Score:
         score = self._score(forecasting)
         if self.is_driven and self.fixed_horizon and self.free_runs:
-            squared = [self.yardstick.squared_errors(run.forecast(forecasting), run.truth) for run in self.free_runs]
-            nmse = torch.cat([one.flatten() for one in squared]).clamp(_PERFECT_NMSE, _WORST_NMSE).mean()
-            score.value += _FREE_RUN_WEIGHT * (math.log(nmse) / 2 - score.value)
+            score.value += _FREE_RUN_WEIGHT * (math.log(self._nmse(forecasting, self.free_runs)) / 2 - score.value)
+        if self.jolted_runs:
+            strayed = _JOLT_WEIGHT**2 * self._nmse(forecasting, self.jolted_runs)
+            score.value = math.log(math.exp(2 * score.value) + strayed) / 2
         return score
+
+    def take_as_reference(self, forecasting: Forecasting) -> None:
+        self.has_reference = True
+        self.jolted_runs = [
+            replace(run, states=torch.cat([run.history, run.forecast(forecasting)], 1)) for run in self.jolted_runs
+        ]
+
+    def _nmse(self, forecasting: Forecasting, runs: Sequence[Rollouts]) -> float:
+        squared = [self.yardstick.squared_errors(run.forecast(forecasting), run.truth).flatten() for run in runs]
+        return float(torch.cat(squared).clamp(_PERFECT_NMSE, _WORST_NMSE).mean())
 
     def _score(self, forecasting: Forecasting) -> Score:
         steps = self.first_steps if self.stops_early and not self.fixed_horizon else self.rollouts.horizon

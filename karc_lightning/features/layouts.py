@@ -48,9 +48,16 @@ class DenseLayout:
 
 
 class GridLayout(DenseLayout):
-    """Frames are `(M, sites, channels)`, for states `(*channels, *grid)`."""
+    """Frames are `(M, sites, channels)`, for states `(*channels, *grid)`.
 
-    def __init__(self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int) -> None:
+    Along its `closed_axes`, counted from the end, a state lists its first point again. Frames go without the repeat.
+    """
+
+    def __init__(
+        self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int, closed_axes: Sequence[int]
+    ) -> None:
+        self._closed_axes = closed_axes
+        state_shape = tuple(size - (axis in closed_axes) for axis, size in enumerate(state_shape, -len(state_shape)))
         super().__init__(state_shape, device)
         if not 1 <= grid_dims <= len(state_shape):
             raise ValueError(
@@ -62,40 +69,29 @@ class GridLayout(DenseLayout):
         self.channels //= self.sites
 
     def to_frames(self, states: Tensor) -> Tensor:
+        for axis in self._closed_axes:
+            states = states.narrow(axis, 0, self.state_shape[axis])
         return states.reshape(-1, self.channels, self.sites).mT
 
     def to_states(self, frames: Tensor) -> Tensor:
-        return frames.mT.reshape(-1, *self.state_shape)
+        states = frames.mT.reshape(-1, *self.state_shape)
+        for axis in self._closed_axes:
+            states = torch.cat([states, states.narrow(axis, 0, 1)], axis)
+        return states
 
 
 class PeriodicLayout(GridLayout):
-    """A circular convolution: one complex regression per wavenumber of the orthonormal FFT.
-
-    Along its `closed_axes`, counted from the end, a state lists its first point again. Frames go without the repeat.
-    """
+    """A circular convolution: one complex regression per wavenumber of the orthonormal FFT."""
 
     dtype = torch.complex128
 
     def __init__(
         self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int, closed_axes: Sequence[int] = ()
     ) -> None:
-        self._closed_axes = closed_axes
-        sizes = (size - (axis in closed_axes) for axis, size in enumerate(state_shape, -len(state_shape)))
-        super().__init__(tuple(sizes), device, grid_dims)
+        super().__init__(state_shape, device, grid_dims, closed_axes)
         self._spectrum = (*self.grid[:-1], self.grid[-1] // 2 + 1)
         self._axes = tuple(range(1, grid_dims + 1))
         self.groups = math.prod(self._spectrum)
-
-    def to_frames(self, states: Tensor) -> Tensor:
-        for axis in self._closed_axes:
-            states = states.narrow(axis, 0, self.state_shape[axis])
-        return super().to_frames(states)
-
-    def to_states(self, frames: Tensor) -> Tensor:
-        states = super().to_states(frames)
-        for axis in self._closed_axes:
-            states = torch.cat([states, states.narrow(axis, 0, 1)], axis)
-        return states
 
     def lift(self, responses: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(responses.unflatten(1, self.grid), dim=self._axes, norm="ortho")
@@ -123,9 +119,15 @@ class StencilLayout(GridLayout):
     """
 
     def __init__(
-        self, state_shape: tuple[int, ...], device: torch.device, grid_dims: int, radius: int, boundary: str
+        self,
+        state_shape: tuple[int, ...],
+        device: torch.device,
+        grid_dims: int,
+        radius: int,
+        boundary: str,
+        closed_axes: Sequence[int] = (),
     ) -> None:
-        super().__init__(state_shape, device, grid_dims)
+        super().__init__(state_shape, device, grid_dims, closed_axes)
         side = 2 * radius + 1
         if min(self.grid) < side:
             raise ValueError(

@@ -36,6 +36,13 @@ class Products:
             return levels[-1]
         return torch.cat([levels[order - 1] for order in self.orders], -1)
 
+    def of_rows(self, values: Tensor) -> Tensor:
+        """`(width, ...)` to `(size, ...)`, which is the faster way for a few large fields."""
+        levels = [values]
+        for parent, last in self._factors:
+            levels.append(levels[-1].index_select(0, parent).mul_(values.index_select(0, last)))
+        return torch.cat([levels[order - 1] for order in self.orders])
+
     def _levels(self, values: Tensor, highest: int) -> list[Tensor]:
         if highest == 1:
             return [values]

@@ -1,4 +1,4 @@
-"""First guesses for learnt combinations: the directions along which a linear model's errors are most curved."""
+"""Directions in the data: those of most variance, and those along which a linear model's errors are most curved."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,21 @@ from karc_lightning.bases import Chebyshev
 _DEGREE = 5
 _FAINTEST = 1e-7
 _NEWEST_VALUES = 8
+
+
+def principal_components(frames: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The matrix and the offset that take `frames` `(N, size)` to their leading components, the first within [-1, 1].
+
+    They share one scale, so that λ holds the faint ones back the most.
+    """
+    centred = frames - (mean := frames.mean(0))
+    if len(frames) < frames.shape[1]:
+        axes = centred.T @ torch.linalg.eigh(centred @ centred.T).eigenvectors[:, -count:]
+    else:
+        axes = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -count:]
+    axes = torch.nn.functional.normalize(axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign(), dim=0)
+    axes /= (centred @ axes).abs().max().clamp(min=1e-12)
+    return axes, -mean @ axes
 
 
 def _residual(columns: Tensor, targets: Tensor) -> Tensor:

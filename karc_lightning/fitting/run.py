@@ -19,7 +19,7 @@ from karc_lightning.fitting.series import Mark, Tail, fingerprint, join_series, 
 from karc_lightning.fitting.survey import Survey, merge_surveys
 
 _MOST_VALIDATION_STARTS = 64
-_LONGEST_TAIL_HORIZON = 400
+_LONGEST_TAIL_HORIZON = _FIRST_STEPS = 400
 _RELATIVE_RIDGE_WITHOUT_VALIDATION = 1e-8
 
 
@@ -185,7 +185,11 @@ class FitRun:
         self._ranks.merge_into_first(self._accumulator)
         if self._ranks.rank == 0 and self._is_last_stage:
             self._method.statistics = self._accumulator  # Before solving, so that a λ that fails loses nothing.
-        judge = Judge(self._rollouts, self._method.yardstick) if self._rollouts else None
+        judge = (
+            Judge(self._rollouts, self._method.yardstick, stops_early=True, first_steps=_FIRST_STEPS)
+            if self._rollouts
+            else None
+        )
         solution = self._ranks.on_first(lambda: self._solve([segment for _, segment in held], judge))
         readouts, ridge, scores, self.holdout_forecasts = solution
         passes = (self._batches_without_tail if held else self._batches), self._batches

@@ -17,7 +17,7 @@ from karc_lightning._memory import GB, available_bytes, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:

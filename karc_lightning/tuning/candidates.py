@@ -26,6 +26,8 @@ _SHRINKING = {
     "learnt": [("directions", 2), ("n_basis", 6), ("input_delays", 12), ("directions", 1)],
     "periodic": [("delays", 3), ("stages", 1), ("n_basis", 2), ("delays", 1), ("n_basis", 1)],
     "rate": [("substeps", 1), ("order", 2)],
+    "stencil rate": [("substeps", 1), ("radius", 1), ("order", 2)],
+    "reduced": [("directions", 2), ("delays", 1)],
     "stencil": [("delays", 2), ("stages", 1), ("radius", 1), ("n_basis", 1), ("delays", 1)],
 }
 """What each family gives up to get smaller, in order, and down to what."""
@@ -36,8 +38,8 @@ class Candidate:
     """A point of the search space. Each family reads only the fields that concern it."""
 
     family: str
-    """Dense readouts: "linear", "polynomial", "products", "additive", "projections", "learnt".
-    Shared: "periodic", "stencil", and "rate", which is periodic."""
+    """Dense readouts: "linear", "polynomial", "products", "additive", "projections", "learnt", "reduced".
+    Shared: "periodic", "stencil", "stencil rate", and "rate", which is periodic."""
     delays: int = 1
     order: int = 2
     stride: int = 1
@@ -53,7 +55,7 @@ class Candidate:
     lookahead: int = 64
     """The length of the rollouts that choose λ."""
     directions: int = 20
-    """How many combinations a model expands: random ones for "projections", or "learnt" ones."""
+    """How many combinations a model expands: random "projections", "learnt" ones, or "reduced" components."""
     radius: int = 2
     boundary: str = "walls"
     linear_memory: bool = True
@@ -66,16 +68,20 @@ class Candidate:
     differences: bool = False
     degree: int = 3
 
+    @property
+    def is_field_rate(self) -> bool:
+        return self.family.endswith("rate")
+
     def resized(self, direction: int) -> "Candidate":
         """The next larger (1) or smaller (-1) model of this kind; the same one if there is none.
 
         Clean data, which is what `precise` is for, gains from a finer basis, and noisy data from a longer memory.
         """
-        if self.family == "rate" and direction > 0:
+        if self.is_field_rate and direction > 0:
             return replace(self, substeps=min(2 * self.substeps, _MOST_SUBSTEPS))
         if self.family == "polynomial" and 2 <= self.order + direction <= _HIGHEST_ORDER:
             return replace(self, order=self.order + direction)
-        if self.family == "projections" and direction > 0:
+        if self.family in ("projections", "reduced") and direction > 0:
             return replace(self, directions=self.directions + 1 + self.directions // 8)
         by_basis = self.precise and self.family in ("products", "additive")
         if by_basis and self.n_basis + direction > 4:
@@ -91,9 +97,19 @@ class Candidate:
 class Space:
     """The candidates that suit states spanning `ranges` `(*state)`, and a history of at most `longest_history`."""
 
-    def __init__(self, ranges: np.ndarray, *, n_inputs: int, longest_history: int, horizon: int) -> None:
+    def __init__(
+        self,
+        ranges: np.ndarray,
+        *,
+        n_inputs: int,
+        longest_history: int,
+        horizon: int,
+        season: int | None,
+        n_frames: int,
+    ) -> None:
         state_shape, self._ranges = ranges.shape, np.where(ranges > 0, ranges, np.inf).reshape(-1)
         self._width, self._longest_history = math.prod(state_shape) + n_inputs, longest_history
+        self._season, self._most_components = season, max(1, min(ranges.size, n_frames // 4))
         self.channels, self.n_inputs = math.prod(state_shape), n_inputs
         self._piece = min(max(horizon, _SHORTEST_PIECE), _LONGEST_PIECE) if n_inputs else _SHORTEST_PIECE
         long_axes = [size >= _SHORTEST_GRID for size in state_shape]
@@ -103,6 +119,7 @@ class Space:
         self.families += ["polynomial", "products"] * (self._width <= 4 * _FEW_COORDINATES)
         self.families += ["projections"] * (int((ranges > 0).sum()) >= 2 and ranges.size <= _FEW_COORDINATES)
         self.families += ["periodic", "stencil"] * is_field
+        self.families += ["reduced"] * (ranges.size > _FEW_COORDINATES)
 
     def distributions(self) -> dict[str, BaseDistribution]:
         """Optuna's view of `Candidate`."""
@@ -135,6 +152,8 @@ class Space:
         moved = {name: min(max(getattr(candidate, name), one.low), one.high) for name, one in ranges.items()}  # type: ignore[attr-defined]
         if candidate.family == "linear":
             moved["stride"] = 1
+        elif candidate.family == "reduced":
+            moved["directions"] = min(moved["directions"], self._most_components)
         elif candidate.family == "products":
             moved["order"] = min(moved["order"], 4)
         moved["differences"] = candidate.differences and self._longest_history > 1
@@ -149,14 +168,13 @@ class Space:
         """The arguments of `KARC`, but for λ and the solver. Those left at their defaults are left out."""
         one, family = candidate, candidate.family
         settings: dict[str, Any] = {"basis": "monomial", "n_basis": 1, "delays": one.delays, "order": 1}
-        if family == "rate":
-            rate = {"order": one.order, "substeps": one.substeps, "derivatives": one.derivatives}
-            return (
-                settings
-                | rate
-                | {"readout": "periodic", "grid_dims": self._grid_dims}
-                | ({"clip": True} if one.clip else {})
-            )
+        if one.is_field_rate:
+            settings |= {"order": one.order, "substeps": one.substeps, "grid_dims": self._grid_dims}
+            if family == "rate":
+                settings |= {"readout": "periodic", "derivatives": one.derivatives}
+            else:
+                settings |= {"readout": "stencil", "stencil_radius": one.radius, "boundary": one.boundary}
+            return settings | ({"clip": True} if one.clip else {})
         if family in ("polynomial", "products"):
             settings["order"] = one.order
         if family not in ("linear", "polynomial"):
@@ -169,6 +187,8 @@ class Space:
                 settings["basis_options"] = {"degree": one.degree}
             if n_basis > 1 and one.stages > 1:
                 settings["stages"] = one.stages
+        if family == "reduced":
+            settings["components"] = one.directions
         if family == "projections":
             # The same first directions for every candidate, so that a larger one holds the smaller.
             directions = np.random.default_rng(0).normal(size=(one.directions, len(self._ranges))) / self._ranges
@@ -234,13 +254,18 @@ class Space:
         )
         recipes = [*map(self._sized, dense), additive, fine]
         recipes[3:3] = [layered, replace(layered, n_basis=8, stages=3)]
+        # An observed field has no symmetry, and more points than frames. Its memory should span its daily cycle.
+        reduced = Candidate("reduced", basis="monomial", n_basis=1, delays=(self._season or 2) + 2, directions=12)
+        recipes[1:1] = few_components = [reduced, replace(reduced, directions=3, target="state")]
         if self._grid_dims:
             periodic = Candidate("periodic", basis="monomial", n_basis=2, delays=2, target="state", lookahead=16)
             stencil = replace(periodic, family="stencil", target="increment", precise=True)
             recipes = [
                 periodic,
-                Candidate("rate", order=3, substeps=4, precise=True),
+                Candidate("rate", order=3, substeps=4, derivatives=4 // self._grid_dims, precise=True),
                 replace(stencil, n_basis=1, radius=1, delays=6, stride=3),
+                *few_components,
+                Candidate("stencil rate", order=3, substeps=4, radius=3 - self._grid_dims, precise=True),
                 replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False),
                 replace(stencil, delays=1),
                 replace(stencil, n_basis=3, stages=2, boundary="periodic"),
@@ -249,14 +274,18 @@ class Space:
                 replace(additive, basis="fourier", n_basis=8, period=8.0, delays=4, target="state"),
                 recipes[0],
             ]
-        return [recipe for recipe in recipes if recipe.family in (*self.families, "rate")]
+        return [recipe for recipe in recipes if recipe.family in self.families or recipe.is_field_rate]
 
     def neighbours(self, one: Candidate) -> Iterator[Candidate]:
         """`one` with a single change, the changes that help most often first."""
-        if one.family == "rate":
+        if one.is_field_rate:
             yield from (replace(one, order=one.order - 1), one.resized(1), replace(one, order=one.order + 1))
             yield from (replace(one, derivatives=max(2, one.derivatives + change)) for change in (-2, 2))
+            yield from (replace(one, radius=one.radius + change) for change in (-1, 1))
+            yield replace(one, boundary="periodic")
             return
+        if one.family == "reduced":
+            yield from (replace(one, directions=count) for count in (2 * one.directions, one.directions // 2))
         wider = replace(one, stride=one.stride + 1 + one.stride // 3)
         yield from (one.resized(1), wider) if one.precise else (wider, one.resized(1))
         if one.family == "polynomial":

@@ -31,6 +31,6 @@ def save_config(model: KARC, path: str | os.PathLike[str]) -> None:
 def settings_text(settings: dict[str, Any]) -> str:
     """`KARC(...)` with these settings, short enough to print."""
     shown = {name: f"{value:.2g}" if isinstance(value, float) else repr(value) for name, value in settings.items()}
-    if "combinations" in settings:
+    if isinstance(settings.get("combinations"), list):
         shown["combinations"] = f"<{len(settings['combinations'])} random rows>"
     return f"KARC({', '.join(f'{name}={text}' for name, text in shown.items())})"

@@ -8,7 +8,7 @@ from typing import Any
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.compiled import is_compiled
-from karc_lightning.models.karc.field import FieldKARC
+from karc_lightning.models.karc.rates.base import FieldKARC
 from karc_lightning.models.karc.windowed import MOST_WEIGHTS, WindowedKARC
 from karc_lightning.solvers.planning import Problem
 from karc_lightning.tuning.split import Split
@@ -44,7 +44,7 @@ class Cost:
     def fit(self, settings: dict[str, Any], starts: int) -> float:
         """A whole fit, with the search for λ if `settings` ask for one."""
         each = self.solve
-        if settings["ridge"] == "auto" and "derivatives" not in settings:
+        if settings["ridge"] == "auto" and not ("substeps" in settings and "readout" in settings):
             rollouts = self.rollout(min(starts, _RIDGE_SEARCH_STARTS), settings["validation_steps"])
             each = _RIDGES_TRIED * (self.solve + rollouts)
         return self.passes + settings.get("stages", 1) * each
@@ -71,6 +71,7 @@ def _pass_and_solve(problem: Problem, solver: str) -> tuple[float, float]:
 def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem) -> Cost:
     stages, weights = 4 * (model.settings.substeps or 1), model.n_parameters(survey)
     step, per_start = stages * 12 * _PER_CALL, stages * 4 * _PER_VALUE * survey.low.numel() * problem.n_features
+    per_start *= 1 + 0.5 * (model.settings.readout == "stencil")
     one_pass = _pass_and_solve(problem, "qr")[0] + problem.regressions * 10 * _PER_CALL
     solves = _PATH_SOLVES * (step + 1.5 * model.n_pairs(survey) * per_start + 1000 * _PER_CALL)
     return Cost(

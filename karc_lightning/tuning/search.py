@@ -16,6 +16,7 @@ from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, quietly
 from karc_lightning.evaluation.score import Score
+from karc_lightning.evaluation.season import find_period
 from karc_lightning.models.karc import KARC
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning.budget import SAFETY, Budget
@@ -96,6 +97,8 @@ class Search:
             n_inputs=split.n_inputs,
             longest_history=min(one.rollouts.lead_in for one in (split, *self._folds)),
             horizon=split.horizon,
+            season=find_period(max(split.segments, key=len).states.cpu().numpy()),
+            n_frames=split.n_frames,
         )
         self._costs, self.fixed_horizon = CostModel(split), horizon is not None
         self._needs_refit = split.n_frames < sum(train.lengths)
@@ -121,6 +124,8 @@ class Search:
             return trial
         if linear.diverges != other.diverges:
             return other if linear.diverges else linear
+        if other.candidate.family == "reduced" and other.settings["n_basis"] == 1:  # As linear, and smaller.
+            return min(linear, other, key=merit)
         clear = other.score.clearly_beats(linear.score, self.split.independent_starts(other.score))
         return other if clear else linear
 
@@ -240,7 +245,8 @@ class Search:
         # Refinement picks the best of many solves, which flatters it on short data.
         flattery = model._method.is_refined * cost.n_parameters / (model.n_samples * self.space.channels)
         reads_level = split.integrates and not model.hparams["differences"]
-        return _SIZE_PENALTY * math.log(cost.n_parameters) + bounded + flattery + _LEVEL_PENALTY * reads_level
+        size = cost.n_parameters * (settings.substeps or 1 if settings.on_grid else 1)
+        return _SIZE_PENALTY * math.log(size) + bounded + flattery + _LEVEL_PENALTY * reads_level
 
     def _fit(
         self, candidate: Candidate, settings: dict[str, Any], cost: Cost, split: Split, share: float
@@ -252,7 +258,14 @@ class Search:
         model.fit(train, split.rollouts.reduced(count=ENOUGH_STARTS))
         if candidate.refined:
             self._advance(refining := Refining(model, train, split.judge), cost, share, began)
-        return model, split.judge(quietly(model)), refining
+        judge, forecasting = split.judge, quietly(model)
+        score = judge(forecasting)
+        # The data cannot say how the system takes pulses, so later models must agree with the first sound, simple one.
+        is_open = candidate.differences and judge.jolted_runs and not judge.has_reference
+        if is_open and all(score.value < merit(trial) for trial in self.trials) and not judge.diverges(forecasting):
+            judge.take_as_reference(forecasting)
+            score = judge(forecasting)
+        return model, score, refining
 
     def _advance(self, refining: Refining, cost: Cost, share: float, began: float) -> None:
         budget, last = self.budget, self.budget.clock()

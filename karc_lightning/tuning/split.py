@@ -7,11 +7,11 @@ import torch
 
 from karc_lightning._trajectories import Trajectories, stack_alike
 from karc_lightning.evaluation.holdout import hold_out, n_frames, newest, share_for
-from karc_lightning.evaluation.rollouts import Rollouts, open_horizon, place_starts, usable_horizon
+from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, Rollouts, open_horizon, place_starts, usable_horizon
 from karc_lightning.evaluation.score import Judge, Score
 from karc_lightning.evaluation.yardstick import Yardstick
 
-_LONGEST_HISTORY = 400
+_LONGEST_HISTORY, _FIELD_HISTORY = 400, 40
 _FEWEST_FRAMES = 8
 _SHORT_RECORD = 3000
 _SATURATED_SHARE = 0.03
@@ -21,7 +21,7 @@ _FEWEST_STARTS = 4
 _ROLLOUT_VALUES = 2**21
 _FREE_RUN_VALUES = 2**24
 _JOLT_FRAMES, _SMOOTH_INPUTS = 25, 0.2
-_LAGS, _WEAKEST_RETURN = 3, 3.0
+_LAGS, _WEAKEST_RETURN, _WEAKEST_ESCAPE = 3, 3.0, 30.0
 MOST_CHANNELS = 16
 """The widest state that the search treats as measured data."""
 
@@ -30,7 +30,7 @@ def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
     """Whether no column of a driven record is drawn back towards a level, as a free position is not.
 
     This is Dickey and Fuller's normalised bias, with the inputs as covariates: the number of time constants that
-    the slowest return fits into the record.
+    the slowest return fits into the record. Feedback makes a free state seem to be pushed away, but only slowly.
     """
     states, n = states.reshape(len(states), -1), len(states) - _LAGS - 1
     if not inputs.shape[1] or states.shape[1] > MOST_CHANNELS or n < 10 * _LAGS * (inputs.shape[1] + 1):
@@ -42,7 +42,7 @@ def _integrates(states: torch.Tensor, inputs: torch.Tensor) -> bool:
         centred, target = design - design.mean(0), changes[_LAGS:, None].double().cpu()
         scales = centred.norm(dim=0).clamp_min(1e-300)
         weights = torch.linalg.lstsq(centred / scales, target, driver="gelsd").solution[:, 0] / scales
-        if n * weights[0].abs() >= _WEAKEST_RETURN * (1 - weights[1 : _LAGS + 1].sum()).abs():
+        if not -_WEAKEST_RETURN < n * weights[0] / (1 - weights[1 : _LAGS + 1].sum()).abs() < _WEAKEST_ESCAPE:
             return False
     return True
 
@@ -95,6 +95,8 @@ class Split:
             min(max_history or _LONGEST_HISTORY, _LONGEST_HISTORY, max(span.length for span in fit) // 3, before_held),
         )
         size = math.prod(train.state_shape)
+        # Large frames leave room for a long history or for enough starts, and the starts matter more.
+        lead_in = min(lead_in, max(_FIELD_HISTORY, _ROLLOUT_VALUES // (2 * ENOUGH_STARTS * size)))
         affordable = max(4, most_frames // 2, _ROLLOUT_VALUES // (_FEWEST_STARTS * size))
         if horizon is None:
             steps = open_horizon(source, lead_in, held, longest=min(_LONGEST_OPEN_HORIZON, affordable))

@@ -119,7 +119,7 @@ class Strategy:
 
     def _grown(self, trial: Trial, factor: float) -> Candidate:
         search, candidate = self._search, trial.candidate
-        if candidate.family == "rate":  # It grows in substeps, and not in features.
+        if candidate.is_field_rate:  # It grows in substeps, and not in features.
             return candidate.resized(1).resized(1) if factor > 2 else candidate.resized(1)
         while search.n_features(candidate) < factor * trial.n_features:
             if (larger := search.space.within_range(candidate.resized(1))) == candidate:
@@ -221,7 +221,7 @@ class Strategy:
         try:
             self._linear((2, 12), _RECIPE_SHARE)
             for recipe in recipes[:4]:
-                self._try(recipe, 2 * _RECIPE_SHARE)
+                self._try(recipe, _MOVE_SHARE if recipe.is_field_rate else 2 * _RECIPE_SHARE)
             self._is_noisy = is_noisy = min(trial.score.first_error for trial in search.trials) > _NOISY_ERROR
             is_measured = is_noisy or search.space.n_inputs > 0
             if is_measured:
@@ -230,7 +230,7 @@ class Strategy:
             if not (linear and other and linear.score.value - other.score.value > _LINEAR_IS_HOPELESS):
                 self._all_linear(_FIRST_LINEAR_SHARE)
             for recipe in recipes[4:5] if self._refined_leads() else recipes[4:]:
-                self._try(recipe, _RECIPE_SHARE)
+                self._try(recipe, (1 + recipe.is_field_rate) * _RECIPE_SHARE)
             if not is_measured:
                 self._refined_recipes(filtered=False)
             if search.winner().candidate.family == "linear":

@@ -146,6 +146,14 @@ def test_a_stored_version_1_checkpoint_gives_its_stored_forecast():
     np.testing.assert_allclose(model.forecast(stored["history"], 2), stored["forecast"], atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["rate", "two_channels"])
+def test_version_2_field_models_give_their_stored_forecasts_and_survive_saving_again(name):
+    stored = np.load(FIXTURES / "fields_v2" / "forecasts.npz")
+    load_model(FIXTURES / "fields_v2" / f"{name}.ckpt").save("again.ckpt")
+    errors = np.abs(load_model("again.ckpt").forecast(stored[f"{name}_history"], 3).numpy() - stored[name])
+    assert errors[0].max() < 1e-5 and errors.max() < 1e-3  # The hybrid ran in float32, and its rounding grows.
+
+
 def test_bad_checkpoints_are_named(tmp_path):
     source = FIXTURES / "hybrid_v1.ckpt"
     with pytest.raises(ValueError, match="holds a KARCFNO, not a FNO2D"):
@@ -169,7 +177,7 @@ def test_bad_checkpoints_are_named(tmp_path):
         (FNO3D, drifting(2), {}, "only 12 frames"),
         (FNO2D, drifting(2), {"precision": "64-true"}, "precision"),
         (lambda: KARCFNO(velocity=True), drifting(2), {}, "only channel"),
-        (lambda: KARCFNO(substeps=2, karc={"stages": 2}), None, {}, "Leave out"),
+        (lambda: KARCFNO(substeps=2, karc={"stages": 2}), None, {}, "stages=1"),
         (lambda: KARCFNO(folds=1), None, {}, "folds"),
         (lambda: FNO2D(width=10**6), drifting(2), {}, "Lower width"),
     ],

@@ -6,10 +6,9 @@ from neuralop.layers.spectral_convolution import SpectralConv
 
 from karc_datamodules.navier_stokes.problem import diagonal_forcing, random_vorticity
 from karc_datamodules.navier_stokes.solver import solve_vorticity
-from karc_lightning import DivergenceWarning
+from karc_lightning import KARC, KARCFNO, DivergenceWarning
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.reported import relative_l2
-from karc_lightning.models.fno.continuous import ContinuousKARC
 from karc_lightning.models.fno.grids import resample
 from karc_lightning.models.fno.spectral import TruncatedSpectralConv
 from karc_lightning.models.fno.windows import Folds
@@ -38,50 +37,43 @@ def test_resampling_is_scipys(old, new):
 @pytest.fixture(scope="module")
 def flow():
     start = torch.stack([random_vorticity(16, seed=0, index=index, variance=5000.0) for index in range(8)]).float()
-    frames = solve_vorticity(start, frames=12, viscosity=2e-3, forcing=diagonal_forcing(16))[:, :, None]
-    model = ContinuousKARC(1, (16, 16), substeps=6, velocity=True)
-    model.fit(list(frames[:6]))
-    return model, frames[6:]
+    return solve_vorticity(start, frames=12, viscosity=2e-3, forcing=diagonal_forcing(16)).double()
 
 
-def test_continuous_karc_finds_viscosity_advection_and_forcing_from_frames_alone(flow):
-    weight = torch.view_as_complex(flow[0].weight)[:, 0]
+def rate(**options):
+    return KARC("monomial", 1, 1, 2, readout="periodic", intercept="local", scaling="none", **options)
+
+
+def test_a_rate_finds_viscosity_and_forcing_from_frames_alone_and_follows_unseen_flows(flow):
+    model = rate(substeps=6, velocity=True, max_solves=10).fit(list(flow[:6]))
+    weights = model.state_dict()["_extra_state"]["stages"][0]["weights"].reshape(16, 9, -1)
     for kx, ky in ((1, 0), (2, 1), (-1, 3)):
-        expected = torch.tensor([-2e-3 * 4 * np.pi**2 * (kx**2 + ky**2), kx**2 - ky**2, kx * ky]) + 0j
-        torch.testing.assert_close(weight[:3, kx, ky], expected, rtol=0.03, atol=0.02)
-    forcing = torch.fft.irfft2(weight[3], norm="forward")
-    torch.testing.assert_close(forcing, diagonal_forcing(16).float(), atol=2e-3, rtol=0)
-
-
-def test_continuous_karc_follows_unseen_flows(flow):
-    model, unseen = flow
-    state = unseen[:, 3]
-    for _ in range(8):
-        state = model(state)
-    assert relative_l2(state, unseen[:, 11]).max() < 0.02
-    assert relative_l2(unseen[:, 3], unseen[:, 11]).min() > 0.4
+        assert weights[kx, ky, 0].item() == pytest.approx(-2e-3 * 4 * np.pi**2 * (kx**2 + ky**2), rel=0.03)
+    forcing = torch.fft.irfft2(weights[..., -1], norm="ortho")
+    torch.testing.assert_close(forcing, diagonal_forcing(16), atol=2e-3, rtol=0)
+    assert relative_l2(model.forecast(flow[6:, :4], 8)[:, -1], flow[6:, 11]).max() < 0.02
+    assert relative_l2(flow[6:, 3], flow[6:, 11]).min() > 0.4
 
 
 def test_a_fast_field_gets_more_substeps_and_a_hopeless_one_is_held(flow):
-    model, unseen = flow
-    fields = unseen[:1, 11] * torch.tensor([1.0, 10.0, 1e4])[:, None, None, None]
+    model = KARCFNO(coarse_size=16, velocity=True, substeps=6, modes=2, width=2, layers=1).fit_coarse(list(flow[:6]))
+    fields = flow[6:7, 11:] * torch.tensor([1.0, 10.0, 1e4])[:, None, None, None]
     with pytest.warns(DivergenceWarning, match="substeps"):
-        usual, fast, hopeless = model(fields)
-    torch.testing.assert_close(usual, model(fields[:1])[0])
+        usual, fast, hopeless = model.coarse_forecast(fields, 1)
+    torch.testing.assert_close(usual, model.coarse_forecast(fields[0], 1))
     assert 0.3 < (fast - fields[1]).norm() / fields[1].norm() < 2
     assert (hopeless - fields[2]).norm() / fields[2].norm() < 1e-5
 
 
-def test_continuous_karc_learns_drift_and_coupling_of_any_channels():
-    start = resample(torch.randn(12, 2, 5, 5, generator=torch.Generator().manual_seed(0)), (8, 12))
-    times = torch.arange(8.0)[:, None, None]
+def test_a_rate_learns_drift_and_coupling_of_any_channels():
+    start = resample(torch.randn(12, 2, 5, 5, generator=torch.Generator().manual_seed(0)).double(), (8, 12))
+    times = torch.arange(8.0).double()[:, None, None]
     spectra = torch.fft.rfft2(start)[:, :, None] * torch.exp(-0.4j * times * torch.arange(7))
     first, second = torch.fft.irfft2(spectra, s=(8, 12)).unbind(1)
     cosine, sine = (0.3 * times).cos(), (0.3 * times).sin()
     frames = torch.stack([cosine * first - sine * second, sine * first + cosine * second], 2)
-    model = ContinuousKARC(2, (8, 12), substeps=3, velocity=False)
-    model.fit(list(frames[:-1]))
-    assert relative_l2(model(frames[-1, :-1]), frames[-1, 1:]).max() < 2e-3
+    model = rate(substeps=3).fit(list(frames[:-1]))
+    assert relative_l2(model.forecast(frames[-1, :1], 7), frames[-1, 1:]).max() < 1e-6
 
 
 @pytest.mark.parametrize("lengths", [[200], [40, 9, 70, 12], [30, 31]])

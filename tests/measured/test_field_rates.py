@@ -60,6 +60,48 @@ def test_a_reaction_in_two_dimensions_is_forecast_from_another_start():
     assert error(rate_model(order=3).fit(first), other, seen=1) < 1e-4
 
 
+def test_free_wavenumbers_learn_an_operator_that_no_derivatives_make():
+    def rate(u):
+        return np.fft.irfft(np.fft.rfft(u) * -0.3 * np.arange(25) ** 0.5) - 0.5 * u**2 + 0.2 * np.cos(X)
+
+    starts = np.random.default_rng(0).normal(size=(12, 25, 2)) @ [1, 1j] * 3 * np.exp(-0.7 * np.arange(25))
+    *train, unseen = (solved(rate, np.fft.irfft(start) + 0.3, 0.5, 8) for start in starts)
+    assert error(rate_model(derivatives=None, intercept="local").fit(train), unseen, seen=1) < 1e-3
+
+
+def laplacian(field, padding):
+    padded = np.pad(field, 1, **padding)
+    inner = [slice(1, -1)] * field.ndim
+    sides = [
+        (*inner[:axis], side, *inner[axis + 1 :]) for axis in range(field.ndim) for side in (slice(-2), slice(2, None))
+    ]
+    return sum(padded[side] for side in sides) - 2 * field.ndim * field
+
+
+@pytest.mark.parametrize(
+    ("boundary", "padding", "shape", "limit"),
+    [("mirror", "symmetric", (24,), 1e-4), ("periodic", "wrap", (10, 12), 1e-4), ("walls", "constant", (24,), 1e-2)],
+)
+def test_a_stencil_rate_takes_steps_that_would_blow_an_explicit_scheme_up(boundary, padding, shape, limit):
+    def rate(u):  # Its fastest mode decays by e^-8 or more in a substep.
+        return 16 * laplacian(u, {"mode": padding}) / len(shape) ** 0.5 + 2 * u - u**3
+
+    starts = np.random.default_rng(0).normal(size=(9, *shape))
+    *train, unseen = (solved(rate, 3 * start, 0.25, 12)[1:] for start in starts)
+    model = KARC("monomial", 1, 1, 3, readout="stencil", stencil_radius=1, boundary=boundary, substeps=2)
+    assert error(model.fit(train), unseen, seen=1) < limit
+
+
+def test_a_stencil_rate_couples_channels_between_walls():
+    def rate(state):
+        a, b = state
+        return np.stack([laplacian(a, {}) + b - a * b, 2 * laplacian(b, {"mode": "symmetric"}) - a + a * a / 2])
+
+    *train, unseen = (solved(rate, start, 0.3, 15) for start in 0.5 * np.random.default_rng(0).normal(size=(8, 2, 16)))
+    model = KARC("monomial", 1, 1, 2, readout="stencil", stencil_radius=1, grid_dims=1, substeps=6)
+    assert error(model.fit(train), unseen, seen=1) < 1e-4
+
+
 def test_a_known_input_is_held_over_the_frame():
     growth, frames = np.random.default_rng(0).uniform(-1, 1, (60, 1)), [START]
     for (now,) in growth[:-1]:
@@ -89,7 +131,14 @@ def test_a_field_that_never_moves_stays(level):
     np.testing.assert_allclose(rate_model().fit(still).forecast(still, 5), level, atol=1e-12)
 
 
-@pytest.mark.parametrize("make", [rate_model, lambda: KARC("monomial", 2, 2, 1, 1e-6, readout="periodic")])
+@pytest.mark.parametrize(
+    "make",
+    [
+        rate_model,
+        lambda: KARC("monomial", 2, 2, 1, 1e-6, readout="periodic"),
+        lambda: KARC("monomial", 2, 2, 1, 1e-6, readout="stencil", boundary="periodic"),
+    ],
+)
 def test_a_repeated_end_point_changes_nothing_and_comes_back(burgers, make):
     closed = np.c_[burgers, burgers[:, 0]][:40]
     make().fit(closed).save("closed.ckpt")
@@ -112,7 +161,7 @@ def test_tune_finds_the_rate(burgers):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"derivatives": None}, "Pass derivatives=4"), ({"stages": 2}, "stages=1"), ({"order": 900}, "at most 4,000")],
+    [({"velocity": True}, "2-D grid"), ({"stages": 2}, "stages=1"), ({"order": 900}, "at most 4,000")],
 )
 def test_what_a_field_rate_cannot_do_is_refused(burgers, options, message):
     with pytest.raises(ValueError, match=message):

@@ -2,14 +2,18 @@
 
 import dataclasses
 import math
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from karc_datamodules.systems.datamodule import SimulatedDataModule
-from karc_datamodules.systems.simulation import System
+from karc_datamodules.systems.simulation import System, simulate
+from karc_datamodules.trajectory import Splits
 from karc_lightning.support import choice, whole_number
+
+_TEST_BUMPS, _BUMP_SPACING = 5, 50
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,10 +56,11 @@ class ShallowWater(System):
 
     def initial_state(self, generator: np.random.Generator) -> np.ndarray:
         """Water at rest under an off-centre Gaussian bump, 1 m high; the same for every seed."""
-        x = self.centres[:, None] - self.domain_extent / 2.7
-        y = self.centres[None, :] - self.domain_extent / 4
+        return self._bump(self.domain_extent / 2.7, self.domain_extent / 4, self.domain_extent / 20)
+
+    def _bump(self, x: float, y: float, width: float) -> np.ndarray:
         state = np.zeros((3, self.num_points, self.num_points))
-        state[0] = np.exp(-(x**2 + y**2) / (2 * (self.domain_extent / 20) ** 2))
+        state[0] = np.exp(-((self.centres[:, None] - x) ** 2 + (self.centres[None, :] - y) ** 2) / (2 * width**2))
         return state
 
     def advance(self, state: np.ndarray, frames: int) -> np.ndarray:
@@ -97,14 +102,22 @@ class ShallowWater(System):
         return rate
 
 
+class _OtherBump(ShallowWater):
+    name = "shallow_water_other_bump"
+
+    def initial_state(self, generator: np.random.Generator) -> np.ndarray:
+        return self._bump(*(self.domain_extent * generator.uniform([-0.4, -0.4, 0.05], [0.4, 0.4, 0.08])))
+
+
 class ShallowWaterDataModule(SimulatedDataModule):
     """One decaying run of shallow water; a frame is `(x, y)`, or `(3, x, y)` with all fields.
 
-    There is no validation split: a model holds out the tail of the training frames. The first
+    By default there is no validation split: a model holds out the tail of the training frames. The first
     test forecast begins where training ends, and the others follow one frame apart.
 
     Args:
         fields: "eta" for the surface height alone, "all" for `(eta, u, v)`.
+        other_bumps: Validate on a run, and test on five more, that start from bumps of other places and widths.
         num_points: Grid points along each side.
         n_train: Training frames.
         horizon: Frames that each rollout is scored on.
@@ -118,6 +131,7 @@ class ShallowWaterDataModule(SimulatedDataModule):
         self,
         *,
         fields: Literal["eta", "all"] = "eta",
+        other_bumps: bool = False,
         num_points: int = 64,
         n_train: int = 3000,
         horizon: int = 200,
@@ -132,10 +146,23 @@ class ShallowWaterDataModule(SimulatedDataModule):
             n_train=n_train,
             horizon=horizon,
             n_starts=n_starts,
-            start_spacing=1,
+            start_spacing=_BUMP_SPACING if other_bumps else 1,
             lead_in=lead_in,
             segment_length=segment_length,
             observed=0 if eta_alone else ...,
             cache_dir=cache_dir,
         )
         self.variable_names = ("eta",) if eta_alone else ("eta", "u", "v")
+        self._other_bumps = other_bumps
+
+    def load(self) -> Splits:
+        """Simulate the runs, or read them from the cache."""
+        if not self._other_bumps:
+            return super().load()
+        run = partial(simulate, observed=self._observed, cache_dir=self.cache_dir)
+        other, shortest = _OtherBump(**dataclasses.asdict(self.system)), (self.lead_in or 0) + (self.horizon or 0)
+        starts = [self.n_starts, *[math.ceil(self.n_starts / _TEST_BUMPS)] * _TEST_BUMPS]
+        val, *test = (
+            run(other, frames=shortest + (count - 1) * _BUMP_SPACING, seed=seed) for seed, count in enumerate(starts)
+        )
+        return Splits(run(self.system, frames=self.n_train), val, test)

@@ -26,7 +26,6 @@ from karc_lightning._files import atomic_path
 from karc_lightning.bench.results import Record, hardware, read_record, write_record
 from karc_lightning.evaluation.reported import relative_l2
 from karc_lightning.models.fno import FNO2D, FNO3D, KARCFNO
-from karc_lightning.models.fno.grids import wavenumbers
 
 FORMAT_VERSION = 1
 _TRAINED = {"hybrid": KARCFNO, "ablation": FNO2D, "fno2d": FNO2D, "fno3d": FNO3D}
@@ -59,7 +58,7 @@ Forecast = Callable[[Tensor, int], Tensor]
 def enstrophy_spectrum(vorticity: Tensor) -> Tensor:
     """Half the mean square of `(..., n, n)`, by shells of whole wavenumber 0 to n/2: `(..., n // 2 + 1)`."""
     size = vorticity.shape[-1]
-    along_x, _ = wavenumbers((size, size))
+    along_x = torch.fft.fftfreq(size, 1 / size).round()[:, None]
     shells = torch.hypot(along_x, along_x.T).round().long().flatten()
     density = torch.fft.fft2(vorticity, norm="forward").abs().square().flatten(-2) / 2
     return density.new_zeros(*density.shape[:-1], size).index_add_(-1, shells, density)[..., : size // 2 + 1]

@@ -1,4 +1,4 @@
-"""Fields `(..., x, y)` on regular grids: changing the grid, and velocity from vorticity."""
+"""Fields `(..., x, y)` on regular grids, and changing the grid."""
 
 import torch
 from torch import Tensor
@@ -18,20 +18,3 @@ def resample(fields: Tensor, grid: tuple[int, int], *, periodic: bool = True) ->
     resized = spectrum.new_zeros(*fields.shape[:-2], grid[0], grid[1] // 2 + 1)
     resized[..., kept, :columns] = spectrum[..., kept, :columns]
     return torch.fft.irfft2(resized, s=grid, norm="forward")
-
-
-def wavenumbers(grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """Whole wavenumbers of a half spectrum, `(x, 1)` and `(y // 2 + 1,)`."""
-    return torch.fft.fftfreq(grid[0], 1 / grid[0]).round()[:, None], torch.arange(grid[1] // 2 + 1.0)
-
-
-def velocity_filters(grid: tuple[int, int], aspect: float) -> Tensor:
-    """`(2, x, y // 2 + 1)`: times i and the half spectrum of vorticity, those of u and v.
-
-    The domain is 2π long in x and `aspect` times that in y.
-    """
-    along_x, along_y = wavenumbers(grid)
-    along_y = along_y / aspect
-    stream = 1 / (along_x**2 + along_y**2)
-    stream[0, 0] = 0
-    return torch.stack([along_y * stream, -along_x * stream])

@@ -27,7 +27,7 @@ class KARCFNO(TrainedFieldModel):
         velocity: The field is the vorticity of a periodic incompressible flow; KARC gets its velocity too.
         substeps: If given, KARC learns the field's rate of change and integrates it in this many Runge-Kutta steps a
             frame. For periodic fields that move far between frames. By default KARC takes one step per frame.
-        karc: Without `substeps`, arguments of `KARC` that replace the coarse model's defaults.
+        karc: Arguments of `KARC` that replace the coarse model's defaults.
         coarse_frames: About how many training frames each closed-form fit uses.
         folds: Parts of the training data, each forecast by a KARC fitted on the others.
         history: Past frames that the refiner sees beside the coarse forecast.
@@ -65,10 +65,8 @@ class KARCFNO(TrainedFieldModel):
         whole_number("coarse_frames", coarse_frames)
         whole_number("folds", folds, minimum=2)
         whole_number("rollout_steps", rollout_steps)
-        if substeps is not None and whole_number("substeps", substeps) and karc:
-            raise ValueError("karc sets up the coarse model that takes one step per frame. Leave out it or substeps.")
         super().__init__(settings)
-        self._coarse_history = 1 if substeps else make_karc(karc).history_length
+        self._coarse_history = make_karc(substeps, velocity, karc).history_length
 
     @property
     def history_length(self) -> int:

@@ -17,7 +17,8 @@ _CACHED_WEIGHTS = 2**16
 
 def is_compiled(settings: KARCSettings, n_features: int, channels: int) -> bool:
     """Whether a loop over the starts beats a matrix product."""
-    return not settings.on_grid and (channels <= _FEW_OUTPUTS or n_features * channels <= _CACHED_WEIGHTS)
+    is_small = channels <= _FEW_OUTPUTS or n_features * channels <= _CACHED_WEIGHTS
+    return is_small and not (settings.on_grid or settings.components)
 
 
 def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps: int, inputs: Tensor) -> Tensor | None:

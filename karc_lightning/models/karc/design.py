@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from karc_lightning.bases import Basis
-from karc_lightning.features.layouts import DenseLayout, PeriodicLayout
+from karc_lightning.features.layouts import DenseLayout
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed
 from karc_lightning.fitting.method import Readout
@@ -21,23 +21,25 @@ class SideCoordinates:
     offset: Tensor
     input_centre: Tensor
     input_half_range: Tensor
+    replaces_the_state: bool = False
+    """Whether the combinations are principal components, which stand for the frame."""
 
     def append_to(self, frames: Tensor, inputs: Tensor | None) -> Tensor:
         """`frames` `(M, ..., channels)` with the combinations and the unscaled `inputs` `(M, n_inputs)`, if any."""
-        parts = [frames]
+        parts = [] if self.replaces_the_state else [frames]
         if len(self.offset):
             parts.append(frames @ self.matrix + self.offset)
         if inputs is not None:
             scaled = (inputs - self.input_centre) / self.input_half_range
             parts.append(scaled if frames.ndim == 2 else scaled[:, None].expand(*frames.shape[:2], -1))
-        return torch.cat(parts, -1) if len(parts) > 1 else frames
+        return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
 
 
 class Design:
     """A row is the delayed features; then, after stage 1, the responses to the last stage's prediction; then 1.
 
-    Products are of all the responses in a row, except in a periodic layout. There they are taken within one frame
-    and one grid point, before the FFT, which keeps the readout a convolution.
+    Products are of all the responses in a row, unless they are `pointwise`: within one frame and one grid point.
+    That keeps a periodic readout a convolution, and a rate's readout a linear operator.
 
     Making one allocates nothing, so it also tells the sizes of a model that is too large.
     """
@@ -52,18 +54,20 @@ class Design:
         orders: list[int],
         n_combinations: int,
         n_inputs: int,
+        n_components: int | None = None,
+        pointwise: bool = False,
     ) -> None:
         self.layout, self.basis, self.delays, self.stride, self.orders = layout, basis, delays, stride, orders
         self.history_length = (delays - 1) * stride + 1
-        self._predicted = (layout.channels + n_combinations) * basis.n_basis
+        self._predicted = (n_components or layout.channels + n_combinations) * basis.n_basis
         self._responses = self._predicted + n_inputs * basis.n_basis
         self.frame_width, self.prediction_width = self._responses * layout.taps, self._predicted * layout.taps
         self.frame_products: dict[int, Products] = {}
         self.row_products: Products | None = None
-        if orders != [1] and isinstance(layout, PeriodicLayout):
+        if orders != [1] and pointwise:
             for width in (self._responses, self._predicted):
                 self.frame_products[width] = Products(width, orders, layout.device)
-            self.frame_width = self.frame_products[self._responses].size
+            self.frame_width = self.frame_products[self._responses].size * layout.taps
             self.prediction_width = self.frame_products[self._predicted].size
         elif orders != [1]:
             self.row_products = Products(delays * self.frame_width, orders, layout.device)

@@ -12,8 +12,9 @@ from karc_lightning._columns import in_order
 from karc_lightning._trajectories import as_float64, check_measured
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
 from karc_lightning.models.base import ClosedFormForecaster
-from karc_lightning.models.karc.field import FieldKARC
 from karc_lightning.models.karc.method import KARCMethod
+from karc_lightning.models.karc.rates.free import FreeRate, StencilRate
+from karc_lightning.models.karc.rates.tied import TiedRate
 from karc_lightning.models.karc.settings import KARCSettings
 from karc_lightning.models.karc.windowed import WindowedKARC
 
@@ -55,7 +56,10 @@ class KARC(ClosedFormForecaster):
         conserve: True keeps the sum of the state constant in forecasts; weights of its shape keep a weighted sum.
         clip: Keep forecasts within the training range.
         substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
-        derivatives: For a periodic field's rate: the readout is a differential operator of up to this order.
+        derivatives: For a periodic field's rate: tie the wavenumbers together, as a differential operator of up to this
+            order. By default each has weights of its own, which takes far more frames.
+        velocity: For a periodic rate: the field is an incompressible flow's vorticity, and u and v are channels too.
+        components: A dense readout reads only this many leading principal components of each frame.
         input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
         differences: See the changes between frames and not the frames, for a state that integrates, like a position.
         refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
@@ -97,6 +101,8 @@ class KARC(ClosedFormForecaster):
         clip: bool = False,
         substeps: int | None = None,
         derivatives: int | None = None,
+        velocity: bool = False,
+        components: int | None = None,
         input_delays: int | None = None,
         differences: bool = False,
         refine_steps: int | None = None,
@@ -135,6 +141,8 @@ class KARC(ClosedFormForecaster):
             clip=clip,
             substeps=substeps,
             derivatives=derivatives,
+            velocity=velocity,
+            components=components,
             input_delays=input_delays,
             differences=differences,
             refine_steps=refine_steps,
@@ -152,8 +160,10 @@ class KARC(ClosedFormForecaster):
             n_basis, options = arguments_of(self.basis)
             self.hparams.update(basis=self.basis.name, n_basis=n_basis, basis_options=plain("basis", options) or None)
         settings = KARCSettings(**self.hparams)
-        kind = FieldKARC if settings.derivatives else WindowedKARC if settings.is_windowed else KARCMethod
-        return kind(settings, self.basis)
+        if settings.is_field_rate:
+            kind = TiedRate if settings.derivatives else FreeRate if settings.readout == "periodic" else StencilRate
+            return kind(settings, self.basis)
+        return (WindowedKARC if settings.is_windowed else KARCMethod)(settings, self.basis)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         # A checkpoint was fitted with the default of any setting that is newer than it.

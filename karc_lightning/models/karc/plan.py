@@ -1,5 +1,6 @@
 """From KARC's settings and a survey of the data to the parts that the method uses."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ from karc_lightning.bases.base import Basis, is_alike, specimen
 from karc_lightning.features.layouts import DenseLayout, GridLayout, PeriodicLayout, StencilLayout
 from karc_lightning.features.scaling import Scaling, looks_like_a_field
 from karc_lightning.features.symmetry import symmetric_images
-from karc_lightning.fitting.method import Method
+from karc_lightning.fitting.directions import principal_components
+from karc_lightning.fitting.method import Method, Passes
+from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.design import Constraints, Design, SideCoordinates
 from karc_lightning.models.karc.settings import KARCSettings
@@ -23,6 +26,7 @@ from karc_lightning.solvers.qr import QRAccumulator
 
 _AUTO_ORDER_2_UP_TO_FEATURES = 2500
 _SHORTEST_CLOSED_GRID = 17
+_SAMPLE_FRAMES, _SAMPLE_VALUES = 1000, 2**23
 
 
 def _is_closed(survey: Survey, axis: int) -> bool:
@@ -65,7 +69,9 @@ class KARCPlan(Method):
         if settings.readout == "periodic":
             return PeriodicLayout(state_shape, device, grid_dims, closed_axes)
         if settings.readout == "stencil":
-            return StencilLayout(state_shape, device, grid_dims, settings.stencil_radius, settings.boundary)
+            return StencilLayout(
+                state_shape, device, grid_dims, settings.stencil_radius, settings.boundary, closed_axes
+            )
         return DenseLayout(state_shape, device)
 
     def _combinations(self, layout: DenseLayout) -> Tensor:
@@ -93,8 +99,10 @@ class KARCPlan(Method):
             delays=self.settings.delays,
             stride=self.settings.stride,
             orders=orders,
-            n_combinations=len(self.settings.fixed_combinations),
+            n_combinations=len(self.settings.fixed_combinations) + 2 * self.settings.velocity,
             n_inputs=survey.n_inputs,
+            n_components=self.settings.components,
+            pointwise=self.settings.readout == "periodic" or self.settings.is_field_rate,
         )
 
     def orders(self, survey: Survey) -> list[int]:
@@ -126,6 +134,8 @@ class KARCPlan(Method):
         problem = self.problem(survey, design)
         if (settings.rank or 0) > min(problem.n_features, problem.n_outputs):
             raise ValueError(f"rank must be at most {min(problem.n_features, problem.n_outputs)}, the full readout's.")
+        if (settings.components or 0) > (most := min(survey.low.numel(), survey.n_samples)):
+            raise ValueError(f"components must be at most {most:,} here, the fewer of a frame's values and the frames.")
         solver = choose_solver(
             problem,
             settings.solver,
@@ -138,9 +148,21 @@ class KARCPlan(Method):
             "none" if settings.scaling == "none" else "coordinate", survey.side_low, survey.side_high
         )
         choices = {"solver": solver, "orders": design.orders, "side": vars(side), "drift": self._drift(survey, scaling)}
-        if isinstance(design.layout, PeriodicLayout):
+        if isinstance(design.layout, GridLayout) and "periodic" in (settings.readout, settings.boundary):
             choices["closed_axes"] = [axis for axis in range(-len(design.layout.grid), 0) if _is_closed(survey, axis)]
         return choices | {"specimen": specimen(self.basis)}
+
+    def prepare(self, passes: Passes, ranks: Ranks) -> None:
+        if not (count := self.settings.components):
+            return
+        wanted = max(2 * count, min(_SAMPLE_FRAMES, _SAMPLE_VALUES // self.survey.low.numel()))
+        every, sample = max(1, self.survey.n_samples // wanted), []
+        for segment in itertools.chain.from_iterable(passes()):
+            for image in self.images(segment.states[None, self.history_length :: every]):
+                sample.append(self.design.layout.to_frames(self.scaling.apply(image[0])))
+        frames = torch.cat(ranks.concatenate(sample))
+        self.planned["components"] = ranks.on_first(lambda: list(principal_components(frames, count)))
+        self.build()
 
     def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
         """The scaled mean increment `(*state)` to take out of increment targets; None for next-state targets.
@@ -181,6 +203,8 @@ class KARCPlan(Method):
     def _scaled_side_coordinates(self, layout: DenseLayout) -> SideCoordinates:
         combinations, side = self._combinations(layout), Scaling(**self.planned["side"])
         count = combinations.shape[1]
+        if "components" in self.planned:
+            return SideCoordinates(*self.planned["components"], side.centre, side.half_range, replaces_the_state=True)
         centre, half_range = (
             layout.to_frames(values).flatten(0, -2)[0] for values in (self.scaling.centre, self.scaling.half_range)
         )

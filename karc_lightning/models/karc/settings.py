@@ -61,6 +61,8 @@ class KARCSettings(FitSettings):
     clip: bool
     substeps: int | None
     derivatives: int | None
+    velocity: bool
+    components: int | None
     input_delays: int | None
     differences: bool
     refine_steps: int | None
@@ -87,6 +89,7 @@ class KARCSettings(FitSettings):
         self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
         self.refine_steps = _count("refine_steps", self.refine_steps)
         self.derivatives = _count("derivatives", self.derivatives)
+        self.components, self.velocity = _count("components", self.components), flag("velocity", self.velocity)
         self.max_solves = whole_number("max_solves", self.max_solves, minimum=0)
         self.differences, self.filtered = flag("differences", self.differences), flag("filtered", self.filtered)
         if isinstance(self.combinations, int | np.integer):
@@ -122,10 +125,14 @@ class KARCSettings(FitSettings):
     @property
     def is_windowed(self) -> bool:
         """Whether any of the parts for measured data is in use."""
-        is_dense_rate = self.substeps and not self.derivatives
+        is_dense_rate = self.substeps and not self.on_grid
         return any(
             (is_dense_rate, self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt)
         )
+
+    @property
+    def is_field_rate(self) -> bool:
+        return bool(self.substeps) and self.on_grid
 
     @property
     def has_linear_term(self) -> bool:
@@ -142,29 +149,33 @@ class KARCSettings(FitSettings):
 
     @property
     def _is_one_dense_readout(self) -> bool:
-        return not self.on_grid and self.stages == 1 and self.rank is None and self.linear_memory
+        return not (self.on_grid or self.rank or self.components) and self.stages == 1 and self.linear_memory
 
     def _check_together(self) -> None:
-        is_plain = self.delays == self.stages == 1 and self.linear_memory and self.intercept != "local"
+        is_plain = self.delays == self.stages == 1 and self.linear_memory and not self.noise and self.solver != "primal"
         conflicts = {
-            "derivatives needs readout='periodic', substeps, delays=1 and stages=1, without noise, intercept='local', "
-            "linear_memory=False or solver='primal'.": bool(self.derivatives)
-            and not (
-                self.readout == "periodic" and self.substeps and is_plain and not self.noise and self.solver != "primal"
+            "derivatives needs readout='periodic' and substeps, without intercept='local'.": bool(self.derivatives)
+            and not (self.readout == "periodic" and self.substeps and self.intercept != "local"),
+            "velocity needs readout='periodic' on a 2-D grid, and substeps.": self.velocity
+            and not (self.readout == "periodic" and self.substeps and self.grid_dims != 1),
+            "With velocity, leave out combinations.": self.velocity and self.combinations is not None,
+            "A field's rate needs delays=1 and stages=1, without noise, linear_memory=False or solver='primal'.": (
+                self.is_field_rate and not is_plain
             ),
-            "With readout='periodic', a rate needs derivatives. Pass derivatives=4, or the order of the equation.": (
-                self.readout == "periodic" and bool(self.substeps) and not self.derivatives
+            "input_delays, differences, refine_steps, filtered, learnt combinations and a dense rate need "
+            "readout='dense', stages=1 and linear_memory=True, without rank, conserve, components or solver='dual'.": (
+                self.is_windowed
+                and (not self._is_one_dense_readout or self.conserve is not False or self.solver == "dual")
             ),
-            "substeps, input_delays, differences, refine_steps, filtered and learnt combinations need readout='dense', "
-            "stages=1 and linear_memory=True, without rank, conserve or solver='dual'.": self.is_windowed
-            and (not self._is_one_dense_readout or self.conserve is not False or self.solver == "dual"),
+            "components needs readout='dense', without combinations.": bool(self.components)
+            and (self.on_grid or self.combinations is not None),
             "substeps and differences learn how the state changes. Leave out target='state'.": (
                 self.target == "state" and bool(self.substeps or self.differences)
             ),
             "With differences, combinations can be learnt but not given. Pass how many to learn.": (
                 self.differences and bool(self.fixed_combinations)
             ),
-            "solver='dual' needs readout='dense', stages=1, linear_memory=True and no rank. Use solver='auto'.": (
+            "solver='dual' needs readout='dense', stages=1, linear_memory=True, and no rank or components.": (
                 self.solver == "dual" and not self.allows_dual
             ),
             "rank needs readout='dense'; a readout shared over the grid is small already.": (

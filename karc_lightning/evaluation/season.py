@@ -1,0 +1,30 @@
+"""The period of a series, from its values alone."""
+
+import numpy as np
+
+_FEWEST_CYCLES, _WEAKEST_ECHO = 3, 0.12
+_MOST_COLUMNS, _MOST_FRAMES = 64, 20_000
+
+
+def find_period(frames: np.ndarray) -> int | None:
+    """The lag at which the changes of `frames` `(T, *state)` repeat, if they clearly do."""
+    columns = frames[-_MOST_FRAMES:].reshape(min(len(frames), _MOST_FRAMES), -1)
+    columns = columns[:, :: max(1, columns.shape[1] // _MOST_COLUMNS)]
+    longest = len(columns) // _FEWEST_CYCLES
+    if longest < 4:
+        return None
+    # A slow season under noise shows in the levels, and one on a wandering level shows in the changes.
+    times = np.linspace(-1, 1, len(columns))
+    levels = columns - np.polynomial.polynomial.polyvander(times, 1) @ np.polynomial.polynomial.polyfit(
+        times, columns, 1
+    )
+    best, period = max(_WEAKEST_ECHO, 4 / np.sqrt(len(columns) * min(columns.shape[1], 4))), None
+    for series in (np.diff(columns, axis=0), levels):
+        series = (series - series.mean(0)) / (series.std(0) + 1e-9 * np.abs(columns).max(0) + 1e-300)
+        power = (np.abs(np.fft.rfft(series, 2 * len(series), axis=0)) ** 2).mean(1)
+        echo = np.fft.irfft(power)[: longest + 2] / len(series)
+        # Only past the first turn below zero is a peak a return, and not the series' memory.
+        first = max(2, int(np.argmax(echo < 0)))
+        if (echo < 0).any() and first <= longest and echo[lag := first + int(echo[first:-1].argmax())] > best:
+            best, period = 2 * echo[lag], lag  # Chance makes slow swings more easily than it repeats changes.
+    return period
