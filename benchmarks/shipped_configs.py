@@ -3,7 +3,7 @@
 python benchmarks/shipped_configs.py OUT.json [NAME ...]
 
 Every config stores the validation score of each λ that its last stage tried. A `_best` config is also compared with
-its neighbours, on a quarter of the frames where those are many. Results that OUT.json holds already are kept.
+its neighbours, over 200 steps; lower is better. Results that OUT.json holds already are kept.
 """
 
 import json
@@ -19,12 +19,14 @@ from karc_lightning import KARC
 from karc_lightning._configs import find_config
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.rollouts import Rollouts, quietly, scored_starts, valid_times
+from karc_lightning.evaluation.score import Judge
+from karc_lightning.evaluation.yardstick import Yardstick
 
 NEIGHBOURS: dict[str, list[dict[str, Any]]] = {
     "lorenz63_best": [{"n_basis": 4}, {"n_basis": 6}, {"symmetries": None}],
     "double_scroll_best": [{"n_basis": 10}, {"stages": 1}],
-    "ks22_best": [{"delays": 10}, {"n_basis": 3}, {"stages": 2}],
-    "ks200_best": [{"n_basis": 4}, {"stages": 2}],
+    "ks22_best": [{"derivatives": 4}, {"order": 3}, {"substeps": 6}],
+    "ks200_best": [{"derivatives": 4}, {"substeps": 6}],
     "shallow_water_best": [{"delays": 6}, {"stride": 3}],
 }
 # Another seed and, for the PDEs, another step of the integrator. Shallow water's config has other bumps itself.
@@ -43,12 +45,18 @@ def starts_in(frames: Any, data: Any, history: int) -> tuple[Trajectories, list[
     return series, scored_starts(series, history, data.horizon, **layout)
 
 
-def fitted(settings: dict[str, Any], data: Any, frames: int | None = None) -> KARC:
+def fitted(settings: dict[str, Any], data: Any) -> KARC:
     model, val = KARC(**settings), data.splits.val
     if val is not None:
         steps = min(settings.get("validation_steps") or data.horizon, data.horizon)
         val = Rollouts.read(*starts_in(val, data, model.history_length), model.history_length, steps)
-    return model.fit(data.splits.train[:frames], val)
+    return model.fit(data.splits.train, val)
+
+
+def score(model: KARC, data: Any) -> float:
+    history = model.history_length
+    rollouts = Rollouts.read(*starts_in(data.splits.val, data, history), history, 200)
+    return Judge(rollouts, Yardstick.of(list(rollouts.truth)))(quietly(model)).value
 
 
 def measure(name: str) -> dict[str, Any]:
@@ -60,16 +68,9 @@ def measure(name: str) -> dict[str, Any]:
     if name not in NEIGHBOURS:
         return record
     test, starts = starts_in(data.splits.test, data, model.history_length)
-    valid, limited = valid_times(quietly(model), test, starts, model.history_length, data.horizon // 4)
-    frames = data.n_train // 4 if data.n_train >= 10_000 else None
+    valid, limited = valid_times(quietly(model), test, starts, model.history_length, data.horizon)
     trials = [
-        {
-            "change": change,
-            "frames": frames,
-            "score": min(fitted(settings | change, data, frames).ridge_scores.values()),
-        }
-        if change or frames
-        else {"change": change, "frames": frames, "score": min(model.ridge_scores.values())}
+        {"change": change, "score": score(fitted(settings | change, data) if change else model, data)}
         for change in [{}, *NEIGHBOURS[name]]
     ]
     scores = {"valid_steps": valid.tolist(), "limited": limited.tolist()}

@@ -1,17 +1,14 @@
-# Kuramoto-Sivashinsky, L = 22: three shift-invariant stages.
+# Kuramoto-Sivashinsky, L = 22: a rate whose wavenumbers are tied. Each weight finds a λ of its own.
 model:
   class_path: karc_lightning.KARC
   init_args:
     basis: monomial
-    n_basis: 4
-    delays: 16
-    order: 1
-    target: state
+    n_basis: 1
+    delays: 1
+    order: 2
     readout: periodic
-    stages: 3
-    linear_memory: false
-    solver: qr
+    substeps: 12
+    derivatives: 10
     ridge: auto
-    validation_steps: 600
 data:
   class_path: karc_datamodules.KuramotoSivashinskyDataModule

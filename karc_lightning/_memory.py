@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
@@ -34,3 +35,14 @@ def refuse_if_larger(needed: int, limit: int, what: str, fix: str) -> None:
         raise MemoryError(
             f"{what} needs about {min(needed, 10**300) / GB:,.3g} GB, but only {limit / GB:,.3g} GB may be used. {fix}"
         )
+
+
+def usable_device(name: Any) -> torch.device:
+    """The device to fit on, by default the CPU. That also stands in for an Apple GPU, which has no float64."""
+    try:
+        device = torch.device(name or "cpu")
+        torch.zeros(1, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(f"The device {name!r} cannot be used: {reason} Choose another, or leave it out.") from None
+    return torch.device("cpu") if device.type == "mps" else device

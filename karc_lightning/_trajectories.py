@@ -87,7 +87,7 @@ class Segment:
     def __getitem__(self, frames: slice) -> "Segment":
         return Segment(self.states[frames], self.inputs[frames])
 
-    def to(self, device: torch.device) -> "Segment":
+    def to(self, device: torch.device | str) -> "Segment":
         return Segment(self.states.to(device), self.inputs.to(device), self.lead_in)
 
 

@@ -26,6 +26,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("--seed", type=int, help="of the search (default: 0)")
     add("--max-trials", type=int, metavar="N", help="end the search after N models, which makes it repeatable")
     add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
+    parser.add_argument("--device", help="where the fits run, such as cuda (default: cpu)")
     add_reader_arguments(parser)
     args = parser.parse_args(argv)
 
@@ -53,13 +54,17 @@ def main(argv: list[str]) -> None:
 
     outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
     outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
+    if args.model is not None and not args.inputs:
+        from karc_lightning.forecasting.saved import saved_inputs
+
+        args.inputs = saved_inputs(args.model)
     recording = read_from_arguments(args)
     outputs.check_holds(recording, args.steps)
 
     from karc_lightning.forecasting.api import forecast
 
     search = {name: getattr(args, name) for name in _SEARCH_DEFAULTS}
-    result = forecast(recording, args.steps, model=args.model, progress=say, **search)
+    result = forecast(recording, args.steps, model=args.model, device=args.device, progress=say, **search)
     if outputs.model is not None:
         result.model.save(outputs.model)
     written = ", ".join(str(path) for path in (*result.save(outputs.forecast), outputs.model) if path)

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from karc_datamodules.files.options import DUPLICATE_POLICIES, GAP_POLICIES, NONE, ReadOptions
+from karc_datamodules.files.options import DUPLICATE_POLICIES, GAP_POLICIES, NONE, OUTLIER_POLICIES, ReadOptions
 
 if TYPE_CHECKING:
     from karc_datamodules.files import Recording
@@ -20,12 +20,14 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("reading FILE", "Needed only where the file does not tell.").add_argument
     add("--variable", action="append", metavar="NAME", help="a column or array to read; repeat for several")
+    add("--input", action="append", dest="inputs", metavar="NAME", help="a driving column that is known ahead")
     add("--time", metavar="NAME", help="the column or vector that holds the time, or 'none'")
     add("--time-axis", type=int, metavar="AXIS", help="the time axis, from 0; 1 for a table that runs across")
     add("--trajectory-axis", type=axis, metavar="AXIS", help="an array's axis over trajectories, or 'none'")
     add("--trajectory-column", metavar="NAME", help="the column that says which series a row belongs to")
     add("--gaps", choices=GAP_POLICIES, help="for gaps, uneven sampling and missing values (default: error)")
     add("--duplicates", choices=DUPLICATE_POLICIES, help="for rows with the same time (default: error)")
+    add("--outliers", choices=OUTLIER_POLICIES, help="for lone values far from the others (default: keep)")
     add("--missing", action="append", metavar="VALUE", help="a value that means missing; 'none' if -999 is real")
     add("--year-by-month", action="store_true", help="read a row for each year as twelve months of one series")
     add("--sheet", metavar="NAME", help="a workbook's sheet")

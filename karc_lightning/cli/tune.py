@@ -20,6 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="of the search (default: 0)")
     add("--max-trials", type=int, metavar="N", help="stop after N trials, which makes the search repeatable")
     add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
+    add("--device", help="where the fits run, such as cuda (default: cpu)")
     add("--overwrite", action="store_true", help="replace the two files if they exist")
     add_reader_arguments(parser)
     return parser
@@ -78,6 +79,7 @@ def main(argv: list[str]) -> None:
         seed=args.seed,
         max_memory_gb=args.max_memory_gb,
         max_trials=args.max_trials,
+        device=args.device,
         config_path=config,
         checkpoint_path=checkpoint,
         progress=report,

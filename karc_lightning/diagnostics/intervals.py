@@ -18,22 +18,23 @@ from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.stored import like_training
 
 FORMAT_VERSION = 1
-_ATTACHMENT = "intervals"
-_MOST_STARTS = 2000
+ATTACHMENT = "intervals"
+_MANY_STARTS, _MOST_STARTS = 100, 2000
 _SCORE_VALUES = 2**23
 _BATCH_VALUES = 2**20
 _SCALE_WINDOW = 20
 _SCALE_FLOOR = 0.25
+_MUST_NARROW = 1.015
 _FAR = 1e100
 _TRUSTED_WIDTH = 0.5
 
 
-def _recent_change(history: Tensor) -> Tensor:
+def recent_change(history: Tensor) -> Tensor:
     """The mean absolute step at the end of `history` `(T, ...)`; NaN for a single frame."""
     return history[-_SCALE_WINDOW - 1 :].diff(dim=0).abs().mean(0)
 
 
-def _travel(last: Tensor, forecast: Tensor) -> Tensor:
+def travelled(last: Tensor, forecast: Tensor) -> Tensor:
     """How far `forecast` `(B, steps, *state)` has moved by each step, since the frames `last` `(B, 1, *state)`."""
     return forecast.diff(dim=1, prepend=last).abs().cumsum(1).nan_to_num(nan=_FAR, posinf=_FAR)
 
@@ -94,7 +95,7 @@ class PredictionIntervals:
         paths, recent = (forecast, recent) if axis else (forecast[None], recent[:, None])
         recent, steps = recent.to(paths.device), min(self.calibrated_steps, paths.shape[1])
         typical = self.typical_change.to(paths.device), self.typical_travel[:steps].to(paths.device)
-        scale = _local_scale(_recent_change(recent), _travel(recent[-1][:, None], paths[:, :steps]), *typical)
+        scale = _local_scale(recent_change(recent), travelled(recent[-1][:, None], paths[:, :steps]), *typical)
         widths = torch.full_like(paths, math.inf)
         widths[:, :steps] = scale * self.half_widths[:steps].to(paths.device)
         widths = torch.where(forecast.isfinite(), widths.reshape(forecast.shape), math.inf)
@@ -111,7 +112,7 @@ class PredictionIntervals:
             )
         if steps == self.calibrated_steps:
             return f"The forecast can be trusted for at least {count}, which is as far as it was checked."
-        reason = f"its {level} interval is over half as wide as the data's own {level} range."
+        reason = f"its {level} interval is over half as wide as the held-out data's own {level} range."
         if steps == 0:
             return f"The forecast is only a rough guide: from the first step, {reason}"
         return f"The forecast can be trusted for {count}; at the next, {reason}"
@@ -119,7 +120,13 @@ class PredictionIntervals:
     @classmethod
     def from_model(cls, model: Forecaster) -> "PredictionIntervals | None":
         """The intervals that `calibrate_intervals` stored with `model`, if any."""
-        stored = model.attachments.get(_ATTACHMENT)
+        return cls._restored(model.attachments.get(ATTACHMENT))
+
+    def _stored(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **vars(self)}
+
+    @classmethod
+    def _restored(cls, stored: dict[str, Any] | None) -> "PredictionIntervals | None":
         if stored is None:
             return None
         check_format_version(stored.get("format_version"), FORMAT_VERSION, "The record of prediction intervals")
@@ -139,7 +146,7 @@ def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[in
 def _errors(
     model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], length: int, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """The absolute errors and the `_travel` of forecasts, each `(starts, steps, *state)`.
+    """The absolute errors and how far the forecasts `travelled`, each `(starts, steps, *state)`.
 
     An error is infinite where the forecast diverged, and NaN past the end of the data.
     """
@@ -151,17 +158,28 @@ def _errors(
     forecast = quietly(model)(states[:, :length], steps, inputs)
     errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
     errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
-    return errors, _travel(states[:, length - 1 : length], forecast).cpu()
+    return errors, travelled(states[:, length - 1 : length], forecast).cpu()
+
+
+def _alike_starts(scores: Tensor) -> Tensor:
+    """`(steps,)`: over how many starts a large error tends to last."""
+    scores = scores.reshape(*scores.shape[:2], -1)
+    scores = scores[:, :, :: max(1, scores.shape[2] // 4)]
+    large = (scores - scores.nanmedian(0).values).sign().nan_to_num()
+    echo = torch.fft.irfft(torch.fft.rfft(large, 2 * len(large), 0).abs().square().sum(2), dim=0)[: len(large)]
+    return 2 * (echo * (echo > 0).cumprod(0)).sum(0) / echo[0].clamp(min=1) - 1
 
 
 def _conformal_quantiles(scores: Tensor, coverage: float, spacing: float) -> Tensor:
     """The ⌈(n + k) coverage⌉-th smallest of each step's n scores, for the steps that have enough.
 
     Independent errors would take k = 1. Starts `spacing` frames apart share the future of their step h with about
-    k = h / spacing others, so they are worth only n / k independent ones.
+    k = h / spacing others, so they may be worth only n / k independent ones. Many starts show whether they are.
     """
     counts = (~scores.reshape(*scores.shape[:2], -1)[:, :, 0].isnan()).sum(0)
     alike = (torch.arange(1, len(counts) + 1, dtype=torch.float64) / spacing).clamp(min=1)
+    if len(scores) >= _MANY_STARTS:
+        alike = alike.minimum(_alike_starts(scores).clamp(min=1))
     fewest, ranks = (((counts + k).double() * coverage - 1e-9).ceil().long().clamp(min=1) for k in (1, alike))
     steps, ranks = int((fewest <= counts).sum()), torch.minimum(ranks, counts)
     return scores.sort(0).values[ranks[:steps] - 1, torch.arange(steps)]  # NaN sorts last.
@@ -196,34 +214,46 @@ def calibrate_intervals(
     if coverage >= 1:
         raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
     data = like_training(model, held_out, inputs, name="held_out")
-    lead_in = lead_in_within(max(data.lengths), model.history_length, model._lead_in)
-    return measure_intervals(model, data, steps, coverage, lead_in=lead_in, local=local)
-
-
-def measure_intervals(
-    model: Forecaster, data: Trajectories, steps: int, coverage: float, *, lead_in: int, local: bool = True
-) -> PredictionIntervals:
-    """`calibrate_intervals` on checked arguments, from starts that each have a history of `lead_in` frames."""
-    size, length = math.prod(data.state_shape), lead_in
+    size = math.prod(data.state_shape)
+    length = lead_in_within(max(data.lengths), model.history_length, model._lead_in)
     steps = max(1, min(steps, max(data.lengths) - length))
     enough = math.ceil(4 / (1 - coverage))
     starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
     what = f"Calibrating {steps:,} steps from {len(starts):,} starts"
     refuse_if_larger(64 * len(starts) * steps * size, available_bytes(torch.device("cpu")), what, "Lower steps.")
 
-    pairs = torch.stack([data.read(index, first - 1, first + 1).states.cpu() for index, first in starts])
-    typical_change = (pairs[:, 1] - pairs[:, 0]).abs().mean(0) * local
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    scores, travel = map(torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True))
-    typical_travel = travel.median(0).values * local  # The median, since some forecasts may have diverged.
+    errors, travel = map(torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True))
     histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
-    scores /= _local_scale(torch.stack(list(map(_recent_change, histories))), travel, typical_change, typical_travel)
+    changes = torch.stack(list(map(recent_change, histories)))
     spacing = sum(max(0, frames - length) for frames in data.lengths) / len(starts)
-    half_widths = _conformal_quantiles(scores, coverage, spacing)
-    trusted = _trusted_steps(half_widths, pairs[:, 1], coverage)
-    intervals = PredictionIntervals(
-        coverage, half_widths, typical_change, typical_travel, trusted, len(starts), data.names.states
-    )
-    model.attachments[_ATTACHMENT] = {"format_version": FORMAT_VERSION, **vars(intervals)}
+    intervals = conformal_intervals(errors, travel * local, changes * local, coverage, spacing)
+    frames = torch.cat([data.read(index, first, first + 1).states.cpu() for index, first in starts])
+    intervals.trusted_steps = _trusted_steps(intervals.half_widths, frames, coverage)
+    intervals.columns = data.names.states
+    model.attachments[ATTACHMENT] = intervals._stored()
     return intervals
+
+
+def conformal_intervals(
+    errors: Tensor, travel: Tensor, changes: Tensor, coverage: float, spacing: float, *, may_be_constant: bool = False
+) -> PredictionIntervals:
+    """From forecasts' absolute `errors` and how far they `travelled`, and the `recent_change` before each start."""
+    typical_change = changes.nanmean(0).nan_to_num()
+    typical_travel = travel.median(0).values  # The median, since some forecasts may have diverged.
+    shares = [(1, 1), (1, 0), *[(0, 0)] * may_be_constant]
+    choices, sizes = [], []
+    for by_change, by_travel in shares:
+        scale = _local_scale(changes, travel, by_change * typical_change, by_travel * typical_travel)
+        choices.append(_conformal_quantiles(errors / scale, coverage, spacing))
+        sizes.append(
+            (choices[-1] * scale.clamp(max=10).mean(0)[: len(choices[-1])]).sum(0)
+            * _MUST_NARROW ** (by_change + by_travel)
+        )
+    # A forecast that follows a season travels far and errs no more for it. Each coordinate keeps what narrows it.
+    best = torch.stack(sizes).nan_to_num(nan=math.inf).argmin(0)
+    half_widths = torch.stack(choices).gather(0, best.expand(1, *choices[0].shape))[0]
+    return PredictionIntervals(
+        coverage, half_widths, typical_change * (best < 2), typical_travel * (best < 1), 0, len(errors)
+    )

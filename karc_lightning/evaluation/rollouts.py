@@ -142,6 +142,9 @@ class Rollouts:
     def truth(self) -> Tensor:
         return self.states[:, self.lead_in :]
 
+    def to(self, device: torch.device | str) -> "Rollouts":
+        return Rollouts(self.states.to(device), self.inputs.to(device), self.lead_in)
+
     def reduced(self, *, steps: int | None = None, count: int | None = None) -> "Rollouts":
         """At most `steps` steps from at most `count` evenly spread starts."""
         few = count is not None and count < len(self)

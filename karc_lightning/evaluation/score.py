@@ -86,8 +86,10 @@ class Judge:
     first_steps: int = _FIRST_STEPS
     jolted_runs: Sequence[Rollouts] = ()
     """Free runs with brief pulses added, which cancel. Straying from their `truth` counts as a small error."""
+    fades: bool = False
+    """Whether the history's average will stand in at the steps where it does better, as it does in `forecast`."""
     has_reference: bool = False
-    """Whether that truth is a model's response to the pulses, and no longer the run that was recorded without them."""
+    """Whether the jolted truth is a model's response to the pulses, and no longer the run that was recorded without them."""
 
     @property
     def is_driven(self) -> bool:
@@ -122,6 +124,11 @@ class Judge:
         while True:
             some = self.rollouts.reduced(steps=steps)
             squared = self.yardstick.squared_errors(some.forecast(forecasting), some.truth)
+            if self.fades:
+                average = self.yardstick.squared_errors(some.history.mean(1, keepdim=True), some.truth)
+                # Only from where a model has lost its way for good, and at a price, so that models still rank.
+                is_lost = (squared.clamp(max=_BLOWN_UP_ERROR**2).mean(0) > average.mean(0)).flip(0).cumprod(0).flip(0)
+                squared = torch.where(is_lost > 0, average.lerp(squared.clamp(max=_WORST_NMSE), _LATE_WEIGHT), squared)
             score = Score.of(
                 squared,
                 fixed_horizon=self.fixed_horizon,

@@ -91,6 +91,22 @@ class Products:
         return torch.addmm(coefficients[0], torch.cat(levels, -1) if len(levels) > 1 else values, coefficients[1:])
 
 
+class Modulation:
+    """From `delays` frames of `own` responses to the state and `known` ones to the inputs: those to the state, the
+    newest to the inputs, and the products of the former with the first `modulating` of the latter."""
+
+    def __init__(self, delays: int, own: int, known: int, modulating: int) -> None:
+        self._delays, self._own, self._modulating = delays, own, modulating
+        self.size = delays * own * (1 + modulating) + known
+
+    def __call__(self, values: Tensor) -> Tensor:
+        frames = values.unflatten(-1, (self._delays, -1))
+        states, inputs = frames[..., : self._own].flatten(-2), frames[..., -1, self._own :]
+        return torch.cat(
+            [states, inputs, (inputs[..., : self._modulating, None] * states[..., None, :]).flatten(-2)], -1
+        )
+
+
 def product_kernel(power_sums: Sequence[Tensor], orders: Sequence[int]) -> Tensor:
     """The inner product of two vectors' `Products`, from `power_sums[r - 1]` = Σ (x ⊙ y)^r.
 

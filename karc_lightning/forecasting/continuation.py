@@ -1,34 +1,18 @@
 """Rolling a model out from the end of the data, and noticing when that goes wrong."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from karc_datamodules.files import Recording
-from karc_datamodules.files.streaming import BLOCK_VALUES
 from karc_lightning._trajectories import as_float64
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.evaluation.yardstick import DIVERGED, Yardstick
+from karc_lightning.models.blend import Blend
+from karc_lightning.models.blend.members import Recipe, Stretch
 
-_RECENT_FRAMES = 2000
 _RUNAWAY_RANGES = 1e4
-
-
-def recent_frames(recording: Recording, index: int, history_length: int) -> np.ndarray:
-    """The end of a trajectory: the `history_length` frames that a model needs, and more to judge its forecast by."""
-    frames = recording.trajectories[index]
-    if len(frames) < history_length:
-        which = f"series {recording.labels[index]}" if recording.labels else "the last piece"
-        advice = "Pass --gaps interpolate." if len(recording.trajectories) > len(recording.ends) else "Give it more."
-        raise ValueError(
-            f"The model starts from {history_length} consecutive frames, but {which} of {recording.path.name} "
-            f"has {len(frames)}. {advice}"
-        )
-    wanted = min(_RECENT_FRAMES, BLOCK_VALUES // math.prod(recording.state_shape))
-    return frames[-max(wanted, history_length + 8) :]
 
 
 @dataclass
@@ -41,20 +25,32 @@ class Continuation:
     far: int | None
     """The step from which it lies far outside the range of the history."""
 
+    @classmethod
+    def of(cls, values: np.ndarray, history: np.ndarray, widths: torch.Tensor | None = None) -> "Continuation":
+        """A column that has been still of late may move again, by the `widths` that it spanned in training."""
+        past = as_float64(history, "history")
+        yardstick = Yardstick.of([past])
+        if widths is not None:
+            yardstick.width = torch.maximum(yardstick.width, widths.cpu().reshape(yardstick.width.shape))
+        distance = yardstick.distances(past[None], torch.from_numpy(values[None]))[0].numpy()
+        if np.all(distance <= _RUNAWAY_RANGES):
+            return cls(values, None, int(np.argmax(distance > DIVERGED)) + 1 if distance.max() > DIVERGED else None)
+        step = int(np.argmin(distance <= 1))
+        values[step:] = values[step - 1] if step else history[-1]
+        return cls(values, step + 1, None)
 
-def continue_series(model: Any, history: np.ndarray, steps: int) -> Continuation:
-    # A model of plain numbers also serves a table of one column.
-    past = as_float64(history, "history").reshape(1, -1, *model.state_shape)
-    future = quietly(model)(past, steps, None)
-    yardstick = Yardstick.of([past[0]])
-    # A column that has been still of late may move again, by as much as it did in training.
-    if hasattr(model, "_fitted"):
-        yardstick.width = torch.maximum(yardstick.width, model._fitted.yardstick.width.cpu())
-    distance, values = yardstick.distances(past, future)[0].numpy(), future.numpy().reshape(steps, *history.shape[1:])
-    if np.all(distance <= _RUNAWAY_RANGES):
-        return Continuation(
-            values, None, int(np.argmax(distance > DIVERGED)) + 1 if distance.max() > DIVERGED else None
-        )
-    step = int(np.argmin(distance <= 1))
-    values[step:] = values[step - 1] if step else history[-1]
-    return Continuation(values, step + 1, None)
+
+def training_widths(model: Any, recipe: Recipe | None) -> torch.Tensor | None:
+    is_in_its_units = hasattr(model, "_fitted") and not (recipe and recipe.has_own_scale)
+    return model._fitted.yardstick.width if is_in_its_units else None
+
+
+def continue_series(model: Any, end: Stretch, steps: int) -> Continuation:
+    recipe = model.recipe if isinstance(model, Blend) else None
+    if recipe is not None:
+        values = model.continued(end, steps)
+    else:  # A model of plain numbers also serves a table of one column.
+        past = as_float64(end.states, "history").reshape(1, -1, *model.state_shape)
+        inputs = None if end.inputs is None else as_float64(end.inputs, "inputs")[None]
+        values = quietly(model)(past, steps, inputs).numpy().reshape(steps, *end.states.shape[1:])
+    return Continuation.of(values, end.states, training_widths(model, recipe))

@@ -1,7 +1,4 @@
-"""Periodic grids that list their first point again at the end.
-
-The repeat is a kink to a periodic readout, which then errs far more and blows up. Leaving it out loses nothing.
-"""
+"""Models that `forecast` saved in format version 1 or 2 go without the repeat of a periodic grid's first point."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,22 +6,7 @@ from functools import partial
 import numpy as np
 
 from karc_datamodules.files import DiskTrajectory, Recording
-from karc_datamodules.files.streaming import Frames, block_length
-
-_SHORTEST_GRID = 17
-_ROUNDING = 1e-6
-
-
-def find_closed_axes(recording: Recording) -> tuple[int, ...]:
-    """The state's axes whose last point equals their first, in the oldest and newest frames of the trajectories."""
-    state = recording.state_shape
-    axes = [axis for axis, size in enumerate(state) if size >= _SHORTEST_GRID and recording.mask is None]
-    for frames in recording.trajectories[:: max(1, len(recording.trajectories) // 20)] if axes else []:
-        length = block_length(frames) // 4 + 1
-        for block in (frames[:length], frames[-length:]):
-            limit = _ROUNDING * np.ptp(block, axis=0).max()
-            axes = [axis for axis in axes if np.abs(block.take(0, axis + 1) - block.take(-1, axis + 1)).max() <= limit]
-    return tuple(axes)
+from karc_datamodules.files.streaming import Frames
 
 
 def open_grid(recording: Recording, axes: tuple[int, ...]) -> Recording:

@@ -39,7 +39,15 @@ class Outputs:
 
 
 def check_size(recording: Recording, steps: int) -> None:
-    """Refuse a forecast that memory or the calendar cannot hold."""
+    """Refuse a forecast that memory or the calendar cannot hold, or that goes past the known inputs."""
+    for index in recording.ends if recording.inputs else ():
+        if (ahead := len(recording.inputs[index]) - len(recording.trajectories[index])) < steps:
+            which = f" of series {recording.labels[index]}" if recording.labels else ""
+            raise ValueError(
+                f"Forecasting {steps:,} steps needs the inputs of each, but {ahead:,} rows{which} after the last state "
+                "have them. Add rows with inputs and an empty state"
+                + (f", or lower --steps to {ahead:,}." if ahead else ".")
+            )
     values = steps * len(recording.ends) * math.prod(recording.state_shape)
     if values * _BYTES_PER_VALUE > free_memory():
         raise MemoryError(

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from karc_datamodules.files import Recording
 from karc_datamodules.files.timeline import is_dated
 from karc_datamodules.files.writer import value_names
-from karc_lightning.forecasting.holdout import PERSISTENCE, Scores
+from karc_lightning.forecasting.report import Scores
 from karc_lightning.reporting.canvas import colour, literal, logarithmic
 
 _MOST_CURVES = 6
@@ -196,13 +196,12 @@ def _draw_example(panel: Any, scores: Scores, view: _View) -> None:
     panel.plot(where, truth, color=_DATA, lw=2.2, marker=marker, label="truth")
     low, high = panel.get_ylim()
     for index, (name, forecast) in enumerate(scores.examples.items()):
-        if name != PERSISTENCE:
-            values = np.clip(line(forecast), 2 * low - high, 2 * high - low)
-            panel.plot(where, values, color=colour(index), lw=1.2, marker=marker, label=name, zorder=4 - index)
+        panel.plot(where, line(forecast), color=colour(index), lw=1.2, marker=marker, label=name, zorder=4 - index)
+    lowest, highest = panel.get_ylim()  # A forecast that runs away leaves the picture.
+    low, high = max(lowest, 2 * low - high), min(highest, 2 * high - low)
     title = "A typical held-out forecast" + (f", at step {horizon:,}" if view.grid else "")
     panel.set_title(title, fontsize=10, loc="left")
     panel.set(xlabel="grid point" if view.grid else "steps ahead", ylabel=literal(view.names[0]))
-    low, high = panel.get_ylim()
     panel.set_ylim(low, high + 0.15 * (high - low))  # room for the legend
     panel.legend(loc="upper center", fontsize=8, ncols=3, frameon=False)
 

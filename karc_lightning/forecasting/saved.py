@@ -10,7 +10,7 @@ import torch
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
-from karc_lightning.forecasting.grids import find_closed_axes, open_grid
+from karc_lightning.forecasting.grids import open_grid
 from karc_lightning.models.loading import load_model
 from karc_lightning.models.stored import StoredModel
 
@@ -29,6 +29,28 @@ def _summary(recording: Recording) -> dict[str, Any]:
 
 def remember_source(model: Any, recording: Recording) -> None:
     model.attachments[_ATTACHMENT] = _summary(recording)
+
+
+def _with_matching_inputs(model: Any, recording: Recording, called: str) -> Recording:
+    wanted = model._fitted.survey.n_inputs if hasattr(model, "_fitted") else 0
+    known, present = model._column_names.inputs or [], recording.input_names
+    if wanted != (recording.inputs[0].shape[1] if recording.inputs else 0) or (
+        known and present and set(known) != set(present)
+    ):
+        advice = (
+            f"Pass {' '.join(f'--input {name!r}' for name in known) or 'as many'}" if wanted else "Leave --input out"
+        )
+        raise ValueError(f"{called} was fitted with {wanted} known input{'s' * (wanted != 1)}. {advice}.")
+    if not (known and present):
+        return recording
+    order = [present.index(name) for name in known]
+    return replace(recording, inputs=[one[:, order] for one in recording.inputs], input_names=known)
+
+
+def saved_inputs(given: Any) -> list[str]:
+    """The columns that the model `given`, or the one at that path, takes as known inputs."""
+    model = load_model(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else given
+    return (model._column_names.inputs or []) if isinstance(model, StoredModel) else []
 
 
 def matching_model(given: Any, recording: Recording, say: Callable[[str], None]) -> tuple[Any, Recording]:
@@ -55,8 +77,9 @@ def matching_model(given: Any, recording: Recording, say: Callable[[str], None])
             )
         else:
             say(f"Warning: the model was fitted on {listing(known)}, and is used on {listing(present)}.")
-    if fitted["closed_axes"] and set(fitted["closed_axes"]) <= set(find_closed_axes(recording)):
+    if fitted["closed_axes"] and recording.state_shape != model.state_shape:
         recording = open_grid(recording, tuple(fitted["closed_axes"]))
+    recording = _with_matching_inputs(model, recording, called)
     if (model.state_shape or (1,)) != (recording.state_shape or (1,)):
         raise ValueError(
             f"{called} was fitted on frames of shape {model.state_shape}, but {name} has {recording.state_shape}. "

@@ -18,7 +18,8 @@ from karc_datamodules.files.tables.parquet import frame_table
 from karc_datamodules.files.tables.table import record_table
 from karc_datamodules.files.timeline import is_dated
 from karc_lightning._checks import choice
-from karc_lightning._trajectories import Trajectories, as_float64
+from karc_lightning._columns import column_names
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite
 
 _NAME = Path("the data")
 _INDEX = "time (index)"
@@ -32,23 +33,53 @@ class Source:
     restore: Callable[[np.ndarray], Any]
 
 
-def open_source(data: Any, reading: dict[str, Any]) -> Source:
+def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Source:
     """`data` is a path, a `Recording`, a DataFrame, a Series, an array or a tensor, or a list of the last four."""
+    is_several = isinstance(data, list | tuple) and len(data) > 0 and not np.isscalar(data[0])
+    if isinstance(inputs, str) or (isinstance(inputs, list | tuple) and all(isinstance(one, str) for one in inputs)):
+        reading = reading | {"inputs": inputs}
+    elif inputs is not None and not is_several:
+        return _with_inputs(open_source(data, reading), inputs)
+    elif inputs is not None:
+        if not isinstance(inputs, list | tuple) or len(inputs) != len(data):
+            raise ValueError(
+                f"data has {len(data)} series, so inputs must be a list of as many arrays, or column names."
+            )
+        return _of_several([open_source(item, reading, known) for item, known in zip(data, inputs, strict=True)])
     if isinstance(data, str | os.PathLike | Recording):
         return _of_file(data if isinstance(data, Recording) else read_file(data, **reading))
     for name in reading:
         choice("reading option", name, ReadOptions.__dataclass_fields__)
     options = ReadOptions(**reading)
-    if isinstance(data, list | tuple) and data and not np.isscalar(data[0]):
+    if is_several:
         return _of_several([open_source(item, reading) for item in data])
     if isinstance(data, pd.DataFrame | pd.Series):
         return _of_pandas(data, options)
     return _of_array(data, options)
 
 
+def _with_inputs(source: Source, inputs: Any) -> Source:
+    known, recording = as_float64(inputs, "inputs").cpu(), source.recording
+    if len(recording.trajectories) > 1 or known.ndim not in (1, 2) or len(known) < len(recording.trajectories[0]):
+        raise ValueError(
+            f"inputs has shape {tuple(known.shape)}, and the data has {recording.describe()}. Give one unbroken series "
+            "and a row of inputs for each of its frames and each step, or name a table's columns."
+        )
+    check_finite(known, "inputs")
+    names = column_names(inputs) or []
+    return replace(
+        source, recording=replace(recording, inputs=[known.reshape(len(known), -1).numpy()], input_names=names)
+    )
+
+
 def trajectories_of(recording: Recording) -> Trajectories:
     """As models take them, with a table's column names."""
-    return Trajectories([named(frames, recording) for frames in recording.trajectories], name=recording.path.name)
+    states = [named(frames, recording) for frames in recording.trajectories]
+    inputs = [
+        pd.DataFrame(known[: len(frames)], columns=recording.input_names)
+        for known, frames in zip(recording.inputs, states, strict=False)
+    ]
+    return Trajectories(states, inputs or None, name=recording.path.name)
 
 
 def _of_file(recording: Recording) -> Source:
@@ -61,8 +92,10 @@ def _of_array(data: Any, options: ReadOptions) -> Source:
     values = data if isinstance(data, DiskTrajectory) else as_float64(data, "data").cpu().numpy()
     if not values.shape or 0 in values.shape:
         raise ValueError("data is empty. Pass an array of shape (time,) or (time, *state), or a list of them.")
-    if replace(options, gaps="error") != ReadOptions():
-        raise ValueError("Of the reading options an array takes only gaps. Put time first, and mark holes with NaN.")
+    if replace(options, gaps="error", outliers="keep") != ReadOptions():
+        raise ValueError(
+            "Of the reading options an array takes only gaps and outliers. Put time first, and mark holes with NaN."
+        )
     notes: list[str] = []
     pieces = regularise(Series(values=values), options, notes)
     recording = Recording(
@@ -86,6 +119,7 @@ def _of_several(sources: list[Source]) -> Source:
     recording = replace(
         first,
         trajectories=[frames for part in parts for frames in part.trajectories],
+        inputs=[known for part in parts for known in part.inputs],
         timelines=[timeline for part in parts for timeline in part.timelines],
         labels=[str(number) for number, part in enumerate(parts) for _ in part.trajectories],
         columns=first.columns and {"trajectory": "trajectory", **first.columns},
@@ -184,7 +218,16 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         if is_time and future is not None:
             result.index = _like(future, index)
         else:
-            first, step = (index[-1], getattr(index, "step", 1)) if index.dtype.kind in "iu" else (len(index) - 1, 1)
+            last = (
+                len(index)
+                - 1
+                - sum(
+                    len(recording.inputs[at]) - len(recording.trajectories[at])
+                    for at in recording.ends
+                    if recording.inputs
+                )
+            )
+            first, step = (index[last], getattr(index, "step", 1)) if index.dtype.kind in "iu" else (last, 1)
             result.index = pd.RangeIndex(first + step, first + step * (len(result) + 1), step)
         result = result[[name for name in result if name in originals]]
         result.columns = frame.columns[[list(originals).index(name) for name in result]]

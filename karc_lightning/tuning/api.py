@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from karc_lightning._checks import real_number, whole_number
+from karc_lightning._memory import usable_device
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.fitting.targets import warn_if_targets
 from karc_lightning.models.karc import KARC
@@ -22,6 +23,7 @@ def _search(
     max_memory_gb: float | None,
     progress: Callable[[Trial], None] | None = None,
     max_history: int | None = None,
+    device: Any = None,
 ) -> Search:
     train, val, inputs, val_inputs = data
     if (val_inputs is not None) != (val is not None and inputs is not None):
@@ -37,6 +39,7 @@ def _search(
         budget=budget,
         max_memory_gb=None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),
         progress=progress,
+        device=usable_device(device or train.read(0, 0, 1).states.device),
         max_history=None if max_history is None else whole_number("max_history", max_history),
     )
 
@@ -53,6 +56,7 @@ def tune(
     max_trials: int | None = None,
     inputs: Any = None,
     val_inputs: Any = None,
+    device: Any = None,
     config_path: str | os.PathLike[str] | None = None,
     checkpoint_path: str | os.PathLike[str] | None = None,
     progress: Callable[[Trial], None] | None = None,
@@ -76,17 +80,26 @@ def tune(
         max_trials: Stop after this many. If they fit into the budget, the result is exactly repeatable.
         inputs: Known inputs `(T, n_inputs)` beside `train`, as for `KARC.fit`.
         val_inputs: Those beside `val`.
+        device: Where the fits run, such as "cuda". By default, where `train` is.
         config_path: Where to write the winner's settings as a YAML config.
         checkpoint_path: Where to write the fitted model.
         progress: Called with each finished `Trial`.
         clock: What the budget is read from. With `time.process_time` it counts CPU time, whatever else is running.
+
+    Examples:
+        >>> series = [0.3]
+        >>> for _ in range(300):
+        ...     series.append(3.9 * series[-1] * (1 - series[-1]))
+        >>> model = tune(series[:-5], max_trials=4)
+        >>> abs(float(model.forecast(series[:-5], 5)[-1]) - series[-1]) < 1e-6
+        True
     """
     max_trials = None if max_trials is None else whole_number("max_trials", max_trials)
     seed = whole_number("seed", seed, minimum=0) % 2**32
     budget = Budget(real_number("budget_seconds", budget_seconds), clock, repeatable=max_trials is not None)
     for path in (config_path, checkpoint_path):
         check_writable(path)
-    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb, progress, max_history)
+    search = _search((train, val, inputs, val_inputs), horizon, budget, max_memory_gb, progress, max_history, device)
     Strategy(search, seed=seed, max_trials=max_trials).search_all()
     model = search.finish()
     if checkpoint_path is not None:

@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.compiled import is_compiled
@@ -90,7 +92,8 @@ def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem) ->
 class CostModel:
     """Sizes up KARC's settings for data like `split`'s, allocating nothing."""
 
-    def __init__(self, split: Split) -> None:
+    def __init__(self, split: Split, device: torch.device) -> None:
+        self._device = device
         pair = max(split.segments, key=len)[:2]
         self._survey = Survey.of(pair.states[None], pair.inputs[None], pair.inputs, 1)
         self._known: dict[str, Cost] = {}
@@ -104,6 +107,7 @@ class CostModel:
 
     def _estimate(self, settings: dict[str, Any], lengths: list[int], precise: bool) -> Cost:
         model = KARC(**settings)._method
+        model.device = self._device
         samples = [length - model.history_length for length in lengths if length > model.history_length]
         survey = replace(self._survey, n_samples=sum(samples), n_segments=len(samples))
         design = model.new_design(survey, model.orders(survey))

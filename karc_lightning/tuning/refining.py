@@ -78,4 +78,4 @@ def refit(model: KARC, data: Trajectories, **changes: Any) -> KARC:
         return extended
     if model.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
         changes["ridge"] = ridge
-    return KARC(**{**model.hparams, **changes}).fit(data)
+    return KARC(**{**model.hparams, **changes}).to(model.device).fit(data)

@@ -74,21 +74,24 @@ class Search:
         horizon: int | None,
         budget: Budget,
         max_memory_gb: float | None,
-        progress: Callable[[Trial], None] | None,
         max_history: int | None,
+        device: torch.device,
+        progress: Callable[[Trial], None] | None = None,
     ) -> None:
-        self._data, self.budget, self._progress = train, budget, progress
-        limit = int(max_memory_gb * GB) if max_memory_gb else available_bytes(torch.device("cpu"))
+        self._data, self.budget, self._progress, self._device = train, budget, progress, device
+        limit = int(max_memory_gb * GB) if max_memory_gb else available_bytes(device)
         frame_bytes = 8 * math.prod(train.state_shape)
         most_bytes = min(max(10**6 * budget.seconds, 4 * 10**6), limit / 20)
         most_frames = int(min(max(700 * budget.seconds, 4000), max(most_bytes / frame_bytes, 24)))
         fix = "Raise max_memory_gb, or use a coarser grid."
         refuse_if_larger(4 * frame_bytes * min(most_frames, sum(train.lengths)), limit, "The data for a search", fix)
-        self.split = split = Split(train, val, horizon=horizon, most_frames=most_frames, max_history=max_history)
+        self.split = split = Split(
+            train, val, horizon=horizon, most_frames=most_frames, max_history=max_history, device=device
+        )
         # One stretch of a short driven record visits too few states to judge by, so each third takes its turn.
         rotates = split.can_rotate and split.n_inputs > 0 and split.n_frames >= _FEWEST_FRAMES_TO_ROTATE
         shared: dict[str, Any] = {"horizon": horizon, "most_frames": most_frames, "max_history": split.rollouts.lead_in}
-        self._folds = [Split(train, None, fold=fold, **shared) for fold in range(2 * rotates)]
+        self._folds = [Split(train, None, fold=fold, device=device, **shared) for fold in range(2 * rotates)]
         self._memory_limit = limit - 2 * (frame_bytes * split.n_frames + split.rollouts.states.nbytes)
         frames = torch.cat([segment.states for segment in split.segments])
         ranges = (frames.amax(0) - frames.amin(0)).cpu().numpy()
@@ -100,7 +103,7 @@ class Search:
             season=find_period(max(split.segments, key=len).states.cpu().numpy()),
             n_frames=split.n_frames,
         )
-        self._costs, self.fixed_horizon = CostModel(split), horizon is not None
+        self._costs, self.fixed_horizon = CostModel(split, device), horizon is not None
         self._needs_refit = split.n_frames < sum(train.lengths)
         self.trials: list[Trial] = []
         self._tried: dict[str, Trial | None] = {}
@@ -252,7 +255,7 @@ class Search:
         self, candidate: Candidate, settings: dict[str, Any], cost: Cost, split: Split, share: float
     ) -> tuple[KARC, Score, Refining | None]:
         began, refining = self.budget.clock(), None
-        model = KARC(**settings | {"max_solves": 0} if candidate.refined else settings)
+        model = KARC(**settings | {"max_solves": 0} if candidate.refined else settings).to(self._device)
         spans = self._screening if candidate.refined and split is self.split else split.train.spans
         train = split.train.select(spans, longer_than=model.history_length)
         model.fit(train, split.rollouts.reduced(count=ENOUGH_STARTS))
@@ -362,6 +365,13 @@ class Search:
         if model is None or (not trial.diverges and self.split.judge.diverges(quietly(model))):
             return None
         return model if self.split.judge(quietly(model)).value <= trial.score.value + _WORSE_AFTER_REFIT else None
+
+    def linear_model(self) -> KARC | None:
+        """The best linear trial's, on all the data that the search holds."""
+        if (trial := self.leader(linear=True)) is None or trial is self.winner():
+            return self._leaders[True][1] if trial else None
+        searched = self._leaders[True][1]
+        return self._fit_newest(3 * self.split.n_frames // 2 + 2, trial, searched) or searched
 
     def finish(self) -> KARC:
         """The winner's final fit, with the story of the search in `attachments["tuning"]`."""

@@ -68,6 +68,7 @@ class Split:
         most_frames: int,
         max_history: int | None,
         fold: int | None = None,
+        device: torch.device | str = "cpu",
     ) -> None:
         if val is not None and val.state_shape != train.state_shape:
             raise ValueError(
@@ -103,8 +104,10 @@ class Split:
         else:
             steps = usable_horizon(source, lead_in, held, min(horizon, affordable))
         count = min(_MOST_STARTS, max(_FEWEST_STARTS, _ROLLOUT_VALUES // (size * (steps + lead_in))))
-        self.rollouts = Rollouts.read(source, place_starts(source, lead_in, steps, held, count=count), lead_in)
-        self.segments = [train.read(*span) for span in fit]
+        self.rollouts = Rollouts.read(source, place_starts(source, lead_in, steps, held, count=count), lead_in).to(
+            device
+        )
+        self.segments = [train.read(*span).to(device) for span in fit]
         self.train = Trajectories.of(self.segments, "train", train.names)
         self.n_frames, self.n_inputs = n_frames(fit), self.segments[0].inputs.shape[1]
         self.horizon, self._held_frames = steps, n_frames(held)
@@ -130,7 +133,7 @@ class Split:
             if stop - first > lead_in and values > size * lead_in + size:
                 runs.append(source.read(index, first, min(stop, first + values // size)))
                 values -= runs[-1].states.numel()
-        free_runs = [Rollouts(states, inputs, lead_in) for states, inputs in stack_alike(runs)]
+        free_runs = [Rollouts(states, inputs, lead_in).to(device) for states, inputs in stack_alike(runs)]
         # A driven forecast does not fail in time, so its error counts, whether or not a horizon was named.
         fixed = horizon is not None or self.n_inputs > 0
         self.judge = Judge(self.rollouts, yardstick, fixed_horizon=fixed, stops_early=True, free_runs=free_runs)

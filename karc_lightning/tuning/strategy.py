@@ -54,9 +54,13 @@ def _kind_of_move(before: Candidate, after: Candidate) -> tuple[Any, ...]:
 
 
 class Strategy:
-    """Drives a `Search`. Optuna's TPE sampler learns from every trial, whoever proposed it."""
+    """Drives a `Search`. Optuna's TPE sampler learns from every trial, whoever proposed it.
 
-    def __init__(self, search: Search, *, seed: int, max_trials: int | None) -> None:
+    A search that `is_hasty` ends after the recipes if none of them comes near to beating linear autoregression.
+    """
+
+    def __init__(self, search: Search, *, seed: int, max_trials: int | None, is_hasty: bool = False) -> None:
+        self._is_hasty = is_hasty
         self._search, self._max_trials = search, max_trials
         self._distributions = search.space.distributions()
         with _quiet_optuna():
@@ -178,6 +182,10 @@ class Strategy:
         plain = [merit(trial) for trial in self._search.trials if not trial.candidate.refined]
         return bool(ranked) and ranked[0].candidate.refined and merit(ranked[0]) < min(plain) - _CLEAR_LEAD
 
+    def _only_linear_counts(self) -> bool:
+        linear, other = self._search.leader(linear=True), self._search.leader(linear=False)
+        return bool(linear and other and other.score.value > linear.score.value - _CLEAR_LEAD)
+
     def _has_stopped_improving(self) -> bool:
         """Whether the last gain was long ago, in trials and in time. A search that ends by count goes on."""
         _, number, spent = self._last_gain
@@ -235,6 +243,8 @@ class Strategy:
                 self._refined_recipes(filtered=False)
             if search.winner().candidate.family == "linear":
                 self._all_linear(_RECIPE_SHARE)
+                if self._is_hasty and self._only_linear_counts():
+                    return
             while not is_measured and self._continue() and self._is_gaining_fast:
                 pass
             if not self._refined_leads():

@@ -14,6 +14,7 @@ from karc_lightning import KARC, load_model
 from karc_lightning.cli.main import main
 from karc_lightning.forecasting.fitting import steady
 from karc_lightning.forecasting.holdout import Holdout
+from karc_lightning.models.blend.members import Recipe, Stretch
 
 # The search ends by count, so that the results do not depend on the machine's speed.
 QUICK = ["--max-trials", "4", "--budget-seconds", "30"]
@@ -109,7 +110,7 @@ def test_a_field_with_time_last_and_both_ends_of_its_grid(karc):
     wave = np.sin(points - times[:, None])
     scipy.io.savemat("wave.mat", {"u": wave[:60].T, "t": times[:60], "x": points})
     karc("wave.mat", 5, "out.npz", "--save-model", "model.ckpt")
-    assert load_model("model.ckpt").state_shape == (16,)
+    assert load_model("model.ckpt").state_shape == (17,)
     karc("wave.mat", 5, "again.csv", "--model", "model.ckpt")
     np.testing.assert_allclose(pd.read_csv("again.csv").iloc[:, 1:], wave[60:], atol=1e-3)
     with np.load("out.npz") as written:
@@ -140,7 +141,7 @@ def test_after_a_split_the_model_starts_from_what_the_last_piece_has(karc):
     series[297] = np.nan
     np.save("a.npy", series[:300])
     printed = karc("a.npy", 3, "out.npy", "--gaps", "split", "--save-model", "model.ckpt")
-    assert "frame 297" in printed and "the last 2 frames" in printed
+    assert "frame 297" in printed and load_model("model.ckpt").history_length <= 2
     np.testing.assert_array_equal(np.load("out.npy"), load_model("model.ckpt").forecast(series[298:300], 3))
 
 
@@ -158,17 +159,17 @@ def test_a_blow_up_raises_the_ridge_of_both_fits_but_real_growth_does_not(capsys
         series = rate ** np.arange(40.0)
         return KARC(basis="monomial", n_basis=1, delays=1, order=1, ridge=1e-2).fit(series)
 
-    history = np.linspace(0, 1, 50)
+    history, recipe = np.linspace(0, 1, 50), Recipe(None, False, {}, False, [False])
     final, tested = fitted(1.5), fitted(0.9)
     assert abs(final.forecast(history * 1.5**39, 30)[-1]) > 1e3 * 1.5**39
-    steady(final, tested, [history * 1.5**39], 30, print)
+    steady("KARC", final, tested, recipe, [Stretch(history * 1.5**39)], 30, print)
     assert final.fitted_ridge == tested.fitted_ridge > 1e-2
     assert abs(final.forecast(history * 1.5**39, 30)[-1]) < 10 * 1.5**39
     assert "Raised the ridge" in capsys.readouterr().out
 
     final, tested = (KARC(basis="monomial", n_basis=1, delays=1, order=1, ridge=1e-3) for _ in range(2))
     growth = 1.05 ** np.arange(100)
-    steady(final.fit(growth), tested.fit(growth[:80]), [growth], 40, print)
+    steady("KARC", final.fit(growth), tested.fit(growth[:80]), recipe, [Stretch(growth)], 40, print)
     assert final.fitted_ridge == 1e-3
 
 

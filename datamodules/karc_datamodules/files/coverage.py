@@ -42,7 +42,8 @@ def without_ended_columns(series: Series, options: ReadOptions, notes: list[str]
     if options.gaps == "error":
         raise ValueError(
             f"Values are missing: column {ends}, while others go on. Pass --gaps interpolate, split or ignore to "
-            f"leave out such a column and go on to the newest row, or choose the others with --variable. {keeping}"
+            f"leave out such a column and go on to the newest row, or choose the others with --variable. {keeping} "
+            "If the others drive it and are known ahead, name them with --input."
         )
     notes.append(f"Column {ends}, while others go on, so it was left out. {keeping}")
     return _without(series, ended)

@@ -67,6 +67,8 @@ class FileDataModule(TrajectoryDataModule):
     @cached_property
     def recording(self) -> Recording:
         """The whole file, with its names and times."""
+        if self.reading.get("inputs"):
+            raise ValueError("FileDataModule takes no inputs. Give read_file's arrays to TrajectoryDataModule instead.")
         recording = read_file(self.path, **self.reading)
         rank_zero_info("\n  ".join([f"Read {self.path.name}: {recording.describe()}.", *recording.notes[:12]]))
         return recording

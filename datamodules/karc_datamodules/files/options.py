@@ -9,6 +9,7 @@ from karc_lightning.support import choice, whole_number
 
 GAP_POLICIES = ("error", "split", "interpolate", "ignore")
 DUPLICATE_POLICIES = ("error", "first", "last", "mean")
+OUTLIER_POLICIES = ("keep", "drop")
 NONE = "none"
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -20,12 +21,14 @@ class ReadOptions:
 
     Attributes:
         variable: The columns or arrays to read. Several arrays become channels.
+        inputs: A table's columns that drive the others and are known ahead. The flag is `--input`.
         time: The column or vector that holds the time, or "none".
         time_axis: The time axis, counted from 0. For a table, 1 means a column for each time.
         trajectory_axis: The array's axis over independent trajectories, or "none".
         trajectory_column: The column that says which trajectory a row belongs to.
         gaps: What to do about gaps, uneven sampling and missing values: "error", "split", "interpolate" or "ignore".
         duplicates: What to do about rows with the same time: "error", "first", "last" or "mean".
+        outliers: Whether to "keep" lone values that are far from their neighbours, or "drop" them as missing.
         missing: Further values that mean "missing". With "none" among them, codes such as -999 are real values.
         sheet: The workbook's sheet.
         header_line: The line or row of the column names, counted from 1, or 0 for none.
@@ -38,12 +41,14 @@ class ReadOptions:
     """
 
     variable: str | Sequence[str] = ()
+    inputs: str | Sequence[str] = ()
     time: str | None = None
     time_axis: int | None = None
     trajectory_axis: int | Literal["none"] | None = None
     trajectory_column: str | None = None
     gaps: str = "error"
     duplicates: str = "error"
+    outliers: str = "keep"
     missing: float | str | Sequence[float | str] = ()
     sheet: str | None = None
     header_line: int | None = None
@@ -57,6 +62,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         choice("gaps", self.gaps, GAP_POLICIES)
         choice("duplicates", self.duplicates, DUPLICATE_POLICIES)
+        choice("outliers", self.outliers, OUTLIER_POLICIES)
+        self.inputs = (self.inputs,) if isinstance(self.inputs, str) else tuple(dict.fromkeys(self.inputs))
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.header_line is not None:

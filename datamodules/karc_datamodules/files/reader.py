@@ -27,7 +27,16 @@ _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "It is an old-style (.xls) or password-protected workbook. Save it as .xlsx or CSV.",
     b"\x80": "It is a Python pickle, which can run code when opened. Save the data as .npy or CSV.",
 }
-_TABLE_OPTIONS = ("trajectory_column", "sheet", "header_line", "encoding", "delimiter", "decimal", "year_by_month")
+_TABLE_OPTIONS = (
+    "trajectory_column",
+    "sheet",
+    "header_line",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "year_by_month",
+    "inputs",
+)
 _ARRAY_OPTIONS = ("trajectory_axis",)
 
 
@@ -54,9 +63,8 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         is_table = kind in ("text", "xlsx", "parquet")
         for name in _ARRAY_OPTIONS if is_table else _TABLE_OPTIONS:
             if getattr(settings, name) != getattr(ReadOptions, name):
-                raise ValueError(
-                    f"--{name.replace('_', '-')} is for {'arrays' if is_table else 'tables'}. Leave it out."
-                )
+                flag = "input" if name == "inputs" else name.replace("_", "-")
+                raise ValueError(f"--{flag} is for {'arrays' if is_table else 'tables'}. Leave it out.")
         recording = read_table(file, kind, settings) if is_table else read_arrays(file, kind, settings)
     except ValueError as error:
         named = ValueError(f"{file.name}: {error}")

@@ -23,6 +23,9 @@ class Recording:
         labels: The names of independent trajectories. Empty if the trajectories are pieces of one series, in order.
         mask: Where some points never have a value, True at the others; the state is then those points, flattened.
         closed_axes: Axes of the state along which the file repeats the first point at the end, and the state does not.
+        inputs: For each trajectory, the known inputs `(T, n_inputs)`; empty if there are none. Those of a series' last
+            piece go on for as many rows as give inputs and no state.
+        input_names: Their columns.
         notes: What was chosen, left out or filled in, one sentence each.
     """
 
@@ -34,6 +37,8 @@ class Recording:
     labels: list[str] = field(default_factory=list)
     mask: np.ndarray | None = None
     closed_axes: tuple[int, ...] = ()
+    inputs: list[np.ndarray] = field(default_factory=list)
+    input_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -72,6 +77,8 @@ class Recording:
         text += f" of {size} value{'' if size == '1' else 's'}"
         if self.names:
             text += f" ({listing(self.names)})"
+        if self.input_names:
+            text += f", driven by {listing(self.input_names)}"
         if (timeline := self.timelines[-1]) is not None:
             text += f", {timeline.describe()}"
         return text + (", streamed from disk" if isinstance(self.trajectories[0], DiskTrajectory) else "")

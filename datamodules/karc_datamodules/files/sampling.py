@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from karc_datamodules.files.options import ReadOptions
+from karc_datamodules.files.outliers import find_outliers, without_outliers
 from karc_datamodules.files.recording import listing, places
 from karc_datamodules.files.streaming import DiskTrajectory, Frames, blocks, take, window
 from karc_datamodules.files.timeline import Clock, Spelling, Timeline, infer_clock, spell_plainly
@@ -61,6 +62,7 @@ def regularise(series: Series, options: ReadOptions, notes: list[str]) -> list[P
         assert series.stamps is not None
         clock = infer_clock(series.stamps)
         intervals = _snapped(clock.intervals(series.stamps), clock, notes)
+    series = _apply_outlier_policy(series, options, notes)
     # A file on disk is not read twice: without a policy, its blocks are checked as they are used.
     unchecked = isinstance(series.values, DiskTrajectory) and options.gaps == "error"
     incomplete = np.zeros(0, dtype=int) if unchecked else _incomplete_frames(series.values)
@@ -139,6 +141,29 @@ def _without_duplicates(series: Series, options: ReadOptions, notes: list[str]) 
     with np.errstate(invalid="ignore"):
         counts = np.add.reduceat(~np.isnan(series.values), starts, dtype=float)
         return replace(kept, values=np.add.reduceat(np.nan_to_num(series.values), starts) / counts)
+
+
+def _apply_outlier_policy(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+    if not isinstance(values := series.values, np.ndarray):
+        return series
+    outliers = find_outliers(values)
+    if options.inputs:  # An input may well be one pulse.
+        outliers[:, -len(options.inputs) :] = False
+    if not outliers.any():
+        return series
+    rows = np.flatnonzero(outliers.reshape(len(values), -1).any(axis=1))
+    columns = listing([repr(series.names[at]) for at in np.flatnonzero(outliers.any(axis=0))]) if series.names else ""
+    shown = listing([f"{one:.6g}" for one in values[outliers]], 3)
+    found = f"{series.at(rows)}{f' in {columns}' * bool(columns)} ({shown})"
+    if options.outliers == "keep":
+        notes.append(
+            f"Warning: there is an outlier, far from its neighbours, at {found}. It was kept, and can spoil the "
+            "forecast; --outliers drop treats it as missing."
+        )
+        return series
+    notes.append(f"Dropped the outlier at {found}" + (", and interpolated there." if options.gaps != "split" else "."))
+    kept = np.where(outliers, np.nan, values) if options.gaps == "split" else without_outliers(values, outliers)
+    return replace(series, values=kept)
 
 
 def _snapped(intervals: np.ndarray, clock: Clock, notes: list[str]) -> np.ndarray:

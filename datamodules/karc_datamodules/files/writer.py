@@ -140,7 +140,7 @@ def _rows(recording: Recording, parts: dict[str, np.ndarray], steps: int) -> Ite
                 header.append(heading)
                 columns.append(times[label] if label in times else [recording.labels[index]] * steps)
         is_named = any(recording.columns.values()) if recording.columns else recording.names or recording.labels
-        if series == 0 and (is_named or len(parts) > 1):
+        if series == 0 and is_named:
             yield header
         yield from map(list, zip(*columns, strict=True))
 

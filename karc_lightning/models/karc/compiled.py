@@ -18,7 +18,7 @@ _CACHED_WEIGHTS = 2**16
 def is_compiled(settings: KARCSettings, n_features: int, channels: int) -> bool:
     """Whether a loop over the starts beats a matrix product."""
     is_small = channels <= _FEW_OUTPUTS or n_features * channels <= _CACHED_WEIGHTS
-    return is_small and not (settings.on_grid or settings.components)
+    return is_small and not (settings.on_grid or settings.components) and settings.modulated is None
 
 
 def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps: int, inputs: Tensor) -> Tensor | None:

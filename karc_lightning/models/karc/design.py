@@ -7,7 +7,7 @@ from torch import Tensor
 
 from karc_lightning.bases import Basis
 from karc_lightning.features.layouts import DenseLayout
-from karc_lightning.features.products import Products
+from karc_lightning.features.products import Modulation, Products
 from karc_lightning.features.rows import Delayed
 from karc_lightning.fitting.method import Readout
 
@@ -56,6 +56,7 @@ class Design:
         n_inputs: int,
         n_components: int | None = None,
         pointwise: bool = False,
+        modulated: int | None = None,
     ) -> None:
         self.layout, self.basis, self.delays, self.stride, self.orders = layout, basis, delays, stride, orders
         self.history_length = (delays - 1) * stride + 1
@@ -63,8 +64,10 @@ class Design:
         self._responses = self._predicted + n_inputs * basis.n_basis
         self.frame_width, self.prediction_width = self._responses * layout.taps, self._predicted * layout.taps
         self.frame_products: dict[int, Products] = {}
-        self.row_products: Products | None = None
-        if orders != [1] and pointwise:
+        self.row_products: Products | Modulation | None = None
+        if modulated is not None:
+            self.row_products = Modulation(delays, self._predicted, n_inputs * basis.n_basis, modulated * basis.n_basis)
+        elif orders != [1] and pointwise:
             for width in (self._responses, self._predicted):
                 self.frame_products[width] = Products(width, orders, layout.device)
             self.frame_width = self.frame_products[self._responses].size * layout.taps

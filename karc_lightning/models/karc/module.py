@@ -60,6 +60,8 @@ class KARC(ClosedFormForecaster):
             order. By default each has weights of its own, which takes far more frames.
         velocity: For a periodic rate: the field is an incompressible flow's vorticity, and u and v are channels too.
         components: A dense readout reads only this many leading principal components of each frame.
+        modulated: The weights vary with this many of the known inputs, the first ones, as with a season. A row then has
+            only the newest inputs, and no other products.
         input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
         differences: See the changes between frames and not the frames, for a state that integrates, like a position.
         refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
@@ -103,6 +105,7 @@ class KARC(ClosedFormForecaster):
         derivatives: int | None = None,
         velocity: bool = False,
         components: int | None = None,
+        modulated: int | None = None,
         input_delays: int | None = None,
         differences: bool = False,
         refine_steps: int | None = None,
@@ -143,6 +146,7 @@ class KARC(ClosedFormForecaster):
             derivatives=derivatives,
             velocity=velocity,
             components=components,
+            modulated=modulated,
             input_delays=input_delays,
             differences=differences,
             refine_steps=refine_steps,
@@ -169,7 +173,7 @@ class KARC(ClosedFormForecaster):
         # A checkpoint was fitted with the default of any setting that is newer than it.
         defaults = {name: one.default for name, one in inspect.signature(KARC).parameters.items()}
         super().set_extra_state(
-            state | {"settings": defaults | state["settings"]} if state["model"] in ("KARC", "NGRC") else state
+            state | {"settings": defaults | state["settings"]} if state["model"] in ("KARC", "NGRC", "Blend") else state
         )
 
     @torch.no_grad()

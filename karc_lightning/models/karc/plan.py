@@ -101,6 +101,7 @@ class KARCPlan(Method):
             orders=orders,
             n_combinations=len(self.settings.fixed_combinations) + 2 * self.settings.velocity,
             n_inputs=survey.n_inputs,
+            modulated=self.settings.modulated,
             n_components=self.settings.components,
             pointwise=self.settings.readout == "periodic" or self.settings.is_field_rate,
         )
@@ -134,6 +135,8 @@ class KARCPlan(Method):
         problem = self.problem(survey, design)
         if (settings.rank or 0) > min(problem.n_features, problem.n_outputs):
             raise ValueError(f"rank must be at most {min(problem.n_features, problem.n_outputs)}, the full readout's.")
+        if (settings.modulated or 0) > survey.n_inputs:
+            raise ValueError(f"modulated must be at most {survey.n_inputs}, the number of known inputs. Pass inputs=.")
         if (settings.components or 0) > (most := min(survey.low.numel(), survey.n_samples)):
             raise ValueError(f"components must be at most {most:,} here, the fewer of a frame's values and the frames.")
         solver = choose_solver(
@@ -204,7 +207,8 @@ class KARCPlan(Method):
         combinations, side = self._combinations(layout), Scaling(**self.planned["side"])
         count = combinations.shape[1]
         if "components" in self.planned:
-            return SideCoordinates(*self.planned["components"], side.centre, side.half_range, replaces_the_state=True)
+            axes, offset = self.planned["components"]
+            return SideCoordinates(axes, offset, side.centre, side.half_range, replaces_the_state=True)
         centre, half_range = (
             layout.to_frames(values).flatten(0, -2)[0] for values in (self.scaling.centre, self.scaling.half_range)
         )

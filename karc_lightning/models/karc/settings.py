@@ -63,6 +63,7 @@ class KARCSettings(FitSettings):
     derivatives: int | None
     velocity: bool
     components: int | None
+    modulated: int | None
     input_delays: int | None
     differences: bool
     refine_steps: int | None
@@ -90,6 +91,8 @@ class KARCSettings(FitSettings):
         self.refine_steps = _count("refine_steps", self.refine_steps)
         self.derivatives = _count("derivatives", self.derivatives)
         self.components, self.velocity = _count("components", self.components), flag("velocity", self.velocity)
+        if self.modulated is not None:
+            self.modulated = whole_number("modulated", self.modulated, minimum=0)
         self.max_solves = whole_number("max_solves", self.max_solves, minimum=0)
         self.differences, self.filtered = flag("differences", self.differences), flag("filtered", self.filtered)
         if isinstance(self.combinations, int | np.integer):
@@ -149,7 +152,8 @@ class KARCSettings(FitSettings):
 
     @property
     def _is_one_dense_readout(self) -> bool:
-        return not (self.on_grid or self.rank or self.components) and self.stages == 1 and self.linear_memory
+        is_plain = not (self.on_grid or self.rank or self.components) and self.modulated is None
+        return is_plain and self.stages == 1 and self.linear_memory
 
     def _check_together(self) -> None:
         is_plain = self.delays == self.stages == 1 and self.linear_memory and not self.noise and self.solver != "primal"
@@ -163,10 +167,13 @@ class KARCSettings(FitSettings):
                 self.is_field_rate and not is_plain
             ),
             "input_delays, differences, refine_steps, filtered, learnt combinations and a dense rate need "
-            "readout='dense', stages=1 and linear_memory=True, without rank, conserve, components or solver='dual'.": (
+            "readout='dense', stages=1 and linear_memory=True, without rank, conserve, components, modulated or "
+            "solver='dual'.": (
                 self.is_windowed
                 and (not self._is_one_dense_readout or self.conserve is not False or self.solver == "dual")
             ),
+            "modulated needs readout='dense', order=1 and linear_memory=True.": self.modulated is not None
+            and (self.on_grid or self.order not in (1, [1]) or not self.linear_memory),
             "components needs readout='dense', without combinations.": bool(self.components)
             and (self.on_grid or self.combinations is not None),
             "substeps and differences learn how the state changes. Leave out target='state'.": (
@@ -175,9 +182,8 @@ class KARCSettings(FitSettings):
             "With differences, combinations can be learnt but not given. Pass how many to learn.": (
                 self.differences and bool(self.fixed_combinations)
             ),
-            "solver='dual' needs readout='dense', stages=1, linear_memory=True, and no rank or components.": (
-                self.solver == "dual" and not self.allows_dual
-            ),
+            "solver='dual' needs readout='dense', stages=1, linear_memory=True, and no rank, "
+            "components or modulated.": (self.solver == "dual" and not self.allows_dual),
             "rank needs readout='dense'; a readout shared over the grid is small already.": (
                 self.on_grid and self.rank is not None
             ),

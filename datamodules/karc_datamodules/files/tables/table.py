@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from karc_datamodules.files.coverage import without_empty_columns, without_ended_columns
+from karc_datamodules.files.known_inputs import regularise_driven
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording, listing
 from karc_datamodules.files.sampling import Piece, Series, check_same_step, regularise
@@ -46,7 +47,10 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     numbers = Numbers(table, options, notes)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None
-    free = [column for column in table.columns if column not in asked and column is not key]
+    driving = [find_column(table, name, "--input") for name in options.inputs]
+    if both := [column.label for column in driving if column in (*asked, key) or column.label == options.time]:
+        raise ValueError(f"Column {both[0]!r} cannot be an --input and something else too. Name it once.")
+    free = [column for column in table.columns if column not in (*asked, *driving) and column is not key]
     times = find_times(table, free, numbers, options, notes)
     spellings = times.spellings if times else {}
     if both := [column.label for column in asked if column.label in spellings]:
@@ -70,19 +74,29 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     for name in series.names:
         numbers.checked(variables[name])
     series = without_ended_columns(series, options, notes)
+    names = series.names
+    if driving:
+        known = np.stack([numbers.checked(column) for column in driving], axis=1)
+        series.sentinels += blank_missing(known, options)
+        series = replace(series, values=np.c_[series.values, known], names=names + [one.label for one in driving])
     pieces: list[Piece] = []
+    inputs: list[np.ndarray] = []
     labels: list[str] = []
     for label, part in _separate(series, key, options, notes):
         part = year_by_month.without_padding(part, notes) if options.year_by_month else part
-        pieces += regularise(part, options, notes)
+        own, given = regularise_driven(part, options, notes) if driving else (regularise(part, options, notes), [])
+        pieces += own
+        inputs += given
         labels += [label] * (len(pieces) - len(labels))
     check_same_step(pieces)
-    kept = [column for column in table.columns if column is key or column.label in {*series.names, *spellings}]
+    kept = [column for column in table.columns if column is key or column.label in {*names, *spellings}]
     return Recording(
         path=file,
         trajectories=[frames for frames, _ in pieces],
         timelines=[timeline for _, timeline in pieces],
-        names=series.names,
+        names=names,
+        inputs=inputs,
+        input_names=series.names[len(names) :],
         columns={column.label: column.name for column in kept},
         labels=labels if key else [],
         notes=notes,

@@ -1,0 +1,61 @@
+"""A linear model with the calendar among its inputs, whose weights may vary with it."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import torch
+
+from karc_lightning.evaluation.holdout import newest
+from karc_lightning.evaluation.rollouts import Rollouts, place_starts, quietly
+from karc_lightning.forecasting.holdout import Holdout, stretch_of
+from karc_lightning.models.blend.calendar import cycles_in
+from karc_lightning.models.blend.members import MOST_COLUMNS, Recipe
+from karc_lightning.models.karc import KARC
+
+_MOST_FRAMES = 20_000
+_DELAYS, _HARMONICS = (1, 2, 3, 4, 8, 13, 25), (0, 1, 2, 3, 6, 10)
+_RIDGE = 1e-9
+_SAMPLES_PER_WEIGHT = 4
+
+
+def fit_calendar(holdout: Holdout, room: int, device: torch.device) -> tuple[KARC, Recipe] | None:
+    """The model and its terms, if the calendar earns its weights by Schwarz's criterion on the one-step errors.
+
+    Those errors are nearly independent, and so show a season that the overlapping errors of rollouts would hide.
+    """
+    spans = newest(holdout.train, _MOST_FRAMES)
+    longest = max(spans, key=lambda span: span.length)
+    dates = None if holdout.size > MOST_COLUMNS else stretch_of(holdout.recording, longest).dates
+    if dates is None or not (cycles := cycles_in(dates)):
+        return None
+    reach = max(delays for delays in _DELAYS if delays <= max(1, min(room, longest.length // 5)))
+    spans = [span for span in spans if span.length > reach]
+
+    def recipe(counts: tuple[int, ...]) -> Recipe:
+        return replace(
+            holdout.recipe, harmonics={name: count for name, count in zip(cycles, counts, strict=True) if count}
+        )
+
+    @cache
+    def tried(delays: int, modulates: bool, *counts: int) -> tuple[float, KARC]:
+        data = holdout.data(spans, recipe(counts) if any(counts) else None)
+        modulated = 2 * sum(map(bool, counts)) * modulates
+        model = KARC("monomial", 1, delays, 1, _RIDGE, target="increment", solver="qr", modulated=modulated)
+        model.to(device).fit(data)
+        steps = Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 10), reach)
+        errors = (steps.forecast(quietly(model)) - steps.truth).reshape(len(steps), -1)
+        spread = errors.square().mean(0) + 1e-16 * steps.truth.reshape(len(steps), -1).square().mean(0) + 1e-300
+        count = sum(data.lengths) - reach * len(spans)
+        if _SAMPLES_PER_WEIGHT * model.n_features > count:
+            return math.inf, model
+        return count * float(spread.log().mean()) + model.n_features * math.log(count), model
+
+    options: list[Any] = [[one for one in _DELAYS if one <= reach], [False, True]]
+    options += [sorted({min(count, int(frames / 2 + 0.1)) for count in _HARMONICS}) for frames in cycles.values()]
+    best: list[Any] = [min(2, reach), False, *[1] * len(cycles)]
+    for place in [1, *range(2, len(options)), 0] * 2:
+        best[place] = min(options[place], key=lambda value: tried(*best[:place], value, *best[place + 1 :])[0])
+    score, model = tried(*best)
+    return (model, recipe(tuple(best[2:]))) if any(best[2:]) and score < math.inf else None
