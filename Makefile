@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-gpu lint docs
 
 demo: $(VENV)/core.installed
 	$(BIN)/karc fit --config lorenz63
@@ -10,6 +10,10 @@ demo: $(VENV)/core.installed
 # One thread for each worker, or they fight over the cores.
 test: $(VENV)/dev.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# Every model, the search and the plugin on a CUDA device, against the CPU.
+test-gpu: $(VENV)/dev.installed
+	KARC_TEST_DEVICE=cuda $(BIN)/pytest -q tests/devices/on_device.py
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

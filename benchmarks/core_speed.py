@@ -1,17 +1,23 @@
 """How fast KARC fits and rolls out. Run it on an idle machine: python benchmarks/core_speed.py
 
-Each case runs in a process of its own, so that its peak memory is its own.
+Each case runs in a process of its own, so that its peak memory is its own. With `--release CHECKOUT --sunspots FILE`
+it also times the whole `karc forecast` command beside that release's. Results join those in the output file.
 """
 
 import argparse
 import json
+import os
+import re
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 import timeit
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +28,7 @@ from karc_datamodules import KuramotoSivashinskyDataModule, Lorenz63DataModule, 
 from karc_lightning import KARC
 from karc_lightning._files import write_text
 from karc_lightning.bases import Fourier
+from karc_lightning.models.baselines import ESN
 
 N_BASIS, DELAYS, RIDGE = 20, 10, 1e-5
 ROLLOUT_STEPS = 2000
@@ -88,18 +95,63 @@ def rollout_step() -> dict[str, Any]:
         for _ in range(ROLLOUT_STEPS):
             frame = readout.step(reservoir.step(frame))
 
-    runs: list[Callable[[], Any]] = [lambda: model.forecast(train, ROLLOUT_STEPS), esn_rollout]
-    karc, esn = np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(9)], 0) / ROLLOUT_STEPS * 1e6
-    return {"karc_microseconds": karc, "reservoirpy_microseconds": esn}
+    own = ESN(500, ridge=1e-8).fit(train)
+    runs = [lambda: model.forecast(train, ROLLOUT_STEPS), lambda: own.forecast(train, ROLLOUT_STEPS), esn_rollout]
+    karc, ours, esn = (
+        np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(9)], 0) / ROLLOUT_STEPS * 1e6
+    )
+    return {"karc_microseconds": karc, "esn_microseconds": ours, "reservoirpy_microseconds": esn}
 
 
-CASES = {case.__name__: case for case in (karc_fit, dense_fit, karc_fit_10x, rollout_step)}
+def ridge_search() -> dict[str, Any]:
+    """Seconds for the `lorenz63` config's fit, with its search for λ and at the λ that it finds; the median of 9."""
+    splits = Lorenz63DataModule().splits
+    found = KARC("chebyshev", 5, 2, 2, "auto").fit(splits.train, splits.val).fitted_ridge
+    runs = [partial(KARC("chebyshev", 5, 2, 2, ridge).fit, splits.train, splits.val) for ridge in ("auto", found)]
+    searched, fixed = np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(9)], 0)
+    return {"searched_seconds": searched, "fixed_seconds": fixed}
+
+
+def command(sunspots: Path, release: Path) -> dict[str, Any]:
+    """The whole command on all but the last 24 rows: its time, its held-out NMSE, and its error on those rows."""
+    lines, results = sunspots.read_text("utf-8").splitlines(), {}
+    truth = np.array([float(line.split(",")[1]) for line in lines[-24:]])
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in.csv").write_text("\n".join(lines[:-24]), "utf-8")
+        for name, root in (("now", Path(__file__).parents[1]), ("release", release.resolve())):
+            paths = {"PYTHONPATH": os.pathsep.join(map(str, (root, root / "datamodules")))}
+            words = [
+                sys.executable,
+                "-m",
+                "karc_lightning.cli.main",
+                "forecast",
+                "in.csv",
+                "--steps",
+                "24",
+                "--output",
+                "out.npy",
+            ]
+            start = time.perf_counter()
+            printed = subprocess.run(
+                words, cwd=folder, env=os.environ | paths, capture_output=True, text=True, check=True
+            ).stdout
+            results[name] = {
+                "seconds": time.perf_counter() - start,
+                "held_out_nmse": float(re.findall(r"starts:\n\D+(\S+)", printed)[0]),
+                "rmse": float(np.sqrt(np.square(np.load(Path(folder, "out.npy")).ravel() - truth).mean())),
+            }
+    return results
+
+
+CASES = {case.__name__: case for case in (karc_fit, dense_fit, karc_fit_10x, rollout_step, ridge_search)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--output", default="outputs/core_speed.json")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--output", type=Path, default=Path("outputs/core_speed.json"))
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--sunspots", type=Path)
     options = parser.parse_args()
     ks_frames()  # Fills the cache, so that no case's memory includes the simulation.
     results: dict[str, Any] = {}
@@ -110,6 +162,9 @@ def main() -> None:
     if {"karc_fit", "dense_fit"} <= results.keys():
         results["speed_up"] = results["dense_fit"]["seconds"] / results["karc_fit"]["seconds"]
         results["largest_forecast_difference"] = np.abs(frames["karc_fit"] - frames["dense_fit"]).max()
+    if options.release and options.sunspots:
+        results["command"] = command(options.sunspots, options.release)
+    results = (json.loads(options.output.read_text("utf-8")) if options.output.exists() else {}) | results
     write_text(options.output, json.dumps(results, indent=2) + "\n")
     print(json.dumps(results, indent=2))
 

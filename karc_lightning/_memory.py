@@ -8,6 +8,7 @@ import psutil
 import torch
 
 GB = 10**9
+WITHOUT_FLOAT64 = {"mps"}
 
 
 def available_bytes(device: torch.device) -> int:
@@ -37,12 +38,17 @@ def refuse_if_larger(needed: int, limit: int, what: str, fix: str) -> None:
         )
 
 
+def with_float64(device: torch.device) -> torch.device:
+    """`device`, or the CPU in place of an Apple GPU."""
+    return torch.device("cpu") if device.type in WITHOUT_FLOAT64 else device
+
+
 def usable_device(name: Any) -> torch.device:
-    """The device to fit on, by default the CPU. That also stands in for an Apple GPU, which has no float64."""
+    """The device to fit on, by default the CPU."""
     try:
         device = torch.device(name or "cpu")
         torch.zeros(1, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
         raise ValueError(f"The device {name!r} cannot be used: {reason} Choose another, or leave it out.") from None
-    return torch.device("cpu") if device.type == "mps" else device
+    return with_float64(device)

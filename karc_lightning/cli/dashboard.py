@@ -32,7 +32,7 @@ def main(argv: list[str]) -> None:
     try:
         entity = options.entity or wandb.Api().default_entity
         workspace = build_workspace(entity=entity, project=options.project).save()
-    except wandb.Error as error:
+    except Exception as error:  # A refusal's class differs between W&B's versions, and is not always a wandb.Error.
         raise OSError(
             f"W&B did not save the dashboard: {error}. Run `wandb login`, and check that the project "
             f"{options.project!r} exists; its first run creates it."

@@ -89,7 +89,7 @@ class Judge:
     fades: bool = False
     """Whether the history's average will stand in at the steps where it does better, as it does in `forecast`."""
     has_reference: bool = False
-    """Whether the jolted truth is a model's response to the pulses, and no longer the run that was recorded without them."""
+    """Whether the jolted runs' truth is a model's response, and no longer what was recorded without the pulses."""
 
     @property
     def is_driven(self) -> bool:

@@ -455,3 +455,54 @@ def sensitivities(
                     share = gains[start, step, c, i]
                     for p in range(count):
                         carried[row, p] -= share * whitened[c, p]
+
+
+class Echo(NamedTuple):
+    """An ESN: [A | W_in | b] with as many `entries` in each row, at their `columns`; and its readout."""
+
+    entries: Array
+    columns: Array
+    leak_rate: float
+    squares: bool
+    weights: Array
+    bias: Array
+    carry: float
+
+
+@helper
+def _tanh(x: float) -> float:
+    """To a few units in the last place. Unlike the library's it has no branches, so a loop over it is vectorised."""
+    small, grown = min(max(x, -20.0), 20.0) / 64, 0.0
+    for order in range(14, 0, -1):
+        grown = (grown + 1) * small * (1 / order)
+    for _ in range(7):  # From exp(y) - 1 to exp(2y) - 1.
+        grown *= grown + 2
+    return grown / (grown + 2)
+
+
+@kernel
+def echo_rollout(model: Echo, history: Array, future: Array) -> None:
+    units, (length, channels) = len(model.entries), history.shape[1:]
+    stacked, features = np.empty(units + channels + 1), np.empty(units + channels)
+    drive, frame = np.empty(units), np.empty(channels)
+    for start in range(len(history)):
+        stacked[:], stacked[-1] = 0.0, 1.0
+        for now in range(length + future.shape[1] - 1):
+            for c in range(channels):
+                stacked[units + c] = history[start, now, c] if now < length else frame[c]
+            for unit in range(units):
+                total = 0.0
+                for k in range(model.entries.shape[1]):
+                    total += model.entries[unit, k] * stacked[model.columns[unit, k]]
+                drive[unit] = total
+            for unit in range(units):
+                stacked[unit] = (1 - model.leak_rate) * stacked[unit] + model.leak_rate * _tanh(drive[unit])
+            if now < length - 1:
+                continue
+            for j in range(units + channels):
+                features[j] = stacked[j] ** 2 if model.squares and j < units and j % 2 == 0 else stacked[j]
+            for c in range(channels):
+                frame[c] = model.bias[c]
+            _add_product(model.weights, 0, features, frame)
+            for c in range(channels):
+                frame[c] = future[start, now - length + 1, c] = frame[c] + model.carry * stacked[units + c]

@@ -74,8 +74,8 @@ def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
         end_of(recording, index, _checked(steps), tested[DYNAMICS].history_length)
         for index in recording.ends[-ENOUGH_STARTS:]
     ]
-    final, remarks, barred = {}, {}, []
-    for name, model in tested.items():
+    final, remarks, barred = {}, {}, [LINEAR] * (tested.get(LINEAR) is tested[DYNAMICS])
+    for name, model in ((name, model) for name, model in tested.items() if name not in barred):
         final[name], remarks[name] = _refit(name, model, holdout, request.max_memory_gb)
         if final[name] is not model and _is_worse(name, final[name], model, holdout):
             final[name], remarks[name] = (

@@ -16,6 +16,7 @@ from karc_lightning.models.blend.members import MOST_COLUMNS, STRUCTURAL, Stretc
 _BY_SERIES = "trust"
 _ENOUGH_HORIZONS, _ENOUGH_FRAMES = 10, 200
 _FAR_BETTER = 0.3
+_HEAVY_TAILS = 0.94  # A mixture has more of its variance in its tails than a normal distribution has.
 
 
 def attach_intervals(model: Blend, backtest: Backtest, coverage: float) -> None:
@@ -76,7 +77,7 @@ class Trust:
         ):
             steps = min(len(forecast), len(history))
             centre, spread = structural(end, np.array([len(history)]), steps, self._recipe.period)[:, 0]
-            widths[:steps] = ndtri((1 + self.coverage) / 2) * np.hypot(spread, centre - forecast[:steps])
+            widths[:steps] = _HEAVY_TAILS * ndtri((1 + self.coverage) / 2) * np.hypot(spread, centre - forecast[:steps])
         elif self.intervals is not None:
             shape = (-1, *self.intervals.half_widths.shape[1:])
             widths = (

@@ -8,8 +8,15 @@ import numpy as np
 from karc_lightning.models.blend import members
 from karc_lightning.models.blend.module import Weights
 
-_PRIORS = {members.STRUCTURAL: 1.0, members.CALENDAR: 0.3, members.DYNAMICS: 0.08, members.LINEAR: 0.04}
-_PRIOR_OF_THE_NAIVE = 0.01
+# Chosen on monthly series of the M3 and Tourism competitions, other than those of the benchmark.
+_PRIORS = {
+    members.STRUCTURAL: 1.0,
+    members.CALENDAR: 0.1,
+    members.REPETITION: 0.1,
+    members.DRIFT: 0.05,
+    members.DYNAMICS: 0.03,
+}
+_OTHER_PRIOR, _SHORT = 0.01, 60
 _FRAMES_PER_POWER, _LONGEST_ECHO = 8.0, 8.0
 _LEAST_SHARE = 0.05
 _ROUNDING, _BLOWN_UP = 1e-24, 25.0
@@ -30,7 +37,7 @@ def around_each_knot(errors: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Evidence:
-    """For each member, the log of its likelihood `(knots, columns)`, up to a constant."""
+    """For each member, the log of its probability `(knots, columns)`, up to a constant."""
 
     names: list[str]
     logs: np.ndarray
@@ -43,18 +50,17 @@ class Evidence:
         losses = np.where(np.isnan(losses).all(0), 0, np.nan_to_num(losses, nan=np.log(_BLOWN_UP)))
         # Errors h steps ahead last for up to h frames, so they are that many fewer observations.
         powers = 1 + frames / _FRAMES_PER_POWER / np.minimum(2 + 2.0 ** np.arange(losses.shape[1]), _LONGEST_ECHO)
-        return cls(list(errors), -losses * powers[:, None])
+        priors = np.log([_PRIORS.get(name, _OTHER_PRIOR) for name in errors]) / max(1, frames / _SHORT)
+        return cls(list(errors), priors[:, None, None] - losses * powers[:, None])
 
 
 def weigh(evidence: dict[str, Evidence], barred: list[str]) -> dict[str, Weights]:
     """The weights of each series, which also learns from the others, and under "" those of any series."""
     names, shared = next(iter(evidence.values())).names, np.mean([one.logs for one in evidence.values()], 0)
-    priors = np.array([-np.inf if name in barred else np.log(_PRIORS.get(name, _PRIOR_OF_THE_NAIVE)) for name in names])
+    bars = np.array([-np.inf if name in barred else 0 for name in names])
     weights = {}
-    for label, logs in (
-        {"": shared} | {label: one.logs + shared * bool(label) for label, one in evidence.items()}
-    ).items():
-        logs = logs + priors[:, None, None]
+    for label, logs in ({"": shared} | {label: (one.logs + shared) / 2 for label, one in evidence.items()}).items():
+        logs = logs + bars[:, None, None]
         shares = np.exp(logs - logs.max(0))
         shares *= shares >= _LEAST_SHARE * shares.sum(0)
         weights[label] = dict(zip(names, shares / shares.sum(0), strict=True))

@@ -146,10 +146,6 @@ class ClosedFormForecaster(Forecaster):
         present = any(isinstance(callback, ForecastReport) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
         return [] if present else [ForecastReport()]
 
-    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
-        # Overriding the public transfer_batch_to_device would hide a data module's own, and warn.
-        return super()._apply_batch_transfer_handler(batch, self._compute_device, dataloader_idx)
-
     def _own_pass(self, loaders: Any, name: str, limit: float) -> Iterator[list[Segment]]:
         return self._reader(loaders, name).read_all(
             limit, lambda batch: self._apply_batch_transfer_handler(self._on_before_batch_transfer(batch))

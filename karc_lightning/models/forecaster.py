@@ -9,6 +9,7 @@ from torch import Tensor
 
 from karc_lightning._checks import whole_number
 from karc_lightning._columns import Names, in_order
+from karc_lightning._memory import with_float64
 from karc_lightning._trajectories import as_float64, check_finite
 from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.fitting.filter import filled
@@ -58,8 +59,7 @@ class Forecaster(ScoredModel):
 
     @property
     def _compute_device(self) -> torch.device:
-        device = self._anchor.device
-        return torch.device("cpu") if device.type == "mps" else device  # Apple GPUs have no float64.
+        return with_float64(self._anchor.device)
 
     @property
     def _column_names(self) -> Names:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from karc_lightning._memory import with_float64
 from karc_lightning.evaluation.reported import ReportedScores
 from karc_lightning.evaluation.rollouts import Rollouts, quietly
 from karc_lightning.fitting.ranks import Ranks
@@ -19,7 +20,12 @@ class ScoredModel(StoredModel):
 
     @property
     def _compute_device(self) -> torch.device:
-        return self.device
+        """Where float64 frames are kept."""
+        return with_float64(self.device)
+
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        # Overriding the public transfer_batch_to_device would hide a data module's own, and warn.
+        return super()._apply_batch_transfer_handler(batch, self._compute_device, dataloader_idx)
 
     @property
     def _ranks(self) -> Ranks:

@@ -22,7 +22,7 @@ def add_inner(total: Tensor, left: Tensor, right: Tensor | None = None) -> None:
     """`total` `(*groups, a, b)` += leftᴴ right. Without `right` it is leftᴴ left, right in the upper triangle only."""
     other = left if right is None else right
     if not left.is_cpu or left.shape[-2] * total.shape[-2] * total.shape[-1] < _WORTH_A_BLAS_CALL:
-        total += left.mH @ other
+        total.addmm_(left.mH, other) if total.ndim == 2 else total.add_(left.mH @ other)
         return
     for group in np.ndindex(*total.shape[:-2]):
         # BLAS is column-major, so it sees, and fills, the transposes.
@@ -47,7 +47,7 @@ def solve_shifted(matrix: Tensor, right_side: Tensor, ridge: float) -> Tensor:
         if failed or (factor.diagonal() < smallest_pivot.numpy()).any():
             raise RidgeTooSmallError(ridge)
         return torch.from_numpy(substitute(factor, right_side.numpy(), lower=1)[0]).contiguous()
-    factor, failed = torch.linalg.cholesky_ex(matrix.triu() + matrix.triu(1).mH)
+    factor, failed = torch.linalg.cholesky_ex(matrix.triu_().add_(matrix.triu(1).mH))
     if failed.any() or (factor.diagonal(dim1=-2, dim2=-1).real < smallest_pivot).any():
         raise RidgeTooSmallError(ridge)
     return torch.cholesky_solve(right_side, factor)

@@ -32,22 +32,29 @@ class Problem:
     highest_order: int = 1
     regressions: int = 1
     is_complex: bool = False
+    on_cpu: bool = True
+    """Elsewhere no factorisation works in place."""
 
     def peak_bytes(self, solver: str) -> int:
         """An estimate of the most memory that accumulating and solving take."""
         if solver == "dual":
             frames = self.n_samples + self.n_series * (self.history_length - 1)
-            per_frame = (2 * self.highest_order + 1) * frames + (self.highest_order + 1) * self.frame_width
+            per_frame = (2 * self.highest_order + (self.highest_order > 1 or not self.on_cpu)) * frames + (
+                self.highest_order + 1
+            ) * self.frame_width
             return 8 * frames * (per_frame + 5 * self.n_outputs) + 4 * BLOCK_BYTES
         square = self.n_features**2
         if solver == "qr":
-            values = 4 * square
+            values = (4 if self.on_cpu else 7) * square
         else:
             many_edges = self.lags > 1 and self.n_series * self.history_length > MOST_LOOSE_EDGES
-            working = max(square * (1 + 3 * (self.regressions > 1)), spectral_values(self.lags, self.frame_width))
-            values = working + many_edges * square + 2 * square // self.lags
+            copies = 4 if self.regressions > 1 else 1 if self.on_cpu else 3
+            working = max(copies * square, spectral_values(self.lags, self.frame_width))
+            values = working + many_edges * square + min(self.lags, 2) * square // self.lags
         values += 4 * self.n_features * self.n_outputs
-        return (16 if self.is_complex else 8) * self.regressions * values + 4 * BLOCK_BYTES
+        each = (16 if self.is_complex else 8) * self.regressions
+        rows = each * self.n_samples * (self.n_features if solver == "qr" else self.n_features // self.lags)
+        return each * values + 4 * min(max(rows, BLOCK_BYTES // 2), BLOCK_BYTES)
 
 
 def _by_preference(problem: Problem, ridge: float | None) -> list[str]:

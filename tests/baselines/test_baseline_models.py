@@ -5,7 +5,7 @@ import torch
 from reservoirpy.nodes import NVAR, Reservoir, Ridge
 
 from karc_lightning import DivergenceWarning, load_model
-from karc_lightning.models.baselines import ESN, NGRC, ParallelESN, RandomFeatures, VolterraRC, reservoir
+from karc_lightning.models.baselines import ESN, NGRC, ParallelESN, RandomFeatures, VolterraRC, esn, reservoir
 
 UNSCALED = {"scaling": "none", "ridge": 1e-3}
 
@@ -98,10 +98,11 @@ def test_parallel_esn_is_one_reservoirpy_reservoir_for_each_patch(shared):
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
 @pytest.mark.parametrize("make", [ESN, lambda **settings: ParallelESN(reservoirs=2, shared=False, **settings)])
-def test_the_torch_path_for_accelerators_agrees_with_the_numpy_one(make, monkeypatch):
+def test_the_torch_path_for_accelerators_agrees_with_the_cpus_loops(make, monkeypatch):
     train, settings = waves(100, 8), {"units": 20, "washout": 10, "leak_rate": 0.7, "squares": True, "ridge": 1e-3}
     expected = make(**settings).fit(train).forecast(train, 5)
-    monkeypatch.setattr(reservoir, "uses_numpy", lambda device: False)
+    for module in (reservoir, esn):
+        monkeypatch.setattr(module, "uses_numpy", lambda device: False)
     torch.testing.assert_close(make(**settings).fit(train).forecast(train, 5), expected)
 
 

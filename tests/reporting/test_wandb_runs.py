@@ -144,3 +144,14 @@ def test_a_dashboard_that_cannot_be_saved_names_the_fix(no_account, monkeypatch,
     with pytest.raises(SystemExit):
         main(["dashboard"])
     assert fix in capsys.readouterr().err
+
+
+def test_a_server_that_refuses_the_dashboard_gives_no_traceback(no_account, monkeypatch, capsys):
+    def refuse(workspace):
+        raise RuntimeError("permission denied")
+
+    monkeypatch.setenv("WANDB_MODE", "online")
+    monkeypatch.setattr(workspaces.Workspace, "save", refuse)
+    with pytest.raises(SystemExit, match="2"):
+        main(["dashboard", "--entity", "team"])
+    assert "permission denied" in capsys.readouterr().err

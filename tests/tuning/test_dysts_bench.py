@@ -81,8 +81,6 @@ def test_stored_formats_stay_readable(tmp_path):
 
 
 def test_the_command_runs_every_method_resumes_and_rebuilds_what_is_cut_short(tmp_path, monkeypatch):
-    pytest.importorskip("reservoirpy")
-    pytest.importorskip("dysts")
     for name, value in {
         "TRAIN_FRAMES": 1000,
         "TRANSIENT_FRAMES": 1,
@@ -93,7 +91,7 @@ def test_the_command_runs_every_method_resumes_and_rebuilds_what_is_cut_short(tm
     command = ["--output", "out", "--systems", "1", "--noise", "0", "--budget-seconds", "0.01"]
     main(["bench", "dysts", *command])
     first = json.loads((tmp_path / "out/dysts.json").read_text())["runs"]
-    assert [run["method"] for run in first] == ["karc", "esn", "nvar", "copy"]
+    assert [run["method"] for run in first] == ["karc", "esn", "nvar_all_degrees", "copy"]
     assert np.median(horizons(first[1])) > 2
 
     for pattern in ("runs/*-copy-*.json", f"trajectories/{first[0]['system']}.npz"):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TITLES = {"karc": "KARC", "esn": "ESN", "nvar": "NVAR", "copy": "copying", "nvar_all_degrees": "NVAR, all degrees"}
-DEFAULT_METHODS = ["karc", "esn", "nvar", "copy"]
+DEFAULT_METHODS = ["karc", "esn", "nvar_all_degrees", "copy"]
 
 
 def _karc(problem: "Problem", seconds: float) -> "Outcome":

@@ -31,6 +31,9 @@ TEST_STARTS = 20
 HORIZON_LYAPUNOV_TIMES = 80
 LYAPUNOV_PERIODS = (0.2, 5.0)
 THRESHOLD = 0.1
+DRAWN_BEFORE = 22
+"""The first of the draw served the search's development, and so did the systems of `karc bench noise`."""
+DEVELOPED_ON = ("Lorenz", "Rossler", "Halvorsen", "Rucklidge", "Aizawa", "Thomas", "ThomasLabyrinth", "Chua")
 
 
 class UnsuitableSystem(ValueError):
@@ -81,7 +84,7 @@ def drawn_names() -> list[str]:
 
 def suitable_names(cache: Path, excluded: dict[str, str]) -> Iterator[str]:
     """Walk the draw, noting in `excluded` why each skipped system was skipped."""
-    for name in drawn_names():
+    for name in (name for name in drawn_names()[DRAWN_BEFORE:] if name not in DEVELOPED_ON):
         try:
             load_system(name, cache)
         except UnsuitableSystem as reason:

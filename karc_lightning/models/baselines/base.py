@@ -58,7 +58,14 @@ class FeatureBaseline(Baseline):
         settings, limit, fix = self.options, self.memory_limit, "Lower units."
         refuse_if_larger(8 * n_weights, limit, f"The random network of {settings['units']:,} units", fix)
         return choose_solver(
-            Problem(width + 1, n_outputs, n_samples, frame_width=width, regressions=readouts),
+            Problem(
+                width + 1,
+                n_outputs,
+                n_samples,
+                frame_width=width,
+                regressions=readouts,
+                on_cpu=self.device.type == "cpu",
+            ),
             settings["solver"],
             ridge=None if settings["ridge"] == "auto" else settings["ridge"],
             limit=limit - 8 * n_weights,

@@ -1,11 +1,13 @@
 """The leaky echo state network."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from karc_lightning._checks import flag, real_number, whole_number
+from karc_lightning.features.compiled import array, over_starts
 from karc_lightning.features.rows import Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.method import Readout
@@ -13,9 +15,11 @@ from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.base import ClosedFormForecaster
 from karc_lightning.models.baselines.base import FeatureBaseline, block_rows, read_out
 from karc_lightning.models.baselines.patches import Patches
-from karc_lightning.models.baselines.reservoir import Reservoir, draw_weights
+from karc_lightning.models.baselines.reservoir import Reservoir, draw_weights, padded_rows, uses_numpy
 from karc_lightning.models.stored import arguments
 from karc_lightning.solvers.base import Accumulator
+
+_FEW_OUTPUTS = 16  # With more, one matrix product for all the starts beats a loop over them.
 
 
 class ReservoirMethod(FeatureBaseline):
@@ -92,9 +96,22 @@ class ReservoirMethod(FeatureBaseline):
                     row[...] = reservoir.features().T
                 accumulator.add(Rows.with_intercept(patches.to_rows(features), patches.target_rows(targets)))
 
+    def _compiled_rollout(self, history: Tensor, steps: int, readout: Readout) -> Tensor:
+        from karc_lightning.features.kernels import Echo, echo_rollout
+
+        weights = readout["weights"] @ readout["mixing"] if "mixing" in readout else readout["weights"]
+        options, frames = self.options, history.reshape(*history.shape[:2], -1)
+        parts = float(options["leak_rate"]), bool(options["squares"]), array(weights.T), array(readout["bias"][0])
+        model = Echo(*padded_rows(self.planned["reservoir"]), *parts, float(self._learns_increments))
+        future = frames.new_empty(len(frames), steps, frames.shape[2])
+        over_starts(partial(echo_rollout, model), [array(frames), array(future)], 10 * future.numel() * len(weights))
+        return future.reshape(len(history), steps, *history.shape[2:])
+
     @np.errstate(over="ignore", invalid="ignore")
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         patches, batch, increments = self._patches, len(history), self._learns_increments
+        if uses_numpy(history.device) and patches.reads is None and patches.n_outputs <= _FEW_OUTPUTS:
+            return self._compiled_rollout(history, steps, stages[0])
         reservoir, frames, reads = self._warmed_up(history.reshape(batch, self.history_length, -1))
         readout = {name: reservoir.native(part) for name, part in stages[0].items()}
         future = history.new_empty(steps, *frames.shape[1:])

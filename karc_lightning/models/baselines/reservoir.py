@@ -42,6 +42,14 @@ def draw_weights(settings: dict[str, Any], n_inputs: int) -> dict[str, Tensor]:
     return {name: torch.from_numpy(getattr(matrix, name)) for name in ("indptr", "indices", "data")}
 
 
+def padded_rows(weights: dict[str, Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of each row of `draw_weights`' matrix and their columns, filled up with zeros to one length."""
+    starts = weights["indptr"].numpy()
+    places = starts[:-1, None] + np.arange(np.diff(starts).max())
+    is_entry, places = places < starts[1:, None], places.clip(max=starts[-1] - 1)
+    return weights["data"].numpy()[places] * is_entry, weights["indices"].numpy()[places].astype(np.uint32)
+
+
 def uses_numpy(device: torch.device) -> bool:
     """On the CPU a step is bound by tanh and by the cost of a call, and NumPy is three times faster at both."""
     return device.type == "cpu"

@@ -52,7 +52,7 @@ def _echo(period: int) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def _factors(size: int, period: int) -> list[tuple[_Kernel, np.ndarray]]:
-    trends = [(0.0, 0.0), (0.02, 0.0), (0.02, 0.05), (100.0, 0.0)]
+    trends = [(0.0, 0.0), (0.1, 0.0), (0.1, 0.05), (100.0, 0.0)]
     seasons = [(0.0, 0.0), *[(0.3, 0.0), (5.0, 0.0), (5.0, 0.1), (20.0, 0.6)] * (period > 1)]
     guesses = itertools.product((0.0, 0.02, 0.08, 0.25, 0.6, 1.0), trends, seasons)
     kernels, times = [_Kernel(level, *trend, *season) for level, trend, season in guesses], np.arange(size)

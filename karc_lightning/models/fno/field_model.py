@@ -106,16 +106,18 @@ class FieldModel(ScoredModel):
         frames = torch.cat(list(folds.stretches(_SCALING_FRAMES)))
         frames = frames.reshape(len(frames), -1, *self.state_shape[-2:])
         spread, mean = torch.std_mean(frames, dim=(0, 2, 3), keepdim=True)
-        self.scale.mean.copy_(mean[0])
-        self.scale.spread.copy_(torch.where(spread > 0, spread, 1.0)[0])
+        self.scale.mean.copy_(mean[0].float())
+        self.scale.spread.copy_(torch.where(spread > 0, spread, 1.0)[0].float())
 
     def _standardise(self, frames: Tensor) -> Tensor:
         """`(..., *state)` to `(..., channels, x, y)`."""
         frames = frames if len(self.state_shape) == 3 else frames.unsqueeze(-3)
-        return ((frames.to(self.device) - self.scale.mean) / self.scale.spread).float()
+        frames, mean, spread = (one.to(self._compute_device) for one in (frames, self.scale.mean, self.scale.spread))
+        return ((frames - mean) / spread).float().to(self.device)
 
     def _restore(self, fields: Tensor) -> Tensor:
-        frames = fields.double() * self.scale.spread + self.scale.mean
+        fields, mean, spread = (one.to(self._compute_device) for one in (fields, self.scale.mean, self.scale.spread))
+        frames = fields.double() * spread + mean
         return frames if len(self.state_shape) == 3 else frames.squeeze(-3)
 
     def _rollout(self, history: Tensor, steps: int, fold: int | None = None) -> Tensor:
@@ -145,7 +147,9 @@ class FieldModel(ScoredModel):
         batches = starts.split(self.hparams["batch_size"]) if steps else []
         parts = [self._restore(rollout(self._standardise(batch), steps)).to(starts.device) for batch in batches]
         future = torch.cat(parts) if parts else starts[:, :0].clone()
-        spread = self.scale.spread.double().expand(-1, *self.state_shape[-2:]).reshape(self.state_shape)
+        spread = (
+            self.scale.spread.to(starts.device).double().expand(-1, *self.state_shape[-2:]).reshape(self.state_shape)
+        )
         yardstick = Yardstick(_SPREADS_IN_A_RANGE * spread, spread.square(), torch.zeros_like(spread))
         yardstick.warn_of_divergence(starts, future, "Train for longer, or with more rollout_steps.")
         return future if batched else future[0]

@@ -29,11 +29,11 @@ def _transforms(
             if is_last:
                 parts = torch.cat([waves.real, waves.imag])
                 with_mirror_image = (1 + (wavenumbers > 0)).repeat(2, 1)
-                forward.append((parts / points).to(device, dtype))
-                inverse.append((parts * with_mirror_image).to(device, dtype))
+                forward.append((parts / points).to(dtype).to(device))
+                inverse.append((parts * with_mirror_image).to(dtype).to(device))
             else:
-                forward.append((waves / points).to(device, dtype.to_complex()))
-                inverse.append(waves.conj().resolve_conj().to(device, dtype.to_complex()))
+                forward.append((waves / points).to(dtype.to_complex()).to(device))
+                inverse.append(waves.conj().resolve_conj().to(dtype.to_complex()).to(device))
     return forward, inverse
 
 

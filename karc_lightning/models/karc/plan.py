@@ -128,6 +128,7 @@ class KARCPlan(Method):
             highest_order=max(design.orders),
             regressions=regressions,
             is_complex=layout.dtype.is_complex,
+            on_cpu=self.device.type == "cpu",
         )
 
     def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:

@@ -87,7 +87,9 @@ class WindowedKARC(KARCMethod):
 
     def problem(self, survey: Survey, design: Any) -> Problem:
         columns = self._sizes(survey, design.orders)[1]
-        return Problem(columns, survey.low.numel(), survey.n_samples, frame_width=columns)
+        return Problem(
+            columns, survey.low.numel(), survey.n_samples, frame_width=columns, on_cpu=self.device.type == "cpu"
+        )
 
     def n_parameters(self, survey: Survey) -> int:
         return self._sizes(survey, self.orders(survey))[2]
