@@ -77,6 +77,14 @@ def enable_karc(
         full_steps: The steps to run in full, counted from 0, in place of `alpha`, `warmup` and `window`.
         final_steps: Number of last steps that also run in full (0).
         profile: The result of `calibrate`, or its file, in place of all the other options.
+
+    Examples:
+        >>> from karc_diffusers.testing import tiny_flux_pipeline
+        >>> pipe = tiny_flux_pipeline()
+        >>> with enable_karc(pipe) as handle:
+        ...     images = pipe("a cat", num_inference_steps=50, height=8, width=8, max_sequence_length=8).images
+        >>> len(handle.report.full_steps)
+        14
     """
     options = {name: value for name, value in locals().items() if name != "pipe"}
     handle = KARCHandle(pipe, options)

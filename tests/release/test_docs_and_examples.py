@@ -1,4 +1,6 @@
+import doctest
 import importlib
+import pkgutil
 import re
 import runpy
 import sys
@@ -8,7 +10,7 @@ import pytest
 from released_surface import PUBLIC_MODULES
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
     "own_array.py": r"valid for (at least )?\d{3,} steps",
     "pde.py": "Space-time pictures",
@@ -33,12 +35,36 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", PUBLIC_MODULES)
-def test_the_api_reference_lists_exactly_the_public_names(name):
-    module = importlib.import_module(name)
-    section = (ROOT / "docs" / "api.md").read_text("utf-8").split(f"\n## `{name}`\n")[1].split("\n## ")[0]
-    first_cells = " ".join(re.findall(r"^\| (.*?) \|", section, re.MULTILINE))
-    assert set(re.findall(r"`(\w+)[(`]", first_cells)) == set(module.__all__)
-    assert all(getattr(module, public) for public in module.__all__)
+def test_the_api_reference_has_every_public_name(name):
+    paths = re.findall(r"^::: (.*)\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    listed, module = [getattr(importlib.import_module(path), one) for path, one in paths], importlib.import_module(name)
+    assert [public for public in module.__all__ if getattr(module, public) not in listed] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "karc_lightning.KARC",
+        "karc_lightning.tune",
+        "karc_lightning.forecast",
+        "karc_lightning.load_model",
+        "karc_datamodules.read_file",
+        "karc_diffusers.enable_karc",
+    ],
+)
+def test_a_docstring_example_runs(name):
+    target = pkgutil.resolve_name(name)
+    (example,) = doctest.DocTestFinder(recurse=False).find(target)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_every_table_of_figures_is_that_of_the_stored_results():
+    tables = runpy.run_path(str(ROOT / "benchmarks" / "tables.py"))
+    texts = {page: page.read_text("utf-8") for page in PAGES}
+    assert [page.name for page, text in texts.items() if tables["up_to_date"](text) != text] == []
+    used = {match[2].split()[0] for text in texts.values() for match in tables["MARKED"].finditer(text)}
+    assert used == set(tables["TABLES"])
 
 
 @pytest.mark.parametrize("script", EXAMPLES)

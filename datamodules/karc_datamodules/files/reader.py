@@ -50,6 +50,11 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         path: The file, or a Zarr folder.
         **options: The fields of `karc_datamodules.files.options.ReadOptions`, such as `variable="u"`, `time_axis=1`
             or `gaps="interpolate"`.
+
+    Examples:
+        >>> _ = Path("river.csv").write_text("day,height\\n1,2.5\\n2,\\n3,1.5\\n")
+        >>> read_file("river.csv", gaps="interpolate").trajectories[0].tolist()
+        [[2.5], [2.0], [1.5]]
     """
     for name in options:
         choice("reading option", name, [field.name for field in dataclasses.fields(ReadOptions)])

@@ -20,7 +20,7 @@ def _errors(values: Any) -> np.ndarray:
     return np.nan_to_num(np.array(values, dtype=float), nan=np.inf, posinf=np.inf)
 
 
-def _markdown(comparison: Comparison, records: Mapping[str, Record], names: Mapping[str, str]) -> str:
+def table(records: Mapping[str, Record], names: Mapping[str, str]) -> str:
     errors = {row: _errors(record["relative_l2"]) for row, record in records.items()}
     lines = [
         [
@@ -35,12 +35,17 @@ def _markdown(comparison: Comparison, records: Mapping[str, Record], names: Mapp
         for row, record in records.items()
     ]
     headings = ["model", "relative L2: median [range]", "mean", "last frame", "training (s)", "steps", "forecast (ms)"]
+    return markdown_table(headings, lines)
+
+
+def _markdown(comparison: Comparison, records: Mapping[str, Record], names: Mapping[str, str]) -> str:
+    errors = {row: _errors(record["relative_l2"]) for row, record in records.items()}
     starts, steps = comparison.truth.shape[:2]
     machines = " and ".join(sorted({record["hardware"] for record in records.values()}))
     text = (
         f"Relative L2 error over {steps} predicted frames of {starts} unseen trajectories; "
         f"{comparison.data.n_train} training trajectories, {comparison.minutes:g} minutes for each trained model, "
-        f"on {machines}.\n\n{markdown_table(headings, lines)}\n"
+        f"on {machines}.\n\n{table(records, names)}\n"
     )
     for row in ("fno2d", "karc", "ablation"):
         if {"hybrid", row} <= errors.keys():

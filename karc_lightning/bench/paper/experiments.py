@@ -72,6 +72,20 @@ def _volterra(system: str, start: Settings, *, steps: int, tuned_on: int, **row:
     return Row(system, "VolterraRC", "VolterraRC", start, steps, search=Search(_VOLTERRA_VALUES, {}, tuned_on), **row)
 
 
+def _as_in_the_paper(system: str, sizes: Settings, smaller: Settings, tuned_on: int, **row: Any) -> Row:
+    """A dense readout of Fourier features, where our config has another. The paper gives no period, so it is tuned."""
+    periods = [{"period": period} for period in (3.0, 4.0, 8.0, 16.0, 32.0)]
+    start = sizes | {"basis": "fourier", "basis_options": periods[2], "order": 1, "target": "state", "ridge": 1e-6}
+    return Row(
+        system,
+        "KARC, dense Fourier",
+        "KARC",
+        start,
+        search=Search({"basis_options": periods}, smaller, tuned_on),
+        **row,
+    )
+
+
 _LORENZ = [
     *_karc("lorenz63", Published(8.152, 6.559e-4, 495)),
     *_reservoirs(
@@ -105,6 +119,9 @@ _DOUBLE_SCROLL = [
 # Reservoirs learn the next state here. With increments, nothing damps the short waves that the data never excite.
 _KS22 = [
     *_karc("ks22", Published(11.875, 6.301e-4, 12_801), steps=1400),
+    _as_in_the_paper(
+        "ks22", {"n_basis": 10, "delays": 20}, {"delays": 4}, 10_000, steps=900, paper=Published(11.875, 6.301e-4)
+    ),
     *_reservoirs(
         "ks22",
         {
@@ -131,6 +148,9 @@ _KS22 = [
 ]
 _KS200 = [
     *_karc("ks200", Published(9.0), note="shrunk to 10,000 frames of 80,000"),
+    _as_in_the_paper(
+        "ks200", {"n_basis": 6, "delays": 8}, {}, 2500, steps=30, paper=Published(9.0), note="shrunk likewise"
+    ),
     Row(
         "ks200",
         "parallel ESN",
@@ -139,16 +159,15 @@ _KS200 = [
         | {"units": 2000, "reservoirs": 64, "overlap": 9, "input_degree": 1, "spectral_radius": 0.5, "washout": 30}
         | {"target": "state", "solver": "primal", "ridge": 1e-4},
         steps=250,
-        frames=2500,
         search=Search(
             {"overlap": [6, 9, 12]} | {name: _RESERVOIR_VALUES[name] for name in ("input_scaling", "spectral_radius")},
             {"units": 400},
             400,
         ),
         paper=Published(7.0),
-        note="64 reservoirs, one shared readout; shrunk to 2,500 frames (160,000 rows)",
+        note="64 reservoirs, one shared readout",
     ),
-    _volterra("ks200", {"ridge": 1e-4}, steps=40, tuned_on=1500, frames=5000, note="shrunk to 5,000 frames"),
+    _volterra("ks200", {"ridge": 1e-4}, steps=40, tuned_on=1500),
 ]
 _SHALLOW_WATER = [
     *_karc("shallow_water", Published(40, 2.917e-2, 98_305), steps=100),
@@ -236,8 +255,6 @@ _RANDOM_FEATURES = [
         {1000: None, 2500: None, 5000: Published(0.625, 1.513e-1)},
         Search(_MLP_VALUES, {"units": 600}, 5000),
         steps=200,
-        frames=20_000,
-        note="shrunk to 20,000 frames",
     ),
 ]
 

@@ -111,7 +111,7 @@ class Row:
         if quick:
             data, steps, shown_steps = data | system.quick_arguments | {"n_starts": 3, "horizon": 100}, 20, 100
             settings |= {name: min(settings[name], cap) for name, cap in _QUICK_CAPS.items() if name in settings}
-            settings["ridge"] = _QUICK_RIDGE
+            settings |= {"ridge": _QUICK_RIDGE} | ({"substeps": 2} if "substeps" in settings else {})
         rival = None if quick or self.varies else tuned.get(f"{self.system}/{self.rival}")
         return ({"rival_settings": settings | rival} if rival else {}) | {
             "datamodule": system.datamodule,

@@ -70,6 +70,13 @@ class KARC(ClosedFormForecaster):
         validation_steps: The longest rollout that `ridge="auto"` scores.
         max_memory_gb: Refuse a fit estimated to need more. By default, what is free.
         save_statistics: Whether checkpoints hold what `solve` and `update` need. By default, if that is under 64 MB.
+
+    Examples:
+        >>> import numpy as np
+        >>> wave = np.sin(0.3 * np.arange(220))
+        >>> model = KARC("chebyshev", n_basis=2, delays=2).fit(wave[:200])
+        >>> np.allclose(model.forecast(wave[:200], steps=20), wave[200:], atol=1e-6)
+        True
     """
 
     accepts_inputs = True
