@@ -5,6 +5,13 @@ from typing import TYPE_CHECKING
 from karc_lightning.support import lazy_attributes
 
 if TYPE_CHECKING:
+    from karc_datamodules.files import FileDataModule as FileDataModule
+    from karc_datamodules.files import read_file as read_file
+    from karc_datamodules.navier_stokes import NavierStokesDataModule as NavierStokesDataModule
+    from karc_datamodules.systems import DoubleScrollDataModule as DoubleScrollDataModule
+    from karc_datamodules.systems import KuramotoSivashinskyDataModule as KuramotoSivashinskyDataModule
+    from karc_datamodules.systems import Lorenz63DataModule as Lorenz63DataModule
+    from karc_datamodules.systems import ShallowWaterDataModule as ShallowWaterDataModule
     from karc_datamodules.trajectory import Splits as Splits
     from karc_datamodules.trajectory import TrajectoryDataModule as TrajectoryDataModule
 

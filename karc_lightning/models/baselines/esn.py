@@ -101,8 +101,9 @@ class ReservoirMethod(FeatureBaseline):
 
         weights = readout["weights"] @ readout["mixing"] if "mixing" in readout else readout["weights"]
         options, frames = self.options, history.reshape(*history.shape[:2], -1)
+        entries, columns = padded_rows(self.planned["reservoir"])
         parts = float(options["leak_rate"]), bool(options["squares"]), array(weights.T), array(readout["bias"][0])
-        model = Echo(*padded_rows(self.planned["reservoir"]), *parts, float(self._learns_increments))
+        model = Echo(entries, columns, *parts, float(self._learns_increments))
         future = frames.new_empty(len(frames), steps, frames.shape[2])
         over_starts(partial(echo_rollout, model), [array(frames), array(future)], 10 * future.numel() * len(weights))
         return future.reshape(len(history), steps, *history.shape[2:])
