@@ -242,7 +242,7 @@ def conformal_intervals(
     """From forecasts' absolute `errors` and how far they `travelled`, and the `recent_change` before each start."""
     typical_change = changes.nanmean(0).nan_to_num()
     typical_travel = travel.median(0).values  # The median, since some forecasts may have diverged.
-    shares = [(1, 1), (1, 0), *[(0, 0)] * may_be_constant]
+    shares = [(1, 1), (1, 0), (0, 0)] if may_be_constant else [(1, 1)]
     choices, sizes = [], []
     for by_change, by_travel in shares:
         scale = _local_scale(changes, travel, by_change * typical_change, by_travel * typical_travel)

@@ -111,6 +111,7 @@ def _search(holdout: Holdout, request: Request, say: Say) -> dict[str, KARC]:
         max_memory_gb=request.max_memory_gb,
         max_history=room,
         device=request.device,
+        in_time=holdout.cuts_its_runs,
     )
     search.split.judge.fades = not search.split.n_inputs
     Strategy(search, seed=request.seed, max_trials=request.max_trials, is_hasty=True).search_all()

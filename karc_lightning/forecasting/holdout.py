@@ -123,7 +123,10 @@ class Holdout:
         self.is_panel = (
             len(series) > 1 and self.size <= MOST_COLUMNS and bool(recording.columns or self.recipe.has_own_scale)
         )
-        if not self.is_panel and share * total < (steps + 1) * len(series):  # Whole runs allow longer rollouts.
+        # Runs are tested as they will be continued, from their own past. Whole runs allow longer rollouts, though.
+        is_long_enough = share * total >= (steps + 1) * len(series)
+        self.cuts_its_runs = len(series) > 1 and is_long_enough and not self.is_panel
+        if not (self.is_panel or is_long_enough):
             cuts = [hold_out(self.spans, [share], [labels[span.trajectory] for span in self.spans])]
         earlier, self.held = ([span for cut in cuts for span in cut[part]] for part in (0, 1))
         self.train = newest(earlier, affordable)

@@ -77,6 +77,7 @@ class Search:
         max_history: int | None,
         device: torch.device,
         progress: Callable[[Trial], None] | None = None,
+        in_time: bool = False,
     ) -> None:
         self._data, self.budget, self._progress, self._device = train, budget, progress, device
         limit = int(max_memory_gb * GB) if max_memory_gb else available_bytes(device)
@@ -86,7 +87,13 @@ class Search:
         fix = "Raise max_memory_gb, or use a coarser grid."
         refuse_if_larger(4 * frame_bytes * min(most_frames, sum(train.lengths)), limit, "The data for a search", fix)
         self.split = split = Split(
-            train, val, horizon=horizon, most_frames=most_frames, max_history=max_history, device=device
+            train,
+            val,
+            horizon=horizon,
+            most_frames=most_frames,
+            max_history=max_history,
+            in_time=in_time,
+            device=device,
         )
         # One stretch of a short driven record visits too few states to judge by, so each third takes its turn.
         rotates = split.can_rotate and split.n_inputs > 0 and split.n_frames >= _FEWEST_FRAMES_TO_ROTATE
@@ -129,6 +136,9 @@ class Search:
             return other if linear.diverges else linear
         if other.candidate.family == "reduced" and other.settings["n_basis"] == 1:  # As linear, and smaller.
             return min(linear, other, key=merit)
+        # In a blend, which keeps the linear one too, a few far better steps count however long the horizon is.
+        if self.split.judge.fades and other.score.first_error < linear.score.first_error / 2:
+            return other
         clear = other.score.clearly_beats(linear.score, self.split.independent_starts(other.score))
         return other if clear else linear
 

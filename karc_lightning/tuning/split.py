@@ -56,7 +56,7 @@ def _jolted(run: Rollouts, size: torch.Tensor) -> Rollouts:
 class Split:
     """Reads the newest `most_frames` frames of `train` into memory. Without `val`, the end of those is held out.
 
-    With a `fold` of 0 or 1, their first or second third is held out instead.
+    With a `fold` of 0 or 1, their first or second third is held out instead. `in_time` is that of `hold_out`.
     """
 
     def __init__(
@@ -68,6 +68,7 @@ class Split:
         most_frames: int,
         max_history: int | None,
         fold: int | None = None,
+        in_time: bool = False,
         device: torch.device | str = "cpu",
     ) -> None:
         if val is not None and val.state_shape != train.state_shape:
@@ -87,7 +88,8 @@ class Split:
             thirds = hold_out(fit, [1 / 3, 1 / 3])
             held, fit = thirds.pop(fold), [span for third in thirds for span in third]
         else:
-            fit, held = (fit, val.spans) if val else hold_out(fit, [share_for(horizon, n_frames(fit) / len(fit))])
+            share = share_for(horizon, n_frames(fit) / len(fit))
+            fit, held = (fit, val.spans) if val else hold_out(fit, [share], in_time=in_time)
         if max(span.stop for span in held) < 2:
             raise ValueError(f"{source.name} is too short to validate on. Give it longer trajectories, time first.")
         before_held = max(max(span.start, span.stop // 3) for span in held)

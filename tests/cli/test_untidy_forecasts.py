@@ -166,11 +166,12 @@ def test_the_reason_for_distrust_is_true():
     assert nmse(walk) < 1.15 * nmse(walk, "persistence")
 
 
-def test_chaos_is_trusted_while_it_is_predictable_and_then_falls_back_to_the_average():
+@pytest.mark.parametrize("steps", [60, 250])
+def test_chaos_is_trusted_while_it_is_predictable_and_then_falls_back_to_the_average(steps):
     values = [0.3]
     for _ in range(2000):
         values.append(3.9 * values[-1] * (1 - values[-1]))
-    result = forecast(np.round(values, 3), 60, max_trials=4, budget_seconds=30)
+    result = forecast(np.round(values, 3), steps, max_trials=4, budget_seconds=30)
     assert 8 <= result.trusted_steps <= 22 and result.values[40:].std() < 0.3 * np.std(values)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from core_reference import henon, noise, quiet_trainer
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
@@ -66,6 +66,7 @@ def test_a_wide_table_in_any_units_keeps_its_target():
 
 @settings(max_examples=8)
 @given(MODELS, st.integers(0, 99), st.sampled_from([4, 12]), st.booleans())
+@example({"basis": "chebyshev", "n_basis": 2, "order": 2}, 0, 4, True)
 def test_shuffling_the_batches_changes_nothing(options, seed, count, overlapping):
     data, length = mixed(seed, 602), 600 // count
     segments = np.stack([data[start : start + length + 2 * overlapping] for start in range(0, 600, length)])

@@ -55,7 +55,7 @@ class Blend(KARC):
 
     @classmethod
     def of(cls, models: dict[str, KARC], recipe: Recipe, weights: dict[str, Weights], dates: list[int]) -> "Blend":
-        """`weights` are by series, and those of "" serve any other. `dates` are the last two, in microseconds."""
+        """`weights` are by series, and those of "" serve any other. `dates`, in µs, are the last and the next."""
         blend = _restored(models[DYNAMICS].get_extra_state(), cls).to(models[DYNAMICS].device)
         used = {name for one in weights.values() for name, shares in one.items() if shares.any()}
         others = {name: model.get_extra_state() for name, model in models.items() if name in used - {DYNAMICS}}
@@ -124,8 +124,8 @@ class Blend(KARC):
                 "Pass a DataFrame with dates as its index, or call forecast(data, steps, model=model).",
                 stacklevel=3,
             )
-            first, last = np.array(self.attachments[_ATTACHMENT]["dates"], "datetime64[us]")
-            step = last - first
+            last, following = np.array(self.attachments[_ATTACHMENT]["dates"], "datetime64[us]")
+            step = following - last
         if self.attachments[_ATTACHMENT]["recipe"]["is_monthly"]:
             last, step = last.astype("datetime64[M]"), np.timedelta64(round(step / np.timedelta64(731, "h")), "M")
         return last + step * np.arange(1 - length, steps + 1)
