@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_FEWEST_CYCLES, _WEAKEST_ECHO = 3, 0.12
+_FEWEST_CYCLES, _WEAKEST_ECHO, _AS_HIGH = 3, 0.12, 0.8
 _MOST_COLUMNS, _MOST_FRAMES = 64, 20_000
 
 
@@ -26,5 +26,8 @@ def find_period(frames: np.ndarray) -> int | None:
         # Only past the first turn below zero is a peak a return, and not the series' memory.
         first = max(2, int(np.argmax(echo < 0)))
         if (echo < 0).any() and first <= longest and echo[lag := first + int(echo[first:-1].argmax())] > best:
-            best, period = 2 * echo[lag], lag  # Chance makes slow swings more easily than it repeats changes.
+            best = 2 * echo[lag]  # Chance makes slow swings more easily than it repeats changes.
+            period = next(
+                part for part in range(first, lag + 1) if lag % part == 0 and echo[part] > _AS_HIGH * echo[lag]
+            )
     return period

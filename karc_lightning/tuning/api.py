@@ -39,7 +39,7 @@ def _search(
         budget=budget,
         max_memory_gb=None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),
         progress=progress,
-        device=usable_device(device or train.read(0, 0, 1).states.device),
+        device=usable_device(device or train.read(-1, train.lengths[-1] - 1, train.lengths[-1]).states.device),
         max_history=None if max_history is None else whole_number("max_history", max_history),
     )
 

@@ -103,3 +103,10 @@ def test_a_run_that_blows_up_is_named_and_not_cached(tmp_path):
     with pytest.raises(ValueError, match="blew up"):
         simulate(KuramotoSivashinsky(domain_extent=200, num_points=32, substeps=1), frames=5000, cache_dir=tmp_path)
     assert all(np.isfinite(np.load(entry)["array"]).all() for entry in tmp_path.rglob("*.npz"))
+
+
+def test_other_bumps_keep_the_training_run_and_give_six_unlike_ones():
+    sizes = {"num_points": 12, "n_train": 60, "horizon": 10, "n_starts": 5, "lead_in": 5}
+    plain, other = (ShallowWaterDataModule(**sizes, other_bumps=flag).splits for flag in (False, True))
+    np.testing.assert_array_equal(other.train, plain.train)
+    assert len({int(run[0].argmax()) for run in (other.train, other.val, *other.test)}) == 7

@@ -118,14 +118,13 @@ def test_a_field_gets_a_readout_shared_over_its_grid():
 
 
 def test_the_memory_budget_shrinks_candidates_or_refuses():
-    series, features = np.stack([logistic(3000, start) for start in (0.2, 0.3, 0.4)], 1), {}
-    for limit in (None, 0.137):
-        seen = []
-        search(series, series[:100], trials=3, horizon=2, max_memory_gb=limit, progress=seen.append)
-        features[limit] = seen[-1].n_features
-    assert features[0.137] < features[None]
+    series, features = np.stack([logistic(3000, start) for start in (0.2, 0.3, 0.4)], 1), []
     with pytest.raises(MemoryError, match="max_memory_gb"):
-        search(series, max_memory_gb=0.01)
+        for limit in 0.1 * 0.75 ** np.arange(20):
+            seen = []
+            search(series, series[:100], trials=3, horizon=2, max_memory_gb=limit, progress=seen.append)
+            features.append(max(trial.n_features for trial in seen))
+    assert features == sorted(features, reverse=True) and features[-1] < features[0]
 
 
 @pytest.mark.parametrize("lengths", [[150, 90], [40] * 8, [200, 3, 1, 120]])
