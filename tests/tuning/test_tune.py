@@ -120,7 +120,7 @@ def test_a_field_gets_a_readout_shared_over_its_grid():
 def test_the_memory_budget_shrinks_candidates_or_refuses():
     series, features = np.stack([logistic(3000, start) for start in (0.2, 0.3, 0.4)], 1), []
     with pytest.raises(MemoryError, match="max_memory_gb"):
-        for limit in 0.1 * 0.75 ** np.arange(20):
+        for limit in 0.072 * 0.96 ** np.arange(50):
             seen = []
             search(series, series[:100], trials=3, horizon=2, max_memory_gb=limit, progress=seen.append)
             features.append(max(trial.n_features for trial in seen))
