@@ -1,5 +1,7 @@
 """Entry point: hands each subcommand to its module, importing nothing heavy on the way."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -36,6 +38,8 @@ def _run(command: str, arguments: list[str]) -> None:
 def main(argv: list[str] | None = None) -> None:
     """Run `karc`. Bad input ends in one message and exit code 2; set KARC_TRACEBACK=1 to see the traceback."""
     arguments = sys.argv[1:] if argv is None else argv
+    if argv is None:  # Python's last collection of PyTorch's objects would take seconds.
+        atexit.register(gc.freeze)
     if not arguments or arguments[0] in ("-h", "--help"):
         print(_usage())
     elif arguments[0] == "--version":

@@ -182,9 +182,22 @@ class Strategy:
         plain = [merit(trial) for trial in self._search.trials if not trial.candidate.refined]
         return bool(ranked) and ranked[0].candidate.refined and merit(ranked[0]) < min(plain) - _CLEAR_LEAD
 
-    def _only_linear_counts(self) -> bool:
+    def _lead_over_linear(self) -> float:
         linear, other = self._search.leader(linear=True), self._search.leader(linear=False)
-        return bool(linear and other and other.score.value > linear.score.value - _CLEAR_LEAD)
+        return linear.score.value - other.score.value if linear and other else 0.0
+
+    def _only_linear_counts(self) -> bool:
+        return bool(self._search.leader(linear=False)) and self._lead_over_linear() < _CLEAR_LEAD
+
+    def _is_plainly_linear(self) -> bool:
+        """Whether a long linear memory is far ahead of the first recipes, and two filtered ones only catch up."""
+        if self._lead_over_linear() > _CLEAR_LEAD:
+            return False
+        self._all_linear(_FIRST_LINEAR_SHARE)
+        if self._lead_over_linear() > -_CLEAR_LEAD:
+            return False
+        self._refined_recipes(filtered=True, count=2)
+        return self._search.winner().candidate.family == "linear" and self._only_linear_counts()
 
     def _has_stopped_improving(self) -> bool:
         """Whether the last gain was long ago, in trials and in time. A search that ends by count goes on."""
@@ -204,12 +217,12 @@ class Strategy:
                 self._sample() if turn % 3 == 2 and not self._refined_leads() else self._move()
             idle = idle + 1 if len(search.trials) == before else 0
 
-    def _refined_recipes(self, *, filtered: bool) -> None:
+    def _refined_recipes(self, *, filtered: bool, count: int | None = None) -> None:
         search, space = self._search, self._search.space
         if space.channels > MOST_CHANNELS or search.split.n_frames < _FEWEST_FRAMES_TO_REFINE:
             return
         began = search.budget.spent
-        recipes = measured.recipes(space, search.split, filtered=filtered)
+        recipes = measured.recipes(space, search.split, filtered=filtered)[:count]
         for recipe in recipes if filtered or space.n_inputs else recipes[:3:2]:
             if search.budget.repeatable or search.budget.spent - began < _REFINED_RECIPES_SHARE * search.budget.seconds:
                 affordable = search.affordable(recipe, 2 * _REFINED_SHARE)
@@ -232,10 +245,13 @@ class Strategy:
                 self._try(recipe, _MOVE_SHARE if recipe.is_field_rate else 2 * _RECIPE_SHARE)
             self._is_noisy = is_noisy = min(trial.score.first_error for trial in search.trials) > _NOISY_ERROR
             is_measured = is_noisy or search.space.n_inputs > 0
+            is_narrow = search.space.channels <= MOST_CHANNELS and not search.space.n_inputs
+            if self._is_hasty and is_noisy and is_narrow and self._is_plainly_linear():
+                self._all_linear(_RECIPE_SHARE)
+                return
             if is_measured:
                 self._refined_recipes(filtered=is_noisy)
-            linear, other = search.leader(linear=True), search.leader(linear=False)
-            if not (linear and other and linear.score.value - other.score.value > _LINEAR_IS_HOPELESS):
+            if self._lead_over_linear() <= _LINEAR_IS_HOPELESS:
                 self._all_linear(_FIRST_LINEAR_SHARE)
             for recipe in recipes[4:5] if self._refined_leads() else recipes[4:]:
                 self._try(recipe, (1 + recipe.is_field_rate) * _RECIPE_SHARE)
