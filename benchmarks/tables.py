@@ -185,7 +185,11 @@ def diffusion_speed() -> str:
 
 def diffusion_cost() -> str:
     rows = [
-        [one["method"], one["held_mb"], f"{one['record_ms']:.0f}", f"{one['forecast_ms']:.0f}"]
+        [
+            one["method"],
+            one["held_mb"],
+            *(f"{one[key]:.0f}" if key in one else "" for key in ("record_ms", "forecast_ms")),
+        ]
         for one in stored("diffusion_forecast_cost")["rows"]
     ]
     return markdown_table(["forecaster", "MB held", "ms to record a step", "ms to forecast one"], rows)
