@@ -67,7 +67,8 @@ class RidgeSearch(Generic[Readout]):
     def _best(self) -> float:
         """The largest λ among those that tie for the lowest score."""
         # Rounding moves the scores of the smallest λ, and must not decide how far the tie reaches.
-        lowest = min(score + _TIE * (power < self._lowest + 3) for power, score in self._scores.items())
+        doubt = _TIE if self._highest - self._lowest < 20 else _SMALL_LOSS
+        lowest = min(score + doubt * (power < self._lowest + 3) for power, score in self._scores.items())
         return max(power for power, score in self._scores.items() if score <= lowest + _TIE)
 
     def _scan(self) -> None:

@@ -54,7 +54,8 @@ class Problem:
         values += 4 * self.n_features * self.n_outputs
         each = (16 if self.is_complex else 8) * self.regressions
         rows = each * self.n_samples * (self.n_features if solver == "qr" else self.n_features // self.lags)
-        return each * values + 4 * min(max(rows, BLOCK_BYTES // 2), BLOCK_BYTES)
+        blocks = 4 if self.regressions == 1 else 7  # A block of a field is also held as its spectrum.
+        return each * values + blocks * min(max(rows, BLOCK_BYTES // 2), BLOCK_BYTES)
 
 
 def _by_preference(problem: Problem, ridge: float | None) -> list[str]:
