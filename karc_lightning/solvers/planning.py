@@ -54,7 +54,7 @@ class Problem:
         values += 4 * self.n_features * self.n_outputs
         each = (16 if self.is_complex else 8) * self.regressions
         rows = each * self.n_samples * (self.n_features if solver == "qr" else self.n_features // self.lags)
-        blocks = 7 if self.on_cpu and self.regressions > 1 else 4  # A field's freed blocks tend to stay resident.
+        blocks = 10 if self.on_cpu and self.regressions > 1 else 4  # A field's freed blocks tend to stay resident.
         return each * values + blocks * min(max(rows, BLOCK_BYTES // 2), BLOCK_BYTES)
 
 
