@@ -14,10 +14,11 @@ from karc_lightning._files import atomic_path as atomic_path
 from karc_lightning._files import check_format_version as check_format_version
 from karc_lightning._files import write_text as write_text
 from karc_lightning._lazy import lazy_attributes as lazy_attributes
+from karc_lightning._memory import free_memory as free_memory
+from karc_lightning._memory import refuse_if_larger as refuse_if_larger
 
 if TYPE_CHECKING:
-    from karc_lightning._memory import available_bytes as available_bytes
-    from karc_lightning._memory import refuse_if_larger as refuse_if_larger
+    from karc_lightning._devices import available_bytes as available_bytes
     from karc_lightning._trajectories import Span as Span
     from karc_lightning._trajectories import Trajectories as Trajectories
     from karc_lightning.evaluation.holdout import hold_out as hold_out
@@ -28,8 +29,7 @@ if TYPE_CHECKING:
 __getattr__ = lazy_attributes(
     "karc_lightning",
     {
-        "available_bytes": "_memory",
-        "refuse_if_larger": "_memory",
+        "available_bytes": "_devices",
         "Span": "_trajectories",
         "Trajectories": "_trajectories",
         "hold_out": "evaluation.holdout",

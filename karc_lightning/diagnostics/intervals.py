@@ -11,7 +11,7 @@ from torch import Tensor
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
-from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning._memory import free_memory, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
 from karc_lightning.evaluation.rollouts import lead_in_within, place_starts, quietly
 from karc_lightning.models.forecaster import Forecaster
@@ -220,7 +220,7 @@ def calibrate_intervals(
     enough = math.ceil(4 / (1 - coverage))
     starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
     what = f"Calibrating {steps:,} steps from {len(starts):,} starts"
-    refuse_if_larger(64 * len(starts) * steps * size, available_bytes(torch.device("cpu")), what, "Lower steps.")
+    refuse_if_larger(64 * len(starts) * steps * size, free_memory(), what, "Lower steps.")
 
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))

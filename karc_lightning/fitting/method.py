@@ -10,7 +10,8 @@ from torch import Tensor
 
 from karc_lightning._checks import choice, real_number, whole_number
 from karc_lightning._columns import Names
-from karc_lightning._memory import GB, available_bytes
+from karc_lightning._devices import available_bytes
+from karc_lightning._memory import GB
 from karc_lightning._trajectories import Segment, stack_alike
 from karc_lightning.evaluation.score import Judge
 from karc_lightning.evaluation.yardstick import Yardstick

@@ -11,7 +11,7 @@ import pandas as pd
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
 from karc_lightning._checks import real_number, whole_number
-from karc_lightning._memory import usable_device
+from karc_lightning._devices import usable_device
 from karc_lightning.forecasting.continuation import continue_series
 from karc_lightning.forecasting.fitting import Fit, Request, Say, choose_and_fit
 from karc_lightning.forecasting.holdout import end_of

@@ -13,7 +13,7 @@ import torch
 
 from karc_datamodules.files.outliers import find_outliers, without_outliers
 from karc_datamodules.files.recording import series_labels
-from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning._memory import free_memory, refuse_if_larger
 from karc_lightning._trajectories import Span
 from karc_lightning.diagnostics.intervals import recent_change, travelled
 from karc_lightning.evaluation.holdout import n_frames, newest
@@ -76,9 +76,7 @@ class Backtest:
             max(_BATCH_VALUES // values, _FEWEST_STARTS), _MOST_STARTS, max(8, _MOST_STARTS_OF_A_PANEL // len(groups))
         )
         what = f"Testing {self.steps:,} steps from {count * len(groups):,} starts"
-        refuse_if_larger(
-            64 * count * len(groups) * values, available_bytes(torch.device("cpu")), what, "Lower --steps."
-        )
+        refuse_if_larger(64 * count * len(groups) * values, free_memory(), what, "Lower --steps.")
         self._keeps_forecasts = count * len(groups) * values <= 2 * _BATCH_VALUES
         self._kept: dict[tuple[Span, int], dict[str, np.ndarray]] = {}
         batches = {label: list(self._batches(spans, count)) for label, spans in groups.items()}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from karc_datamodules.files import Recording
-from karc_datamodules.files.arrays.stored import free_memory
 from karc_datamodules.files.writer import check_destination, check_format
+from karc_lightning._memory import free_memory
 
 _BYTES_PER_VALUE = 160  # the forecast, its bounds, and their cells as text
 

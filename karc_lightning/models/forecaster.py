@@ -9,7 +9,7 @@ from torch import Tensor
 
 from karc_lightning._checks import whole_number
 from karc_lightning._columns import Names, in_order
-from karc_lightning._memory import with_float64
+from karc_lightning._devices import with_float64
 from karc_lightning._trajectories import as_float64, check_finite
 from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.fitting.filter import filled

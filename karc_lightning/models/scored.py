@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from karc_lightning._memory import with_float64
+from karc_lightning._devices import with_float64
 from karc_lightning.evaluation.reported import ReportedScores
 from karc_lightning.evaluation.rollouts import Rollouts, quietly
 from karc_lightning.fitting.ranks import Ranks

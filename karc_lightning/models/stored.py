@@ -12,8 +12,9 @@ from torch import Tensor
 
 from karc_lightning._checks import plain
 from karc_lightning._columns import Names
+from karc_lightning._devices import available_bytes
 from karc_lightning._files import atomic_path, check_format_version
-from karc_lightning._memory import GB, available_bytes, refuse_if_larger
+from karc_lightning._memory import GB, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 

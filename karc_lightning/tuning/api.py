@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from karc_lightning._checks import real_number, whole_number
-from karc_lightning._memory import usable_device
+from karc_lightning._devices import usable_device
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.fitting.targets import warn_if_targets
 from karc_lightning.models.karc import KARC

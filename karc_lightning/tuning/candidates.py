@@ -61,6 +61,7 @@ class Candidate:
     linear_memory: bool = True
     substeps: int = 0
     derivatives: int = 4
+    gradients: bool = False
     refined: bool = False
     """Whether damped solves follow the closed-form pass. Only such candidates read the fields below."""
     filtered: bool = False
@@ -172,6 +173,7 @@ class Space:
             settings |= {"order": one.order, "substeps": one.substeps, "grid_dims": self._grid_dims}
             if family == "rate":
                 settings |= {"readout": "periodic", "derivatives": one.derivatives}
+                settings |= {"gradients": True} if one.gradients else {}
             else:
                 settings |= {"readout": "stencil", "stencil_radius": one.radius, "boundary": one.boundary}
             return settings | ({"clip": True} if one.clip else {})
@@ -265,6 +267,7 @@ class Space:
                 Candidate("rate", order=3, substeps=4, derivatives=4 // self._grid_dims, precise=True),
                 replace(stencil, n_basis=1, radius=1, delays=6, stride=3),
                 *few_components,
+                Candidate("rate", substeps=4, gradients=True, precise=True),
                 Candidate("stencil rate", order=3, substeps=4, radius=3 - self._grid_dims, precise=True),
                 replace(periodic, n_basis=4, delays=8, stages=3, linear_memory=False),
                 replace(stencil, delays=1),
@@ -282,7 +285,7 @@ class Space:
             yield from (replace(one, order=one.order - 1), one.resized(1), replace(one, order=one.order + 1))
             yield from (replace(one, derivatives=max(2, one.derivatives + change)) for change in (-2, 2))
             yield from (replace(one, radius=one.radius + change) for change in (-1, 1))
-            yield replace(one, boundary="periodic")
+            yield from (replace(one, gradients=not one.gradients), replace(one, boundary="periodic"))
             return
         if one.family == "reduced":
             yield from (replace(one, directions=count) for count in (2 * one.directions, one.directions // 2))

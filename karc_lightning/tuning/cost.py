@@ -70,9 +70,9 @@ def _pass_and_solve(problem: Problem, solver: str) -> tuple[float, float]:
     return responses + rows * per_row, problem.regressions * (per_solve + 2 * _PER_VALUE * arithmetic * features**2)
 
 
-def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem) -> Cost:
+def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem, columns: int) -> Cost:
     stages, weights = 4 * (model.settings.substeps or 1), model.n_parameters(survey)
-    step, per_start = stages * 12 * _PER_CALL, stages * 4 * _PER_VALUE * survey.low.numel() * problem.n_features
+    step, per_start = stages * 12 * _PER_CALL, stages * 4 * _PER_VALUE * survey.low.numel() * columns
     per_start *= 1 + 0.5 * (model.settings.readout == "stencil")
     one_pass = _pass_and_solve(problem, "qr")[0] + problem.regressions * 10 * _PER_CALL
     solves = _PATH_SOLVES * (step + 1.5 * model.n_pairs(survey) * per_start + 1000 * _PER_CALL)
@@ -113,7 +113,7 @@ class CostModel:
         design = model.new_design(survey, model.orders(survey))
         problem = model.problem(survey, design)
         if isinstance(model, FieldKARC):
-            return _cost_of_a_field_rate(model, survey, problem)
+            return _cost_of_a_field_rate(model, survey, problem, model.n_columns(design))
         features, stages = min(problem.n_features, 10**12), model.n_passes
         problem.n_features = features
         solver = "qr" if precise else "primal"

@@ -11,7 +11,8 @@ from typing import Any
 
 import torch
 
-from karc_lightning._memory import GB, available_bytes, refuse_if_larger
+from karc_lightning._devices import available_bytes
+from karc_lightning._memory import GB, refuse_if_larger
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, quietly

@@ -40,6 +40,10 @@ CLOSED_FORM = {
     "periodic": (lambda: KARC("monomial", 1, 2, 2, 1e-3, readout="periodic"), LINE),
     "stencil": (lambda: KARC("monomial", 1, 2, 1, 1e-3, readout="stencil"), LINE),
     "tied rate": (lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", derivatives=2, **RATE), LINE),
+    "gradients": (
+        lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", derivatives=2, gradients=True, **RATE),
+        LINE,
+    ),
     "free rate": (lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", velocity=True, **RATE), ROUGH),
     "stencil rate": (lambda: KARC("monomial", 1, 1, 1, 1e-3, readout="stencil", stencil_radius=1, **RATE), LINE),
     "refined": (lambda: KARC("monomial", 1, 1, 2, 1e-3, refine_steps=4, validation_steps=3, **RATE), WAVES),
@@ -114,7 +118,7 @@ def test_an_fno_trains_and_never_waits_within_a_rollout(name):
 @simulated
 @pytest.mark.parametrize("name", TRAINED)
 def test_an_fno_does_without_float64_as_apple_gpus_must(name, monkeypatch):
-    monkeypatch.setattr("karc_lightning._memory.WITHOUT_FLOAT64", {DEVICE.type})
+    monkeypatch.setattr("karc_lightning._devices.WITHOUT_FLOAT64", {DEVICE.type})
     with fake.like_mps():
         model = TRAINED[name]()
         trainer(max_steps=2).fit(model, TrajectoryDataModule(PLANE, PLANE[:8], horizon=2, n_starts=1))

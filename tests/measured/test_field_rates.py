@@ -60,6 +60,40 @@ def test_a_reaction_in_two_dimensions_is_forecast_from_another_start():
     assert error(rate_model(order=3).fit(first), other, seen=1) < 1e-4
 
 
+@pytest.mark.parametrize("mean_share", [0, 1])
+def test_a_squared_gradient_is_learnt_with_or_without_its_mean(mean_share):
+    def rate(u):
+        squared = derivative(u, 1) ** 2
+        return 0.2 * derivative(u, 2) + 0.25 * u - 0.4 * (squared - mean_share * squared.mean()) - derivative(u, 1)
+
+    data = solved(rate, 0.4 * START, 0.2, 60)
+    assert error(rate_model(gradients=True).fit(data[:40]), data) < 1e-5
+    assert not error(rate_model().fit(data[:40]), data) < 1e-3
+    model = tune(data[:40], max_trials=16, clock=lambda: 0.0)
+    assert model.hparams["gradients"] and error(model, data) < 1e-4
+
+
+def test_one_channel_carries_another_along():
+    def rate(state):
+        speed, dye = state
+        return np.stack([0.2 * derivative(speed, 2), 0.1 * derivative(dye, 2) - speed * derivative(dye, 1)])
+
+    data = solved(rate, 0.4 * np.stack([START + 1, np.roll(START, 9)]), 0.1, 60)
+    assert error(rate_model(gradients=True, grid_dims=1).fit(data[:40]), data) < 1e-5
+
+
+def test_wavenumbers_that_the_simulator_cut_off_stay_empty():
+    numbers = np.abs(np.fft.fftfreq(24, 1 / 24))
+    box = np.maximum(numbers[:, None], numbers) < 6
+
+    def rate(u):
+        return np.fft.ifft2(box * np.fft.fft2(0.05 * (derivative(u, 2) + derivative(u, 2, 0)) + u - u**3)).real
+
+    x, y = X[::2, None], X[None, ::2]
+    data = solved(rate, 0.4 * np.sin(x + y) + 0.3 * np.cos(2 * y) + 0.3 * np.cos(x), 0.1, 60)
+    assert error(rate_model(order=3).fit(data[:40]), data) < 1e-6
+
+
 def test_free_wavenumbers_learn_an_operator_that_no_derivatives_make():
     def rate(u):
         return np.fft.irfft(np.fft.rfft(u) * -0.3 * np.arange(25) ** 0.5) - 0.5 * u**2 + 0.2 * np.cos(X)
@@ -161,7 +195,12 @@ def test_tune_finds_the_rate(burgers):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"velocity": True}, "2-D grid"), ({"stages": 2}, "stages=1"), ({"order": 900}, "at most 4,000")],
+    [
+        ({"gradients": True, "derivatives": None}, "needs derivatives"),
+        ({"velocity": True}, "2-D grid"),
+        ({"stages": 2}, "stages=1"),
+        ({"order": 900}, "at most 4,000"),
+    ],
 )
 def test_what_a_field_rate_cannot_do_is_refused(burgers, options, message):
     with pytest.raises(ValueError, match=message):

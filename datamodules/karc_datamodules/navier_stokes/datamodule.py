@@ -18,7 +18,7 @@ from karc_datamodules.navier_stokes.problem import (
 )
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
-from karc_lightning.support import available_bytes, real_number, refuse_if_larger, whole_number
+from karc_lightning.support import available_bytes, free_memory, real_number, refuse_if_larger, whole_number
 
 # Trajectories that share their time steps and a cache entry. A batch of this size stays in a CPU's cache.
 _SHARD = 8
@@ -105,7 +105,7 @@ class NavierStokesDataModule(TrajectoryDataModule):
         total = held_out + self.n_train
         refuse_if_larger(
             4 * total * self.frames * self.resolution**2,
-            available_bytes(torch.device("cpu")),
+            free_memory(),
             f"Holding {total:,} trajectories of {self.frames} frames",
             "Lower n_train or resolution.",
         )

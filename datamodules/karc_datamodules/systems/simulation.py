@@ -10,11 +10,10 @@ from types import EllipsisType
 from typing import ClassVar
 
 import numpy as np
-import torch
 from tqdm.auto import tqdm
 
 from karc_datamodules.cache import cached_array
-from karc_lightning.support import available_bytes, refuse_if_larger
+from karc_lightning.support import free_memory, refuse_if_larger
 
 FRAMES_PER_ENTRY = 500
 
@@ -73,7 +72,7 @@ def simulate(
 def _allocate(system: System, shape: tuple[int, ...]) -> np.ndarray:
     refuse_if_larger(
         8 * math.prod(shape),
-        available_bytes(torch.device("cpu")),
+        free_memory(),
         f"A run of {shape[0]:,} frames of {system.name}",
         "Lower n_train, horizon or the number of grid points.",
     )

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from karc_lightning._checks import real_number, whole_number
-from karc_lightning._memory import available_bytes, refuse_if_larger
+from karc_lightning._devices import available_bytes
+from karc_lightning._memory import refuse_if_larger
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.models.fno.windows import Folds
 from karc_lightning.models.scored import ScoredModel

@@ -58,6 +58,7 @@ class KARC(ClosedFormForecaster):
         substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
         derivatives: For a periodic field's rate: tie the wavenumbers together, as a differential operator of up to this
             order. By default each has weights of its own, which takes far more frames.
+        gradients: With `derivatives`: add products of first derivatives, for terms such as |∇u|² and v·∇u.
         velocity: For a periodic rate: the field is an incompressible flow's vorticity, and u and v are channels too.
         components: A dense readout reads only this many leading principal components of each frame.
         modulated: The weights vary with this many of the known inputs, the first ones, as with a season. A row then has
@@ -110,6 +111,7 @@ class KARC(ClosedFormForecaster):
         clip: bool = False,
         substeps: int | None = None,
         derivatives: int | None = None,
+        gradients: bool = False,
         velocity: bool = False,
         components: int | None = None,
         modulated: int | None = None,
@@ -151,6 +153,7 @@ class KARC(ClosedFormForecaster):
             clip=clip,
             substeps=substeps,
             derivatives=derivatives,
+            gradients=gradients,
             velocity=velocity,
             components=components,
             modulated=modulated,

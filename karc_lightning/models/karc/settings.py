@@ -61,6 +61,7 @@ class KARCSettings(FitSettings):
     clip: bool
     substeps: int | None
     derivatives: int | None
+    gradients: bool
     velocity: bool
     components: int | None
     modulated: int | None
@@ -89,7 +90,7 @@ class KARCSettings(FitSettings):
         self.noise = real_number("noise", self.noise, allow_zero=True)
         self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
         self.refine_steps = _count("refine_steps", self.refine_steps)
-        self.derivatives = _count("derivatives", self.derivatives)
+        self.derivatives, self.gradients = _count("derivatives", self.derivatives), flag("gradients", self.gradients)
         self.components, self.velocity = _count("components", self.components), flag("velocity", self.velocity)
         if self.modulated is not None:
             self.modulated = whole_number("modulated", self.modulated, minimum=0)
@@ -160,6 +161,7 @@ class KARCSettings(FitSettings):
         conflicts = {
             "derivatives needs readout='periodic' and substeps, without intercept='local'.": bool(self.derivatives)
             and not (self.readout == "periodic" and self.substeps and self.intercept != "local"),
+            "gradients needs derivatives.": self.gradients and not self.derivatives,
             "velocity needs readout='periodic' on a 2-D grid, and substeps.": self.velocity
             and not (self.readout == "periodic" and self.substeps and self.grid_dims != 1),
             "With velocity, leave out combinations.": self.velocity and self.combinations is not None,

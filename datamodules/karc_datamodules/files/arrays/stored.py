@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import psutil
+
+from karc_lightning.support import free_memory
 
 Key = tuple[slice, ...]
 
@@ -62,10 +63,6 @@ class StoredArray:
     def describe(self) -> str:
         sizes = [f"{name}={size}" for name, size in zip(self.dimensions, self.shape, strict=False)]
         return f"{self.name!r} ({', '.join(sizes) or ' x '.join(map(str, self.shape))})"
-
-
-def free_memory() -> int:
-    return int(psutil.virtual_memory().available)
 
 
 def check_fits_in_memory(size: int, what: str) -> None:

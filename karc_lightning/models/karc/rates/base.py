@@ -25,6 +25,7 @@ from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.method import Passes, Readout
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.karc.design import Design
 from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.models.karc.windowed import MOST_WEIGHTS
 from karc_lightning.solvers.base import Accumulator
@@ -116,6 +117,9 @@ class FieldKARC(KARCMethod):
     def extrapolates(self) -> bool:
         return self.settings.has_linear_term
 
+    def n_columns(self, design: Design) -> int:
+        return design.n_columns(0)
+
     def n_pairs(self, survey: Survey) -> int:
         """How many pairs of frames the further solves look at."""
         return min(survey.n_samples, max(_FEWEST_PAIRS, _SAMPLE_VALUES // survey.low.numel()))
@@ -157,24 +161,34 @@ class FieldKARC(KARCMethod):
         self._nonlinear = torch.tensor(others, dtype=torch.long, device=self.device)
         self._latest_rate: tuple[Readout, FieldRate] | None = None
 
+    def _on_grid(self, spectra: Tensor) -> Tensor:
+        """From `(..., wavenumbers)` to `(..., points)`."""
+        grid = self._spectral.grid
+        return torch.fft.irfftn(spectra.unflatten(-1, (*grid[:-1], -1)), grid, norm="ortho").flatten(-len(grid))
+
+    def _nonlinear_fields(self, spectra: Tensor, inputs: Tensor | None) -> list[Tensor]:
+        """Groups `(features, B, points)` of the nonlinear features, from `spectra` `(channels, B, wavenumbers)`."""
+        if not len(self._nonlinear):
+            return []
+        if self._filters is not None:
+            spectra = torch.cat([spectra, spectra * self._filters.permute(2, 1, 0)])
+        fields = self._on_grid(spectra)
+        if inputs is not None or len(self.side.offset):
+            fields = self.side.append_to(fields.permute(1, 2, 0), inputs).permute(2, 0, 1)
+        responses = self.basis(fields).movedim(-1, 1).flatten(0, 1)
+        if self.design.frame_products:
+            responses = self.design.frame_products[len(responses)].of_rows(responses)
+        return [responses.index_select(0, self._nonlinear)]
+
     def _columns(self, spectra: Tensor, inputs: Tensor | None) -> Tensor:
         """The features `(groups, B, n_columns)` of states: the channels, the nonlinear ones, and the constant."""
-        grid, batch = self._spectral.grid, spectra.shape[1]
-        axes, channels = tuple(range(-len(grid), 0)), spectra.permute(2, 1, 0)
-        parts = [channels, self.intercept.permute(2, 1, 0).expand(-1, batch, -1)]
-        if len(self._nonlinear):
-            given = (
-                channels if self._filters is None else torch.cat([channels, channels * self._filters.permute(2, 1, 0)])
-            )
-            fields = torch.fft.irfftn(given.unflatten(2, (*grid[:-1], -1)), grid, axes, "ortho").flatten(2)
-            if inputs is not None or len(self.side.offset):
-                fields = self.side.append_to(fields.permute(1, 2, 0), inputs).permute(2, 0, 1)
-            responses = self.basis(fields).movedim(-1, 1).flatten(0, 1)
-            if self.design.frame_products:
-                responses = self.design.frame_products[len(responses)].of_rows(responses)
-            nonlinear = responses.index_select(0, self._nonlinear).unflatten(2, grid)
-            parts.insert(1, torch.fft.rfftn(nonlinear, dim=axes, norm="ortho").flatten(2))
-        return torch.cat(parts).permute(2, 1, 0)
+        grid, channels = self._spectral.grid, spectra.permute(2, 1, 0)
+        nonlinear = [
+            torch.fft.rfftn(fields.unflatten(2, grid), grid, norm="ortho").flatten(2)
+            for fields in self._nonlinear_fields(channels, inputs)
+        ]
+        constant = self.intercept.permute(2, 1, 0).expand(-1, spectra.shape[1], -1)
+        return torch.cat([channels, *nonlinear, constant]).permute(2, 1, 0)
 
     def _rate_of(self, operator: Tensor, readout: Readout) -> FieldRate:
         """For the `operator` `(wavenumbers, n_columns, channels)` of a periodic readout.
@@ -206,7 +220,7 @@ class FieldKARC(KARCMethod):
         return Pairs(start, end, inputs if inputs.numel() else None)
 
     def accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
-        block = max(1, BLOCK_BYTES // (32 * self.design.layout.groups * self.design.n_columns(0)))
+        block = max(1, BLOCK_BYTES // (32 * self.design.layout.groups * self.n_columns(self.design)))
         steps = (values.flatten(0, 1).split(block) for values in (states[:, :-1], states[:, 1:], inputs[:, :-1]))
         for pairs in itertools.starmap(self._pairs, zip(*steps, strict=True)):
             mean = (self._columns(pairs.start, pairs.inputs) + self._columns(pairs.end, pairs.inputs)) / 2
@@ -259,7 +273,9 @@ class FieldKARC(KARCMethod):
         power = torch.maximum(*(one.abs().square().sum(2).mean(1) for one in (pairs.start, pairs.end)))
         radius, floor = self._numbers.norm(dim=1), _ABOVE_THE_FLOOR * power.quantile(0.1)
         counts = power > torch.maximum(floor, _NEGLIGIBLE_SHARE * error / len(power))
-        return (radius <= (radius * counts).max()) & self._resolved
+        # A simulator that removes aliases leaves a box of wavenumbers, and not a disc.
+        sizes = torch.cat([self._numbers.abs(), radius[:, None]], 1)
+        return (sizes <= (sizes * counts[:, None]).amax(0)).all(1) & self._resolved
 
     def _first_attempt(self, weights: Tensor, pairs: Pairs) -> Attempt:
         """With the closed-form `weights`, or less of them if they do worse than standing still."""

@@ -1,7 +1,7 @@
 """A periodic field's rate with the wavenumbers tied together as a differential operator.
 
 The rate is Σ W D φ(u), over the pointwise features φ and the partial derivatives D up to some order. So there are few
-real weights W, whatever the size of the grid.
+real weights W, whatever the size of the grid. With `gradients`, φ also has products with the channels' slopes.
 """
 
 import math
@@ -13,6 +13,7 @@ from karc_lightning.features.field_rate import FieldRate, derivative_symbols
 from karc_lightning.features.layouts import PeriodicLayout
 from karc_lightning.fitting.method import Readout
 from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.karc.design import Design
 from karc_lightning.models.karc.rates.base import Attempt, FieldKARC
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.linalg import solve_shifted
@@ -29,23 +30,48 @@ class TiedRate(FieldKARC):
 
     @property
     def n_features(self) -> int:
-        return self._symbols.shape[1] * (self.design.layout.channels + len(self._nonlinear)) + bool(self.intercept[0])
+        return int(self._in_use[:, :-1].sum()) + bool(self.intercept[0])
 
     def n_parameters(self, survey: Survey) -> int:
         design = self.new_design(survey, self.orders(survey))
         assert isinstance(design.layout, PeriodicLayout)
         derivatives = math.comb((self.settings.derivatives or 0) + len(design.layout.grid), len(design.layout.grid))
-        return derivatives * design.n_columns(0) * design.layout.channels
+        return (derivatives + self.settings.gradients) * self.n_columns(design) * design.layout.channels
+
+    def n_columns(self, design: Design) -> int:
+        assert isinstance(design.layout, PeriodicLayout)
+        return design.n_columns(0) + self.settings.gradients * len(design.layout.grid) * design.layout.channels**2
 
     def solving_bytes(self, survey: Survey) -> int:
         design = self.new_design(survey, self.orders(survey))
-        layout, width = design.layout, design.n_columns(0) * design.layout.channels
+        layout, width = design.layout, self.n_columns(design) * design.layout.channels
         per_mode = width * (6 * self.n_pairs(survey) * layout.channels + 3 * width)
         return 16 * layout.groups * per_mode + 48 * self.n_parameters(survey) ** 2
 
     def build(self) -> None:
         super().build()
         self._symbols = derivative_symbols(self._numbers, self.settings.derivatives or 0)
+        plain = self.design.layout.channels + len(self._nonlinear)
+        of_gradients = self.n_columns(self.design) - self.design.n_columns(0)
+        self._in_use = self._numbers.new_ones(self._symbols.shape[1] + bool(of_gradients), plain + of_gradients + 1)
+        self._in_use[1:, -1] = 0  # The constant has no derivatives.
+        if of_gradients:
+            # A squared gradient lifts the whole field, and simulators often take that out. So its mean is a term too.
+            self._symbols = torch.cat([self._symbols, ~self._numbers.any(1, keepdim=True)], 1)
+            self._in_use[-1, :plain] = 0
+            self._slopes = 1j * self._numbers.T * self._resolved
+
+    def _nonlinear_fields(self, spectra: Tensor, inputs: Tensor | None) -> list[Tensor]:
+        fields = super()._nonlinear_fields(spectra, inputs)
+        if not self.settings.gradients:
+            return fields
+        # These are the products of two values or slopes that no derivative of a pointwise product makes.
+        slopes = self._on_grid(spectra[:, None] * self._slopes[:, None])
+        for channel, slope in enumerate(slopes):
+            fields.append((slopes[channel:] * slope).flatten(0, 1))
+        for channel, value in enumerate(self._on_grid(spectra[:-1]) if len(spectra) > 1 else ()):
+            fields.append((slopes[channel + 1 :] * value).flatten(0, 1))
+        return fields
 
     def new_accumulator(self) -> Accumulator:
         """One summary for each wavenumber, which the solve ties together."""
@@ -58,10 +84,11 @@ class TiedRate(FieldKARC):
         symbols = symbols / reach
         products = (symbols.conj()[:, :, None] * symbols[:, None]).flatten(1)
         tied = (products.T @ gram[kept].flatten(1)).real.reshape(len(reach), len(reach), *gram.shape[1:])
-        tied = tied.transpose(1, 2).flatten(2).flatten(0, 1)
+        in_use = self._in_use.repeat_interleave(gram.shape[1] // self._in_use.shape[1], 1).reshape(-1, 1)
+        tied = tied.transpose(1, 2).flatten(2).flatten(0, 1) * in_use * in_use.T
         # A feature that is only rounding noise must not be scaled up to look like one that counts.
         norms = tied.diagonal().clamp(min=1e-24 * float(tied.diagonal().max()) + 1e-300).sqrt()[:, None]
-        moments = (symbols.mH @ cross[kept].flatten(1)).real.reshape(len(tied), -1)
+        moments = (symbols.mH @ cross[kept].flatten(1)).real.reshape(len(tied), -1) * in_use
         return tied / norms / norms.T, moments / norms, norms * reach.repeat_interleave(gram.shape[1])[:, None]
 
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
