@@ -1,5 +1,6 @@
 """Where the search starts on noisy or driven data, and its moves among refined models."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,11 @@ from karc_lightning.tuning.split import MOST_CHANNELS, Split
 
 _LONG_MEMORY = 30
 _SMOOTH_CHANGE, _TELLING_CHANGE = 0.5, 0.2
+_SUBSTEP_CHANGE, _COARSEST_CHANGE = 0.06, 1.2
+
+
+def is_smooth(split: Split) -> bool:
+    return split.change < _SMOOTH_CHANGE
 
 
 def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
@@ -16,7 +22,7 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
     shared: dict[str, Any] = {"refined": True, "filtered": filtered, "precise": True, "clip": split.saturates}
     base = Candidate("polynomial", delays=-(-3 // space.channels), directions=1, **shared)
     splines: dict[str, Any] = {"family": "learnt", "basis": "bspline", "degree": 2, "n_basis": 8}
-    is_smooth, shorter = split.change < _SMOOTH_CHANGE, replace(base, delays=max(1, base.delays - 1))
+    smooth, shorter = is_smooth(split), replace(base, delays=max(1, base.delays - 1))
     if space.n_inputs:
         # Frames that hardly differ tell little apart, and in a short record there is no averaging their noise away.
         stride = min(max(round(_TELLING_CHANGE / max(split.change, 1e-6) ** 0.5), 1), 5) if split.can_rotate else 1
@@ -28,34 +34,33 @@ def recipes(space: Space, split: Split, *, filtered: bool) -> list[Candidate]:
             *(replace(one, delays=shorter.delays, differences=True) for one in integrating if split.integrates),
             replace(base, order=3),
             replace(base, directions=4, delays=base.delays + 2, input_delays=_LONG_MEMORY, **splines),
-            *[replace(base, delays=1, order=3, substeps=1)] * (is_smooth and space.channels > 1),
+            *[replace(base, delays=1, order=3, substeps=1)] * (smooth and space.channels > 1),
             kinked,
             shorter,
             replace(shorter, family="additive", basis="bspline", degree=1, n_basis=4),
             replace(base, family="linear", input_delays=_LONG_MEMORY),
         ]
-    if is_smooth and space.channels > 1:  # Several smooth columns may be a whole state, which has a rate.
-        rate = replace(base, delays=1, substeps=1 if filtered else 8)
-        return [
-            rate,
-            replace(rate, order=3),
-            replace(
-                rate,
-                family="learnt",
-                directions=space.channels if filtered else 1,
-                basis="chebyshev",
-                n_basis=7 if filtered else 15,
-            ),
-            replace(rate, family="additive", basis="bspline", degree=1, n_basis=20),
-            replace(rate, family="additive", basis="chebyshev", n_basis=9),
-            replace(rate, order=4),
-            *[replace(base, order=3, delays=2)] * (space.channels == 2),
-        ]
-    embedded = replace(base, delays=base.delays + (space.channels == 1), stride=1 + is_smooth)
-    return [
+    embedded = replace(base, delays=base.delays + (space.channels == 1), stride=1 + smooth)
+    maps = [
         shorter,
         replace(embedded, order=3),
         replace(embedded, directions=4, delays=2 * base.delays, stride=1, **splines),
+    ]
+    if space.channels == 1 or split.change > (_COARSEST_CHANGE if filtered else _SMOOTH_CHANGE):
+        return maps
+    # Several columns that change little from frame to frame may be a whole state, which has a rate.
+    rate = replace(base, delays=1, substeps=math.ceil(math.sqrt(split.change / _SUBSTEP_CHANGE)) if filtered else 8)
+    learnt = replace(rate, family="learnt", basis="chebyshev", n_basis=15)
+    return [
+        rate,
+        replace(rate, order=3),
+        replace(learnt, directions=space.channels, n_basis=7) if filtered else learnt,
+        replace(rate, family="additive", basis="bspline", degree=1, n_basis=20),
+        replace(rate, family="additive", basis="chebyshev", n_basis=9),
+        replace(rate, order=4),
+        replace(rate, order=6),
+        *[replace(base, order=3, delays=2)] * (space.channels == 2 and smooth),
+        *maps * (not smooth),
     ]
 
 

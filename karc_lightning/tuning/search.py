@@ -30,7 +30,7 @@ _MOST_FOR_THE_FINAL_FIT = 0.4
 _WORSE_AFTER_REFIT = 0.5
 _PILOT_RATIO = 10
 _FEWEST_SOLVES, _FINAL_PASSES = 12, 7
-_SCREENING_SAMPLES = 8000
+_SCREENING_SAMPLES, _ROUGH_RIDGE = 8000, 1e-4
 _FEWEST_FRAMES_TO_ROTATE = 100
 # What a model must gain, in the log of its error or horizon, to be preferred to a smaller one that extrapolates.
 # A system left to itself stays where it has been, while inputs may drive one anywhere.
@@ -208,6 +208,13 @@ class Search:
         refuse_if_larger(least, max(self._memory_limit, 0), "The smallest candidate", "Raise max_memory_gb.")
         fitting = [candidate for candidate, (_, cost) in plans.items() if cost.peak_bytes <= self._memory_limit]
         return min(fitting, key=lambda candidate: self._nominal(*plans[candidate], self.split.horizon))
+
+    def rough_error(self, candidate: Candidate) -> float:
+        """The first step's error of a refined `candidate` before any refinement, which takes far less than a trial."""
+        settings: dict[str, Any] = self._plan(candidate)[0] | {"max_solves": 0, "ridge": _ROUGH_RIDGE}
+        model = KARC(**settings).to(self._device)
+        model.fit(self.split.train.select(self._screening, longer_than=model.history_length))
+        return replace(self.split.judge, rollouts=self.split.rollouts.reduced(steps=1))(quietly(model)).first_error
 
     def is_new(self, candidate: Candidate) -> bool:
         return json.dumps(self._plan(candidate)[0]) not in self._tried

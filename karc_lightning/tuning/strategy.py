@@ -29,6 +29,7 @@ _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
 _REFINED_SHARE, _CONTINUED_SHARE, _REFINED_RECIPES_SHARE = 0.08, 0.12, 0.5
 _NOISY_ERROR = 3e-4
+_NEAR_ERROR, _SIZE_POWER, _MOST_RATES = 1.5, 0.06, 4
 _CLEAR_LEAD, _WITHIN_REACH = 0.15, 0.5
 _FEWEST_FRAMES_TO_REFINE = 100
 _FRUITLESS_TRIALS = 30
@@ -222,12 +223,26 @@ class Strategy:
         if space.channels > MOST_CHANNELS or search.split.n_frames < _FEWEST_FRAMES_TO_REFINE:
             return
         began = search.budget.spent
-        recipes = measured.recipes(space, search.split, filtered=filtered)[:count]
-        for recipe in recipes if filtered or space.n_inputs else recipes[:3:2]:
+        recipes, rates = measured.recipes(space, search.split, filtered=filtered), []
+        if filtered and not space.n_inputs:
+            rates, maps = ([one for one in recipes if bool(one.substeps) == is_rate] for is_rate in (True, False))
+            if measured.is_smooth(search.split):
+                rates = self._promising(rates)[:_MOST_RATES] or rates[:2]
+            else:  # Such frames are as often noise, or a map's.
+                rates = self._promising(rates)[:1] if self._lead_over_linear() > _CLEAR_LEAD else []
+            recipes = rates + maps
+        for recipe in recipes[:count] if filtered or space.n_inputs else recipes[:3:2]:
             if search.budget.repeatable or search.budget.spent - began < _REFINED_RECIPES_SHARE * search.budget.seconds:
-                affordable = search.affordable(recipe, 2 * _REFINED_SHARE)
+                affordable = search.affordable(recipe, _GROWTH_SHARE if recipe in rates else 2 * _REFINED_SHARE)
                 if affordable is not None:
-                    self._run(affordable, _REFINED_SHARE)
+                    self._run(affordable, _CONTINUED_SHARE if recipe in rates[:1] else _REFINED_SHARE)
+
+    def _promising(self, rates: list[Candidate]) -> list[Candidate]:
+        """Those whose closed-form fits come near the best one's, the better and smaller first."""
+        search = self._search
+        errors = {one: search.rough_error(one) for one in rates if search.affordable(one, _GROWTH_SHARE) == one}
+        near = [one for one, error in errors.items() if error <= _NEAR_ERROR * min(errors.values())]
+        return sorted(near, key=lambda one: errors[one] * search.n_features(one) ** _SIZE_POWER)
 
     def search_linear(self) -> None:
         """Linear autoregression alone."""
