@@ -1,7 +1,7 @@
 """Split conformal prediction intervals, for each step ahead and each coordinate."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from karc_lightning.evaluation.rollouts import lead_in_within, place_starts, qui
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.stored import like_training
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ATTACHMENT = "intervals"
 _MANY_STARTS, _MOST_STARTS = 100, 2000
 _SCORE_VALUES = 2**23
@@ -48,6 +48,11 @@ def _local_scale(change: Tensor, travel: Tensor, typical_change: Tensor, typical
     return (past.unsqueeze(1) + future + _SCALE_FLOOR) / (2 + _SCALE_FLOOR)
 
 
+def _level_scale(forecast: Tensor, typical_level: Tensor) -> Tensor:
+    """How high the forecast lies, as a factor about 1 that stays clear of 0."""
+    return (torch.where(typical_level > 0, forecast.clamp(min=0) / typical_level, 1.0).nan_to_num(nan=1.0) + 1) / 2
+
+
 @dataclass
 class PredictionIntervals:
     """Half-widths that hold a share `coverage` of the errors at each step ahead."""
@@ -64,6 +69,8 @@ class PredictionIntervals:
     n_starts: int
     columns: list[str] | None = None
     """The names of the training data's columns, if it had any."""
+    typical_level: Tensor | None = None
+    """`(*state)`: the calibration forecasts' median. Zero where widths do not follow the forecast's level."""
 
     @property
     def calibrated_steps(self) -> int:
@@ -96,6 +103,8 @@ class PredictionIntervals:
         recent, steps = recent.to(paths.device), min(self.calibrated_steps, paths.shape[1])
         typical = self.typical_change.to(paths.device), self.typical_travel[:steps].to(paths.device)
         scale = _local_scale(recent_change(recent), travelled(recent[-1][:, None], paths[:, :steps]), *typical)
+        if self.typical_level is not None:
+            scale = scale * _level_scale(paths[:, :steps], self.typical_level.to(paths.device))
         widths = torch.full_like(paths, math.inf)
         widths[:, :steps] = scale * self.half_widths[:steps].to(paths.device)
         widths = torch.where(forecast.isfinite(), widths.reshape(forecast.shape), math.inf)
@@ -256,4 +265,32 @@ def conformal_intervals(
     half_widths = torch.stack(choices).gather(0, best.expand(1, *choices[0].shape))[0]
     return PredictionIntervals(
         coverage, half_widths, typical_change * (best < 2), typical_travel * (best < 1), 0, len(errors)
+    )
+
+
+def following_the_level(
+    intervals: PredictionIntervals, errors: Tensor, travel: Tensor, changes: Tensor, levels: Tensor, spacing: float
+) -> PredictionIntervals:
+    """`intervals`, but growing with the forecasts' `levels` in the coordinates where that fits the errors better.
+
+    Counts and amounts err more when they are high. Widths that do not follow them cover too little once they rise.
+    """
+    coverage, steps = intervals.coverage, intervals.calibrated_steps
+    typical = levels.flatten(0, 1).nanmedian(0).values.nan_to_num().clamp(min=0)
+    scale = _level_scale(levels, typical)
+    half_widths = _conformal_quantiles(errors / scale, coverage, spacing)
+
+    def loss(half_widths: Tensor, scale: Tensor) -> Tensor:  # The pinball loss, which the true quantile minimises.
+        beyond = errors[:, :steps] - half_widths * scale[:, :steps]
+        return torch.maximum(coverage * beyond, (coverage - 1) * beyond).nansum(1)
+
+    before = _local_scale(changes, travel, intervals.typical_change, intervals.typical_travel)
+    gains = loss(intervals.half_widths, before) - _MUST_NARROW * loss(half_widths, scale)
+    follows = (typical > 0) & (gains.sum(0) > 0) & (gains.sign().sum(0) > 0)  # A few large misses must not decide.
+    return replace(
+        intervals,
+        half_widths=torch.where(follows, half_widths, intervals.half_widths),
+        typical_change=intervals.typical_change * ~follows,
+        typical_travel=intervals.typical_travel * ~follows,
+        typical_level=typical * follows,
     )

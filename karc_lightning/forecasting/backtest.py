@@ -43,7 +43,7 @@ class Record:
     is_late: np.ndarray = field(default_factory=lambda: np.empty(0))
     """`(starts, steps)`: whether the frame is in the second half of its held-out stretch."""
     misses: list[tuple[torch.Tensor, ...]] = field(default_factory=list)
-    """For each batch, what `conformal_intervals` takes of the blend."""
+    """For each batch, what `conformal_intervals` takes of the blend, and its forecasts of what is never negative."""
 
     def evidence(self, counts: np.ndarray | bool = True) -> Evidence:
         mask = np.broadcast_to(counts, self.is_late.shape)[..., None]
@@ -176,9 +176,8 @@ class Backtest:
             errors.append(self._squared(forecasts[CHOSEN], truth, record))
             states, values = torch.from_numpy(stretch.states.copy()), torch.from_numpy(forecasts[CHOSEN])
             changes = torch.stack([recent_change(states[:origin]) for origin in origins])
-            record.misses.append(
-                ((values - torch.from_numpy(truth)).abs(), travelled(states[origins - 1][:, None], values), changes)
-            )
+            missed, travel = (values - torch.from_numpy(truth)).abs(), travelled(states[origins - 1][:, None], values)
+            record.misses.append((missed, travel, changes, values * (states.amin(0) >= 0)))
         record.errors = {CHOSEN: np.concatenate(errors)} | record.errors
 
     def _example(

@@ -6,7 +6,12 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
-from karc_lightning.diagnostics.intervals import ATTACHMENT, PredictionIntervals, conformal_intervals
+from karc_lightning.diagnostics.intervals import (
+    ATTACHMENT,
+    PredictionIntervals,
+    conformal_intervals,
+    following_the_level,
+)
 from karc_lightning.forecasting.backtest import CHOSEN, Backtest
 from karc_lightning.forecasting.continuation import Continuation
 from karc_lightning.forecasting.weighing import around_each_knot, lead_over_naive
@@ -23,10 +28,10 @@ def attach_intervals(model: Blend, backtest: Backtest, coverage: float) -> None:
     """Store with `model`, for each series, its conformal intervals and its lead over the naive forecasts."""
     stored = {}
     for label, record in backtest.records.items():
-        errors, travel, changes = map(torch.cat, zip(*record.misses, strict=True))
-        intervals = conformal_intervals(
-            errors, travel, changes, coverage, record.held_frames / len(errors), may_be_constant=True
-        )
+        errors, travel, changes, levels = map(torch.cat, zip(*record.misses, strict=True))
+        spacing = record.held_frames / len(errors)
+        intervals = conformal_intervals(errors, travel, changes, coverage, spacing, may_be_constant=True)
+        intervals = following_the_level(intervals, errors, travel, changes, levels, spacing)
         intervals.trusted_steps, naive = lead_over_naive(record.errors[CHOSEN], record.errors)
         intervals.columns = model._column_names.states
         # A few held-out frames show little of how large errors get. The structural model reads that from them all.

@@ -236,3 +236,13 @@ def test_a_version_2_model_that_went_without_a_grids_repeated_point_still_takes_
     np.testing.assert_allclose(
         forecast(wave[:40], 3, model=FIXTURES / "fields_v2" / "open_grid.ckpt").values, wave[40:], atol=1e-3
     )
+
+
+def test_intervals_grow_with_a_count_and_not_with_a_level_of_even_noise():
+    random, mean = np.random.default_rng(0), 21 + 20 * np.sin(2 * np.pi * np.arange(1524) / 24)
+    series = np.c_[random.poisson(mean), 30 + mean + 2 * random.normal(size=len(mean))]
+    result, mean = forecast(series[:-24], 24, max_trials=6), mean[-24:]
+    counts, even = (result.upper - result.values).T
+    assert counts[mean > 35].mean() > 2 * counts[mean < 7].mean()
+    np.testing.assert_allclose(counts[mean > 35].mean(), 1.645 * 39**0.5, rtol=0.35)
+    np.testing.assert_allclose(even, 1.645 * 2, rtol=0.35)

@@ -104,8 +104,8 @@ def test_checkpoints_carry_the_intervals_and_a_new_fit_drops_them():
     model.save("model.ckpt")
     loaded = load_model("model.ckpt")
     torch.testing.assert_close(vars(PredictionIntervals.from_model(loaded)), vars(intervals))
-    loaded.attachments["intervals"]["format_version"] = 2
-    with pytest.raises(ValueError, match="format version 2"):
+    loaded.attachments["intervals"]["format_version"] = 3
+    with pytest.raises(ValueError, match="format version 3"):
         PredictionIntervals.from_model(loaded)
     assert PredictionIntervals.from_model(model.fit(process(300, 2))) is None
 
@@ -116,6 +116,14 @@ def test_stored_intervals_stay_readable(model):
     )
     lower, upper = PredictionIntervals.from_model(model).bounds([0.0, 0.0], [0.0])
     assert (lower.tolist(), upper.tolist()) == ([-1.0, -2.0], [1.0, 2.0])
+
+
+def test_stored_intervals_that_follow_the_level_stay_readable(model):
+    model.attachments["intervals"] = torch.load(
+        Path(__file__).parents[1] / "fixtures/intervals_v2.pt", weights_only=True
+    )
+    lower, upper = PredictionIntervals.from_model(model).bounds([0.0, 12.0], [0.0])
+    assert (lower.tolist(), upper.tolist()) == ([-0.5, 8.0], [0.5, 16.0])
 
 
 def test_bad_arguments_are_named(model):
