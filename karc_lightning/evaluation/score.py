@@ -17,7 +17,7 @@ _CHANCE_SKILL = 4.0
 _LATE_WEIGHT = 0.1
 _FREE_RUN_WEIGHT, _JOLT_WEIGHT = 0.25, 0.2
 _FIRST_STEPS = 128
-_SMALLEST_CLEAR_GAIN = 0.05
+_SMALLEST_CLEAR_GAIN, _CLEARLY_LESS = 0.05, 0.75
 
 
 @dataclass
@@ -68,7 +68,9 @@ class Score:
         """Whether this is better by 5%, and by two standard errors of the difference, start by start."""
         differences = self.by_start - other.by_start
         error = float(differences.std(correction=0)) / math.sqrt(max(independent_starts, 1))
-        return other.value - self.value > max(_SMALLEST_CLEAR_GAIN, 2 * error)
+        # Where forecasts never fail, an open horizon's score hardly moves with their error, so the error says it.
+        errs_less = other.valid_steps == other.steps and self.nmse < _CLEARLY_LESS * other.nmse
+        return other.value - self.value > max(0 if errs_less else _SMALLEST_CLEAR_GAIN, 2 * error)
 
 
 @dataclass

@@ -31,7 +31,7 @@ TEST_STARTS = 20
 HORIZON_LYAPUNOV_TIMES = 80
 LYAPUNOV_PERIODS = (0.2, 5.0)
 THRESHOLD = 0.1
-DRAWN_BEFORE = 22
+DRAWN_BEFORE = 46
 """The first of the draw served the search's development, and so did the systems of `karc bench noise`."""
 DEVELOPED_ON = ("Lorenz", "Rossler", "Halvorsen", "Rucklidge", "Aizawa", "Thomas", "ThomasLabyrinth", "Chua")
 
