@@ -219,7 +219,7 @@ def test_a_structural_kernel_gives_the_gaussian_likelihood_and_its_intervals_cov
     assert 0.86 < (np.abs(centre - walks[:, 60:]) < 1.645 * spread).mean() < 0.96
 
 
-@pytest.mark.parametrize("name", ["blend", "components", "free_rate", "stencil_rate"])
+@pytest.mark.parametrize("name", ["blend", "components", "free_rate", "gradients", "stencil_rate"])
 def test_stored_version_3_checkpoints_give_their_stored_forecasts(name):
     model, stored = (
         load_model(FIXTURES / "checkpoint_v3" / f"{name}.ckpt"),
