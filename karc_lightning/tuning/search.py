@@ -140,7 +140,10 @@ class Search:
         # In a blend, which keeps the linear one too, a few far better steps count however long the horizon is.
         if self.split.judge.fades and other.score.first_error < linear.score.first_error / 2:
             return other
-        clear = other.score.clearly_beats(linear.score, self.split.independent_starts(other.score))
+        # A lead that an earlier winner has proved passes to a better one, however much that one's starts scatter.
+        earlier = [one for one in self.trials if one.is_best and one.candidate.family != "linear" and not one.diverges]
+        scores = (one.score for one in (other, *earlier))
+        clear = any(score.clearly_beats(linear.score, self.split.independent_starts(score)) for score in scores)
         return other if clear else linear
 
     def _plan(self, candidate: Candidate) -> tuple[dict[str, Any], Cost]:
