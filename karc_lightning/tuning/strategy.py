@@ -29,7 +29,7 @@ _EXACT_NMSE = 1e-18
 _MOST_IDLE_TURNS = 12
 _REFINED_SHARE, _CONTINUED_SHARE, _REFINED_RECIPES_SHARE = 0.08, 0.12, 0.5
 _NOISY_ERROR = 3e-4
-_NEAR_ERROR, _SIZE_POWER, _MOST_RATES = 1.5, 0.06, 4
+_TIED_ERROR, _NEAR_ERROR = 1.15, 1.5
 _CLEAR_LEAD, _WITHIN_REACH = 0.15, 0.5
 _FEWEST_FRAMES_TO_REFINE = 100
 _FRUITLESS_TRIALS = 30
@@ -227,7 +227,7 @@ class Strategy:
         if filtered and not space.n_inputs:
             rates, maps = ([one for one in recipes if bool(one.substeps) == is_rate] for is_rate in (True, False))
             if measured.is_smooth(search.split):
-                rates = self._promising(rates)[:_MOST_RATES] or rates[:2]
+                rates = self._promising(rates) or rates[:2]
             else:  # Such frames are as often noise, or a map's.
                 rates = self._promising(rates)[:1] if self._lead_over_linear() > _CLEAR_LEAD else []
             recipes = rates + maps
@@ -236,13 +236,19 @@ class Strategy:
                 affordable = search.affordable(recipe, _GROWTH_SHARE if recipe in rates else 2 * _REFINED_SHARE)
                 if affordable is not None:
                     self._run(affordable, _CONTINUED_SHARE if recipe in rates[:1] else _REFINED_SHARE)
+        if rates and count is None:  # A rate that was cut short may be a few solves from the lead.
+            self._continue()
 
     def _promising(self, rates: list[Candidate]) -> list[Candidate]:
-        """Those whose closed-form fits come near the best one's, the better and smaller first."""
+        """Those whose closed-form fits come near the best one's, and learnt ones, which gain most from refinement.
+
+        Noise hides small differences, so only a clearly larger error moves one back.
+        """
         search = self._search
         errors = {one: search.rough_error(one) for one in rates if search.affordable(one, _GROWTH_SHARE) == one}
-        near = [one for one, error in errors.items() if error <= _NEAR_ERROR * min(errors.values())]
-        return sorted(near, key=lambda one: errors[one] * search.n_features(one) ** _SIZE_POWER)
+        least = min(errors.values(), default=0.0)
+        near = [one for one, error in errors.items() if error <= _NEAR_ERROR * least or one.family == "learnt"]
+        return sorted(near, key=lambda one: max(errors[one], _TIED_ERROR * least))
 
     def search_linear(self) -> None:
         """Linear autoregression alone."""
