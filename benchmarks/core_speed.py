@@ -113,12 +113,15 @@ def ridge_search() -> dict[str, Any]:
 
 
 def command(sunspots: Path, release: Path) -> dict[str, Any]:
-    """The whole command on all but the last 24 rows: its time, its held-out NMSE, and its error on those rows."""
-    lines, results = sunspots.read_text("utf-8").splitlines(), {}
+    """The whole command on all but the last 24 rows: its time, its held-out NMSE, and its error on those rows.
+
+    The two releases take turns, and each gives the run of its median time.
+    """
+    lines, results = sunspots.read_text("utf-8").splitlines(), {"now": [], "release": []}
     truth = np.array([float(line.split(",")[1]) for line in lines[-24:]])
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in.csv").write_text("\n".join(lines[:-24]), "utf-8")
-        for name, root in (("now", Path(__file__).parents[1]), ("release", release.resolve())):
+        for name, root in (("now", Path(__file__).parents[1]), ("release", release.resolve())) * 3:
             paths = {"PYTHONPATH": os.pathsep.join(map(str, (root, root / "datamodules")))}
             words = [
                 sys.executable,
@@ -135,12 +138,13 @@ def command(sunspots: Path, release: Path) -> dict[str, Any]:
             printed = subprocess.run(
                 words, cwd=folder, env=os.environ | paths, capture_output=True, text=True, check=True
             ).stdout
-            results[name] = {
+            run = {
                 "seconds": time.perf_counter() - start,
                 "held_out_nmse": float(re.findall(r"starts:\n\D+(\S+)", printed)[0]),
                 "rmse": float(np.sqrt(np.square(np.load(Path(folder, "out.npy")).ravel() - truth).mean())),
             }
-    return results
+            results[name].append(run)
+    return {name: sorted(runs, key=lambda run: run["seconds"])[1] for name, runs in results.items()}
 
 
 CASES = {case.__name__: case for case in (karc_fit, dense_fit, karc_fit_10x, rollout_step, ridge_search)}

@@ -1,6 +1,7 @@
 """`karc forecast`: continue a data file."""
 
 import argparse
+import gc
 from pathlib import Path
 
 from karc_lightning._checks import real_number, whole_number
@@ -61,7 +62,11 @@ def main(argv: list[str]) -> None:
     recording = read_from_arguments(args)
     outputs.check_holds(recording, args.steps)
 
-    from karc_lightning.forecasting.api import forecast
+    gc.disable()  # Imports make many objects and no garbage, and looking for it takes seconds.
+    try:
+        from karc_lightning.forecasting.api import forecast
+    finally:
+        gc.enable()
 
     search = {name: getattr(args, name) for name in _SEARCH_DEFAULTS}
     result = forecast(recording, args.steps, model=args.model, device=args.device, progress=say, **search)

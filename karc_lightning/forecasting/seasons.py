@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import torch
 
+from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.holdout import newest
 from karc_lightning.evaluation.rollouts import Rollouts, place_starts, quietly
 from karc_lightning.forecasting.holdout import Holdout, stretch_of
@@ -38,13 +39,17 @@ def fit_calendar(holdout: Holdout, room: int, device: torch.device) -> tuple[KAR
             holdout.recipe, harmonics={name: count for name, count in zip(cycles, counts, strict=True) if count}
         )
 
+    @lru_cache(8)
+    def read(counts: tuple[int, ...]) -> tuple[Trajectories, Rollouts]:
+        data = holdout.data(spans, recipe(counts) if any(counts) else None)
+        return data, Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 10), reach)
+
     @cache
     def tried(delays: int, modulates: bool, *counts: int) -> tuple[float, KARC]:
-        data = holdout.data(spans, recipe(counts) if any(counts) else None)
+        data, steps = read(counts)
         modulated = 2 * sum(map(bool, counts)) * modulates
         model = KARC("monomial", 1, delays, 1, _RIDGE, target="increment", solver="qr", modulated=modulated)
         model.to(device).fit(data)
-        steps = Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 10), reach)
         errors = (steps.forecast(quietly(model)) - steps.truth).reshape(len(steps), -1)
         spread = errors.square().mean(0) + 1e-16 * steps.truth.reshape(len(steps), -1).square().mean(0) + 1e-300
         count = sum(data.lengths) - reach * len(spans)
