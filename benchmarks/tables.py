@@ -260,7 +260,7 @@ def headline() -> str:
     rows = [
         ["Silverbox circuit", "RMSE, mV ↓", rig("silverbox", "multisine"), "0.23 (DS3M, published)"],
         ["Wiener-Hammerstein circuit", "RMSE, mV ↓", rig("wiener_hammerstein"), "0.241 (SUBNET, published)"],
-        ["cascaded tanks", "RMSE, V ↓", rig("tanks"), "0.191 (grey box, published)"],
+        ["cascaded tanks", "RMSE, V ↓", f"{rig('tanks')} (not an independent test)", "0.191 (grey box, published)"],
         ["EMPS positioner", "RMSE, mm ↓", f"{rig('emps')} (not an independent test)", "2.64 (dynoNet, published)"],
         ["100 monthly M3 series", "MASE ↓", *mase("M3")],
         ["100 monthly Tourism series", "MASE ↓", *mase("Tourism")],
