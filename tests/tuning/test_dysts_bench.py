@@ -82,6 +82,7 @@ def test_stored_formats_stay_readable(tmp_path):
 
 def test_the_command_runs_every_method_resumes_and_rebuilds_what_is_cut_short(tmp_path, monkeypatch):
     for name, value in {
+        "DRAWN_BEFORE": 22,  # A system that development has seen, however the draw moves on.
         "TRAIN_FRAMES": 1000,
         "TRANSIENT_FRAMES": 1,
         "START_SPACING": 5,
