@@ -3,6 +3,8 @@ import math
 import multiprocessing
 import shutil
 import signal
+import subprocess
+import sys
 import threading
 import time
 from dataclasses import replace
@@ -72,7 +74,7 @@ def test_a_worker_s_death_or_error_reaches_the_caller():
         run_in_own_process(int, "x", preload=[])
 
 
-def test_ctrl_c_ends_a_worker_that_is_stuck():
+def interrupt_a_stuck_worker():
     def press_ctrl_c():
         while not multiprocessing.active_children():
             time.sleep(0.05)
@@ -85,6 +87,12 @@ def test_ctrl_c_ends_a_worker_that_is_stuck():
         run_in_own_process(time.sleep, 60, preload=[])
     signal.signal(signal.SIGINT, before)
     assert not multiprocessing.active_children()
+
+
+def test_ctrl_c_ends_a_worker_that_is_stuck():
+    # In an interpreter of its own, where no earlier test can have left a child behind.
+    call = f"import runpy; runpy.run_path({__file__!r})['interrupt_a_stuck_worker']()"
+    subprocess.run([sys.executable, "-c", call], check=True)
 
 
 def test_tuning_changes_what_later_runs_use_and_they_do_not_resume_the_old_rows(same_process):
