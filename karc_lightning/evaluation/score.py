@@ -65,7 +65,7 @@ class Score:
         return cls(float(value), by_start, typical, lasting, squared.shape[1], first, failed)
 
     def clearly_beats(self, other: "Score", independent_starts: float) -> bool:
-        """Whether this is better by 5%, and by two standard errors of the difference, start by start."""
+        """Whether this is better by enough to matter, and by two standard errors of the difference, start by start."""
         differences = self.by_start - other.by_start
         error = float(differences.std(correction=0)) / math.sqrt(max(independent_starts, 1))
         # Where forecasts never fail, an open horizon's score hardly moves with their error, so the error says it.

@@ -225,12 +225,8 @@ class Strategy:
         began = search.budget.spent
         recipes, rates = measured.recipes(space, search.split, filtered=filtered), []
         if filtered and not space.n_inputs:
-            rates, maps = ([one for one in recipes if bool(one.substeps) == is_rate] for is_rate in (True, False))
-            if measured.is_smooth(search.split):
-                rates = self._promising(rates) or rates[:2]
-            else:  # Such frames are as often noise, or a map's.
-                rates = self._promising(rates)[:1] if self._lead_over_linear() > _CLEAR_LEAD else []
-            recipes = rates + maps
+            rates = self._rates_to_refine([one for one in recipes if one.substeps])
+            recipes = rates + [one for one in recipes if not one.substeps]
         for recipe in recipes[:count] if filtered or space.n_inputs else recipes[:3:2]:
             if search.budget.repeatable or search.budget.spent - began < _REFINED_RECIPES_SHARE * search.budget.seconds:
                 affordable = search.affordable(recipe, _GROWTH_SHARE if recipe in rates else 2 * _REFINED_SHARE)
@@ -238,6 +234,12 @@ class Strategy:
                     self._run(affordable, _CONTINUED_SHARE if recipe in rates[:1] else _REFINED_SHARE)
         if rates and count is None:  # A rate that was cut short may be a few solves from the lead.
             self._continue()
+
+    def _rates_to_refine(self, rates: list[Candidate]) -> list[Candidate]:
+        if measured.is_smooth(self._search.split):
+            return self._promising(rates) or rates[:2]
+        # Frames that differ much are as often noise, or a map's.
+        return self._promising(rates)[:1] if self._lead_over_linear() > _CLEAR_LEAD else []
 
     def _promising(self, rates: list[Candidate]) -> list[Candidate]:
         """Those whose closed-form fits come near the best one's, and learnt ones, which gain most from refinement.

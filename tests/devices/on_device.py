@@ -30,7 +30,7 @@ PLANE = np.sin(POINTS[::2, None] + POINTS + 0.2 * TIMES[:24, :, None]) + 0.5 * n
 ROUGH = PLANE + 0.1 * np.random.default_rng(0).normal(size=PLANE.shape)  # So that every weight is determined.
 PUSH = np.cos(1.3 * TIMES)
 RATE = {"substeps": 2, "max_solves": 2}
-TIED = RATE | {"derivatives": 2, "gradients": True}
+TIED = RATE | {"readout": "periodic", "derivatives": 2}
 CLOSED_FORM = {
     "fourier": (lambda: KARC(n_basis=2, ridge=1e-3, clip=True, conserve=True, noise=1e-3), WAVES),
     "chosen ridge": (lambda: KARC("chebyshev", 2, validation_steps=3, symmetries=["sign"]), WAVES),
@@ -40,11 +40,8 @@ CLOSED_FORM = {
     "components": (lambda: KARC("monomial", 1, 2, 1, 1e-3, components=2), LINE),
     "periodic": (lambda: KARC("monomial", 1, 2, 2, 1e-3, readout="periodic"), LINE),
     "stencil": (lambda: KARC("monomial", 1, 2, 1, 1e-3, readout="stencil"), LINE),
-    "tied rate": (lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", **TIED), LINE),
-    "gradients": (
-        lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", derivatives=2, gradients=True, **RATE),
-        LINE,
-    ),
+    "tied rate": (lambda: KARC("monomial", 1, 1, 2, 1e-3, **TIED), LINE),
+    "gradients": (lambda: KARC("monomial", 1, 1, 2, 1e-3, gradients=True, **TIED), LINE),
     "free rate": (lambda: KARC("monomial", 1, 1, 2, 1e-3, readout="periodic", velocity=True, **RATE), ROUGH),
     "stencil rate": (lambda: KARC("monomial", 1, 1, 1, 1e-3, readout="stencil", stencil_radius=1, **RATE), LINE),
     "refined": (lambda: KARC("monomial", 1, 1, 2, 1e-3, refine_steps=4, validation_steps=3, **RATE), WAVES),
