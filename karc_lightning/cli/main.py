@@ -16,7 +16,7 @@ _COMMANDS = {
     "validate": ("trainer", "score a checkpoint on the validation data"),
     "test": ("trainer", "score a checkpoint on the test data"),
     "predict": ("trainer", "write a checkpoint's forecasts of the test data"),
-    "bench": ("benchmarks", "rerun the paper's experiments, or: bench rigs | noise | dysts | diffusion | ..."),
+    "bench": ("bench", "rerun the paper's experiments, or: bench rigs | noise | dysts | diffusion | ..."),
     "generate": ("generate", "generate images with an accelerated diffusion pipeline"),
     "calibrate": ("calibrate", "fit an acceleration profile for a diffusion pipeline"),
     "dashboard": ("dashboard", "create the Weights & Biases dashboard"),
@@ -32,7 +32,7 @@ def _run(command: str, arguments: list[str]) -> None:
     module = _COMMANDS[choice("command", command, _COMMANDS)][0]
     if module == "trainer":
         arguments = [command, *arguments]
-    importlib.import_module(f"karc_lightning.cli.{module}").main(arguments)
+    importlib.import_module("karc_bench.cli" if module == "bench" else f"karc_lightning.cli.{module}").main(arguments)
 
 
 def main(argv: list[str] | None = None) -> None:

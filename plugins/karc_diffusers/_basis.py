@@ -29,7 +29,7 @@ _DEFAULTS = {
 }
 # What an option that is left out means, once any other is given.
 _BASIS, _BLEND = "fourier", 0.25
-# With none given: the best worst case over smooth and rough models, by benchmarks/small_flux/defaults.py.
+# With none given: the best worst case over smooth and rough models, by karc_bench.small_flux.defaults.
 SAFE_DEFAULT: dict[str, Any] = {"ridge": 0.3, "blend": 0.25, "trust": 0.7, "correction": 0.65}
 
 

@@ -21,17 +21,17 @@ from reservoirpy.nodes import Ridge
 
 from karc_datamodules import Lorenz63DataModule
 from karc_lightning._configs import config_names, find_config
-from karc_lightning.bench.paper import run as paper
-from karc_lightning.bench.paper.experiments import EXPERIMENTS
-from karc_lightning.bench.paper.figures import figures
-from karc_lightning.bench.paper.measure import measure
-from karc_lightning.bench.paper.peers import ResdagESN, ReservoirpyESN
-from karc_lightning.bench.paper.report import section, vpt_cell
-from karc_lightning.bench.paper.rows import Search
-from karc_lightning.bench.paper.search import descend, search_settings
-from karc_lightning.bench.paper.task import MODELS, Task
-from karc_lightning.bench.processes import run_in_own_process
-from karc_lightning.bench.results import markdown_table, read_record
+from karc_bench.paper import run as paper
+from karc_bench.paper.experiments import EXPERIMENTS
+from karc_bench.paper.figures import figures
+from karc_bench.paper.measure import measure
+from karc_bench.paper.peers import ResdagESN, ReservoirpyESN
+from karc_bench.paper.report import section, vpt_cell
+from karc_bench.paper.rows import Search
+from karc_bench.paper.search import descend, search_settings
+from karc_bench.paper.task import MODELS, Task
+from karc_bench.processes import run_in_own_process
+from karc_bench.results import markdown_table, read_record
 from karc_lightning.cli.main import main
 from karc_lightning.evaluation.rollouts import Rollouts
 from karc_lightning.metrics import valid_prediction_time

@@ -16,8 +16,8 @@ from tiny_pipelines import run
 
 from karc_diffusers import Profile, enable_karc
 from karc_diffusers.testing import tiny_flux_pipeline
-from karc_lightning.bench.diffusion.run import _budgets
-from karc_lightning.bench.diffusion.scores import load_lpips, score
+from karc_bench.diffusion.run import _budgets
+from karc_bench.diffusion.scores import load_lpips, score
 from karc_lightning.cli.main import main
 
 SAMPLING = ["--height", "16", "--width", "16", "--max-sequence-length", "8", "--steps", "12"]

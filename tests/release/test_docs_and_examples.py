@@ -60,7 +60,7 @@ def test_a_docstring_example_runs(name):
 
 
 def test_every_table_of_figures_is_that_of_the_stored_results():
-    tables = runpy.run_path(str(ROOT / "benchmarks" / "tables.py"))
+    tables = runpy.run_path(str(ROOT / "benchmarks" / "karc_bench" / "tables.py"))
     texts = {page: page.read_text("utf-8") for page in PAGES}
     assert [page.name for page, text in texts.items() if tables["up_to_date"](text) != text] == []
     used = {match[2].split()[0] for text in texts.values() for match in tables["MARKED"].finditer(text)}

@@ -7,9 +7,9 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from karc_lightning.bench.dysts import systems
-from karc_lightning.bench.dysts.run import horizons, markdown
-from karc_lightning.bench.results import read_record
+from karc_bench.dysts import systems
+from karc_bench.dysts.run import horizons, markdown
+from karc_bench.results import read_record
 from karc_lightning.cli.main import main
 from karc_lightning.metrics import valid_prediction_time
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from karc_lightning.bench.dysts.peers import WASHOUT, EchoState, Readouts, VectorAutoregression, copy_forecast
-from karc_lightning.bench.dysts.systems import Starts
+from karc_bench.dysts.peers import WASHOUT, EchoState, Readouts, VectorAutoregression, copy_forecast
+from karc_bench.dysts.systems import Starts
 
 nodes = pytest.importorskip("reservoirpy.nodes")
 

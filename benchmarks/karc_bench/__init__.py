@@ -1,0 +1,1 @@
+"""Every experiment: `karc bench` runs the main ones, and `python -m karc_bench.NAME` the others."""

@@ -1,1 +1,0 @@
-"""The `karc bench` experiments."""
