@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from karc_lightning._checks import choice, real_number, whole_number
+from karc_bench.diffusion import cli as bench_diffusion
 from karc_bench.dysts import run as dysts_bench
 from karc_bench.navier_stokes import run as flow_bench
 from karc_bench.noise.systems import SYSTEMS
 from karc_bench.paper.experiments import EXPERIMENTS
 from karc_bench.paper.run import rerun
-from karc_bench.diffusion import cli as bench_diffusion
+from karc_lightning._checks import choice, real_number, whole_number
 
 
 def _paper(argv: list[str]) -> None:

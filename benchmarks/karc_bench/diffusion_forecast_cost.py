@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from karc_bench.results import hardware, write_record
 from karc_diffusers._basis import SAFE_DEFAULT, BasisForecaster
 from karc_diffusers._plan import Memory, weighted_sum
 from karc_diffusers._schedule import Schedule
-from karc_bench.results import hardware, write_record
 
 STEPS = 50
 SHAPE = (1, 4096, 3072)

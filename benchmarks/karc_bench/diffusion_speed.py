@@ -17,10 +17,10 @@ from typing import Any
 
 import torch
 
+from karc_bench.results import hardware, write_record
 from karc_diffusers import calibrate, enable_karc
 from karc_diffusers._schedule import Schedule
 from karc_diffusers.testing import tiny_flux_pipeline
-from karc_bench.results import hardware, write_record
 
 STEPS = 50
 REPEATS = 7

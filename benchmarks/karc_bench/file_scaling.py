@@ -81,7 +81,9 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder) / f"waves.{suffix}"
                 write(path, multiple)
-                child = subprocess.run([sys.executable, "-m", __spec__.name, "--fit", path], stdout=subprocess.PIPE, check=True)
+                child = subprocess.run(
+                    [sys.executable, "-m", __spec__.name, "--fit", path], stdout=subprocess.PIPE, check=True
+                )
                 measured = json.loads(child.stdout.splitlines()[-1])
                 runs.append({"format": suffix, "multiple": multiple, "file_mb": path.stat().st_size / 1e6, **measured})
     rows = [

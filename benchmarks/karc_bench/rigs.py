@@ -13,8 +13,8 @@ import pandas as pd
 import scipy.io
 import torch
 
-from karc_lightning._files import write_text
 from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
+from karc_lightning._files import write_text
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.tuning import linear_autoregression, tune
 

@@ -4,32 +4,15 @@ Torch pays microseconds for each call, which is most of a small model's step. `c
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from karc_lightning.features.jit import helper, kernel
 
 Array = np.ndarray
 MONOMIAL, CHEBYSHEV, FOURIER, SPLINE = range(4)
 _unsigned = np.uint64  # An index that cannot be negative lets a loop be vectorised.
-
-
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-
-    def compiled(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache="no_cpython_wrapper" not in options, **options)(function)
-        except RuntimeError:  # No folder can be written, so each process compiles for itself.
-            return numba.njit(**options)(function)
-
-    return compiled
-
-
-kernel = _compiler()
-# Called by kernels alone. They allocate nothing, and counting references would cost more than their arithmetic.
-helper = _compiler(no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 class Expansion(NamedTuple):

@@ -55,6 +55,8 @@ class Method(ABC):
     accepts_inputs: ClassVar[bool] = False
     n_passes = 1
     """Passes over the data: one for each stage."""
+    seed = 0
+    """Of any random start. It is a member's number, and is set before the fit."""
 
     def __init__(self, settings: FitSettings, history_length: int) -> None:
         self.settings, self.history_length = settings, history_length

@@ -19,8 +19,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reservoirpy.nodes import Ridge
 
-from karc_datamodules import Lorenz63DataModule
-from karc_lightning._configs import config_names, find_config
 from karc_bench.paper import run as paper
 from karc_bench.paper.experiments import EXPERIMENTS
 from karc_bench.paper.figures import figures
@@ -32,6 +30,8 @@ from karc_bench.paper.search import descend, search_settings
 from karc_bench.paper.task import MODELS, Task
 from karc_bench.processes import run_in_own_process
 from karc_bench.results import markdown_table, read_record
+from karc_datamodules import Lorenz63DataModule
+from karc_lightning._configs import config_names, find_config
 from karc_lightning.cli.main import main
 from karc_lightning.evaluation.rollouts import Rollouts
 from karc_lightning.metrics import valid_prediction_time

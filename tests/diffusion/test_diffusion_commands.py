@@ -14,10 +14,10 @@ from PIL import Image
 from skimage import metrics
 from tiny_pipelines import run
 
-from karc_diffusers import Profile, enable_karc
-from karc_diffusers.testing import tiny_flux_pipeline
 from karc_bench.diffusion.run import _budgets
 from karc_bench.diffusion.scores import load_lpips, score
+from karc_diffusers import Profile, enable_karc
+from karc_diffusers.testing import tiny_flux_pipeline
 from karc_lightning.cli.main import main
 
 SAMPLING = ["--height", "16", "--width", "16", "--max-sequence-length", "8", "--steps", "12"]

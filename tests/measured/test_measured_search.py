@@ -7,10 +7,10 @@ import scipy.io
 import torch
 from measured_systems import driven, filter_then_bend_then_filter, lorenz, noisy
 
-from karc_lightning import KARC, forecast, tune
-from karc_lightning._trajectories import Trajectories
 from karc_bench.noise import run as noise_bench
 from karc_bench.noise.systems import SYSTEMS
+from karc_lightning import KARC, forecast, tune
+from karc_lightning._trajectories import Trajectories
 from karc_lightning.cli.main import main
 from karc_lightning.tuning.refining import refit
 from karc_lightning.tuning.split import Split, _integrates

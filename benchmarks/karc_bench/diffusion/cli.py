@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
+from karc_bench.diffusion import CALIBRATION_PROMPTS, GROUPS
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._extras import require
-from karc_bench.diffusion import CALIBRATION_PROMPTS, GROUPS
 from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipeline_parser, prepare_folder, read_prompts
 
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from karc_bench.diffusion.scores import psnr
 from karc_diffusers import calibrate, enable_karc
 from karc_diffusers._adapters import block_lists
 from karc_diffusers._sampler import Sampler
 from karc_diffusers._schedule import Schedule
 from karc_diffusers._scheduler import StepHook
-from karc_bench.diffusion.scores import psnr
 
 _BASIS_NAMES = {"chebyshev": "Spectrum", "fourier": "KARC Fourier", "bspline": "KARC B-spline"}
 _THRESHOLD_BISECTIONS = 7

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from karc_bench.results import markdown_table
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
-from karc_bench.results import markdown_table
 
 _COLUMNS = {
     "alpha": ("α", "{alpha:g}"),

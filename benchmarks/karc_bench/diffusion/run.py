@@ -6,14 +6,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from karc_diffusers._adapters import BLOCK_LISTS, block_lists, check_pipeline, denoisers
-from karc_diffusers._sampler import Sampler
-from karc_diffusers._schedule import Schedule
-from karc_lightning._files import write_text
 from karc_bench.diffusion import GROUPS, report
 from karc_bench.diffusion.methods import Budget, Contenders, Method, sample
 from karc_bench.diffusion.scores import score, to_bytes
 from karc_bench.results import hardware, write_record
+from karc_diffusers._adapters import BLOCK_LISTS, block_lists, check_pipeline, denoisers
+from karc_diffusers._sampler import Sampler
+from karc_diffusers._schedule import Schedule
+from karc_lightning._files import write_text
 
 _SHEET_PROMPTS = 5
 _ALPHAS = (0.75, 3.0)

@@ -14,8 +14,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.linalg
 
-from karc_lightning._extras import require
 from karc_bench.dysts.systems import SEED, Problem, Starts
+from karc_lightning._extras import require
 
 RIDGES = 10.0 ** np.array([-28, -25, -22, -20, -18, -16, -14, -12, -10, -8, -6, -5, -4, -3, -2, -1, 0, 1.0])
 WASHOUT = 200

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from karc_lightning._files import write_text
 from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
+from karc_lightning._files import write_text
 
 if TYPE_CHECKING:
     from karc_bench.dysts.peers import Outcome

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from karc_lightning._files import write_text
 from karc_bench.navier_stokes.rows import FORMAT_VERSION, Comparison, enstrophy_spectrum
 from karc_bench.results import Record, markdown_table, write_record
+from karc_lightning._files import write_text
 from karc_lightning.reporting.canvas import colour, logarithmic, panels, save_figure
 from karc_lightning.reporting.curves import plot_error_curves
 

@@ -19,11 +19,11 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
+from karc_bench.results import Record, hardware, read_record, write_record
 from karc_datamodules.navier_stokes import NavierStokesDataModule
 from karc_lightning._configs import find_config
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path
-from karc_bench.results import Record, hardware, read_record, write_record
 from karc_lightning.evaluation.reported import relative_l2
 from karc_lightning.models.fno import FNO2D, FNO3D, KARCFNO
 

@@ -18,10 +18,10 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import Timer
 
+from karc_bench.navier_stokes.rows import train_until
 from karc_datamodules import NavierStokesDataModule
 from karc_lightning import FNO2D, FNO3D, KARCFNO
 from karc_lightning._configs import find_config
-from karc_bench.navier_stokes.rows import train_until
 from karc_lightning.evaluation.reported import relative_l2
 
 MODELS = {"fno2d": FNO2D, "fno3d": FNO3D, "hybrid": KARCFNO, "karc": KARCFNO}

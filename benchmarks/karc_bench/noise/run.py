@@ -13,10 +13,10 @@ import optuna
 import torch
 from torch import Tensor
 
-from karc_lightning._files import write_text
-from karc_lightning._trajectories import Span, Trajectories
 from karc_bench.noise.systems import SYSTEMS, System
 from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
+from karc_lightning._files import write_text
+from karc_lightning._trajectories import Span, Trajectories
 from karc_lightning.evaluation.rollouts import Forecasting, Rollouts, place_starts, quietly
 from karc_lightning.models.baselines import ESN
 from karc_lightning.tuning import tune

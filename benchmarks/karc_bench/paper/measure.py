@@ -9,11 +9,11 @@ import numpy as np
 import psutil
 import torch
 
-from karc_lightning._memory import GB
 from karc_bench.paper.rows import Settings
 from karc_bench.paper.search import choose_ridge, fit_at_or_above
 from karc_bench.paper.task import Task
 from karc_bench.results import Record, hardware
+from karc_lightning._memory import GB
 from karc_lightning.evaluation.reported import NRMSE_STEPS
 from karc_lightning.evaluation.rollouts import Rollouts, quietly, valid_times
 from karc_lightning.metrics import cumulative_nrmse, relative_mass_error

@@ -9,12 +9,12 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from karc_lightning._files import atomic_path, write_text
 from karc_bench.paper.experiments import EXPERIMENTS
 from karc_bench.paper.report import Results, section, vpt_cell
 from karc_bench.paper.rows import Row, Search, Settings
 from karc_bench.processes import run_in_own_process
 from karc_bench.results import Record, read_record, write_record
+from karc_lightning._files import atomic_path, write_text
 
 FORMAT_VERSION = 1
 SHIPPED_SETTINGS = Path(__file__).with_name("settings.json")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 import karc_datamodules
-from karc_lightning._checks import choice
-from karc_lightning._trajectories import Span, Trajectories
 from karc_bench.paper.peers import ResdagESN, ReservoirpyESN
 from karc_bench.paper.rows import Settings
+from karc_lightning._checks import choice
+from karc_lightning._trajectories import Span, Trajectories
 from karc_lightning.evaluation.rollouts import Rollouts, place_starts, quietly
 from karc_lightning.evaluation.score import Judge
 from karc_lightning.evaluation.yardstick import Yardstick

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 from diffusers import FlowMatchEulerDiscreteScheduler, FluxImg2ImgPipeline, FluxPipeline
-from karc_bench.small_flux.models import SEEDS, generate, prompts, psnrs, samplers
 
+from karc_bench.diffusion.methods import Budget, Contenders, Method
+from karc_bench.results import hardware, write_record
+from karc_bench.small_flux.models import SEEDS, generate, prompts, psnrs, samplers
 from karc_diffusers import Profile, _gram, calibrate, enable_karc
 from karc_diffusers._profile import describe
 from karc_diffusers._sampler import Sampler
-from karc_bench.diffusion.methods import Budget, Contenders, Method
-from karc_bench.results import hardware, write_record
 
 BUDGETS = (Budget(14, 0.75), Budget(10, 3.0), Budget(7), Budget(5))
 RIVALS = {

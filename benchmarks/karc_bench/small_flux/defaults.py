@@ -13,7 +13,6 @@ from typing import Any
 from unittest import mock
 
 from karc_bench.small_flux.models import generate, psnrs, samplers
-
 from karc_diffusers import enable_karc
 from karc_diffusers._basis import SAFE_DEFAULT
 from karc_lightning._files import write_text

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from karc_diffusers._sampler import Sampler
 from karc_bench.diffusion.scores import psnr
+from karc_diffusers._sampler import Sampler
 
 CALL = {"height": 32, "width": 32, "max_sequence_length": 5, "num_inference_steps": 50}
 PROMPTS = 24

@@ -11,15 +11,15 @@ from karc_lightning._checks import plain
 from karc_lightning._columns import in_order
 from karc_lightning._trajectories import as_float64, check_measured
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
-from karc_lightning.models.base import ClosedFormForecaster
 from karc_lightning.models.karc.method import KARCMethod
+from karc_lightning.models.karc.portable import Portable
 from karc_lightning.models.karc.rates.free import FreeRate, StencilRate
 from karc_lightning.models.karc.rates.tied import TiedRate
 from karc_lightning.models.karc.settings import KARCSettings
 from karc_lightning.models.karc.windowed import WindowedKARC
 
 
-class KARC(ClosedFormForecaster):
+class KARC(Portable):
     """Delay-embed the state, expand each coordinate over a fixed basis, and solve one ridge regression.
 
     The next frame is W Ψ(x), where x holds the last `delays` frames scaled to [-1, 1] and W = YHᵀ(HHᵀ + λI)⁻¹.
@@ -68,6 +68,7 @@ class KARC(ClosedFormForecaster):
         refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
         max_solves: The most such solves, each of which is a pass over the data. A rate takes them too.
         filtered: The data is noisy. Estimate the noise, and start forecasts from a Kalman filter's state.
+        members: Forecast the median of this many fits, each with its own held-out fold and seed.
         validation_steps: The longest rollout that `ridge="auto"` scores.
         max_memory_gb: Refuse a fit estimated to need more. By default, what is free.
         save_statistics: Whether checkpoints hold what `solve` and `update` need. By default, if that is under 64 MB.
@@ -120,6 +121,7 @@ class KARC(ClosedFormForecaster):
         refine_steps: int | None = None,
         max_solves: int = 60,
         filtered: bool = False,
+        members: int = 1,
         validation_steps: int | None = None,
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
@@ -162,6 +164,7 @@ class KARC(ClosedFormForecaster):
             refine_steps=refine_steps,
             max_solves=max_solves,
             filtered=filtered,
+            members=members,
             validation_steps=validation_steps,
             max_memory_gb=max_memory_gb,
             save_statistics=save_statistics,

@@ -70,13 +70,14 @@ class KARCSettings(FitSettings):
     refine_steps: int | None
     max_solves: int
     filtered: bool
+    members: int
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.basis_options = plain("basis_options", self.basis_options) or None
         self.n_basis, self.delays = whole_number("n_basis", self.n_basis), whole_number("delays", self.delays)
         self.stride, self.stages = whole_number("stride", self.stride), whole_number("stages", self.stages)
-        self.order = _orders(self.order)
+        self.order, self.members = _orders(self.order), whole_number("members", self.members)
         self.target = choice("target", self.target, ("auto", "increment", "state"))
         self.solver = choice("solver", self.solver, SOLVERS)
         self.readout = choice("readout", self.readout, ("dense", "periodic", "stencil"))

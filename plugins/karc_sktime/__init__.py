@@ -1,0 +1,1 @@
+"""KARC as an sktime forecaster."""
