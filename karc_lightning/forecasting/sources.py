@@ -120,6 +120,7 @@ def _of_several(sources: list[Source]) -> Source:
         first,
         trajectories=[frames for part in parts for frames in part.trajectories],
         inputs=[known for part in parts for known in part.inputs],
+        observed=[mask for part in parts for mask in part.observed],
         timelines=[timeline for part in parts for timeline in part.timelines],
         labels=[str(number) for number, part in enumerate(parts) for _ in part.trajectories],
         columns=first.columns and {"trajectory": "trajectory", **first.columns},

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.streaming import DiskTrajectory, Frames
-from karc_datamodules.files.timeline import Timeline
+from karc_datamodules.files.timeline import Timeline, is_dated
 
 
 @dataclass(kw_only=True)
@@ -26,6 +26,8 @@ class Recording:
         inputs: For each trajectory, the known inputs `(T, n_inputs)`; empty if there are none. Those of a series' last
             piece go on for as many rows as give inputs and no state.
         input_names: Their columns.
+        observed: For each trajectory, True where a value was measured and False where it was filled in, in the
+            trajectory's shape; or None if all of its values were measured.
         notes: What was chosen, left out or filled in, one sentence each.
     """
 
@@ -39,7 +41,11 @@ class Recording:
     closed_axes: tuple[int, ...] = ()
     inputs: list[np.ndarray] = field(default_factory=list)
     input_names: list[str] = field(default_factory=list)
+    observed: list[np.ndarray | None] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.observed = self.observed or [None] * len(self.trajectories)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -56,6 +62,14 @@ class Recording:
         if not self.labels:
             return [len(self.trajectories) - 1]
         return list({label: index for index, label in enumerate(self.labels)}.values())
+
+    def dates(self, index: int, start: int, stop: int) -> np.ndarray | None:
+        """The dates that calendar terms follow in frames `start` to `stop` of a trajectory, also past its end."""
+        timeline = self.timelines[index]
+        if timeline is None or not is_dated(timeline.stamps):
+            return None
+        ahead = timeline.clock.advance(timeline.stamps[-1], np.arange(1, stop - len(timeline.stamps) + 1))
+        return np.r_[timeline.stamps[start:stop], ahead[max(0, start - len(timeline.stamps)) :]]
 
     def restore(self, states: np.ndarray) -> np.ndarray:
         """`(..., *state)` on the file's own grid, with NaN at the points that `mask` left out."""
