@@ -158,6 +158,22 @@ class Trajectories:
         part.lengths = [span.length for span in spans]
         return part
 
+    def around(self, held_out: list[Span], history_length: int) -> "Trajectories":
+        """The stretches whose targets are not `held_out`. Held-out frames before one serve as its history."""
+        for span in held_out:
+            if not (0 <= span[0] < len(self.lengths) and 0 <= span[1] <= span[2] <= self.lengths[span[0]]):
+                raise ValueError(f"held_out has {tuple(span)}, which is no (trajectory, start, stop) of {self.name}.")
+        stretches = []
+        for index, length in enumerate(self.lengths):
+            reached = 0
+            for _, start, stop in [*sorted(span for span in held_out if span[0] == index), (index, length, length)]:
+                if start > reached:
+                    stretches.append(Span(index, max(0, reached - history_length), start))
+                reached = max(reached, stop)
+        if not stretches:
+            raise ValueError(f"All of {self.name} is held out. Leave some frames to fit on.")
+        return self.select(stretches, longer_than=history_length)
+
     def _label(self, index: int) -> str:
         return self.name if len(self._states) == 1 else f"{self.name}[{index}]"
 

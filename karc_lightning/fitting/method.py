@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -13,7 +13,8 @@ from karc_lightning._columns import Names
 from karc_lightning._devices import available_bytes
 from karc_lightning._memory import GB
 from karc_lightning._trajectories import Segment, stack_alike
-from karc_lightning.evaluation.score import Judge
+from karc_lightning.evaluation.rollouts import Forecasting, Rollouts
+from karc_lightning.evaluation.score import Score
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.features.scaling import SCALINGS, Scaling
 from karc_lightning.fitting.ranks import Ranks, to_device
@@ -24,6 +25,17 @@ Readout = dict[str, Tensor]
 Batches = Iterable[list[Segment]]
 Passes = Callable[[], Batches]
 """Starts a pass over this rank's training segments."""
+KeepGoing = Callable[[int], bool]
+"""Asked before each solve, with the number of solves made so far."""
+
+
+class Scoring(Protocol):
+    """Scores a model's forecasts of its `rollouts`."""
+
+    @property
+    def rollouts(self) -> Rollouts: ...
+
+    def __call__(self, forecasting: Forecasting, /) -> Score: ...
 
 
 @dataclass(kw_only=True)
@@ -128,19 +140,16 @@ class Method(ABC):
         """Whether the readout is more than the solution of the accumulated regression."""
         return False
 
+    @property
+    def n_fitted_values(self) -> int:
+        return sum(stage[name].numel() for stage in self.stages for name in ("weights", "mixing") if name in stage)
+
     def prepare(self, passes: Passes, ranks: Ranks) -> None:  # noqa: B027
         """Add to `self.planned` what takes another look at the data. Every rank calls this."""
 
-    def improve(
-        self,
-        readouts: tuple[Readout, Readout],
-        ridge: float,
-        passes: tuple[Passes, Passes],
-        judge: Judge | None,
-        ranks: Ranks,
-    ) -> Readout:
-        """The final readout. Every rank calls this. Each pair is without and then with what `judge` holds out."""
-        return readouts[1]
+    def improve(self, readout: Readout, passes: Passes, ranks: Ranks) -> Readout:
+        """The final readout, from the closed-form one. Every rank calls this."""
+        return readout
 
     # The steps of a fit.
 

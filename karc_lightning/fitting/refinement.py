@@ -1,6 +1,5 @@
 """Damped ridge solves that lower the error of multi-step rollouts, for as long as validation data agrees."""
 
-import itertools
 import math
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -240,10 +239,11 @@ class Refinement:
             self._offer(replace(best, ratio=best.ratio * factor, score=None))
         return self.best
 
-    def extend(self, estimate: Estimate, solves: int) -> Estimate:
+    def extend(self, estimate: Estimate, keep_going: Callable[[int], bool]) -> Estimate:
         """`estimate` after a few more solves, for `segments` that have come to include the validation data."""
         assert estimate.solved_at is not None
-        steps = itertools.islice(self._descend(self._at_ratio(estimate, estimate.solved_at), _LEAST_GAIN), solves)
-        models = [step.model for step, _ in steps]
+        steps, models = self._descend(self._at_ratio(estimate, estimate.solved_at), _LEAST_GAIN), list[WindowMap]()
+        while keep_going(len(models)) and (step := next(steps, None)):
+            models.append(step[0].model)
         extended = self._scored(replace(estimate, model=models[-1], score=None)) if models else estimate
         return extended if extended.value <= estimate.value else estimate

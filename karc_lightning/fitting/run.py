@@ -12,8 +12,9 @@ from karc_lightning._columns import Names
 from karc_lightning._trajectories import Segment
 from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, open_horizon, place_starts
 from karc_lightning.evaluation.score import Judge
-from karc_lightning.fitting.method import Batches, Method, Passes
+from karc_lightning.fitting.method import Batches, Method, Passes, Scoring
 from karc_lightning.fitting.ranks import Ranks, to_device
+from karc_lightning.fitting.resumable import Refinable, Refining
 from karc_lightning.fitting.ridge_search import RidgeSearch, solve_at_least
 from karc_lightning.fitting.series import Mark, Tail, fingerprint, join_series, lot, probe
 from karc_lightning.fitting.survey import Survey, merge_surveys
@@ -44,7 +45,7 @@ class FitRun:
     Args:
         method: Its fit is replaced.
         batches: Starts a pass over this rank's training segments.
-        validation: Rollouts, or this rank's batches of them; None to hold out part of the training data.
+        validation: Rollouts, a judge of them, or this rank's batches of them; None to hold out part of the data.
         ranks: The processes that share the fit.
         names: Of the data's columns.
         progress: A `progress()` to resume from.
@@ -54,7 +55,7 @@ class FitRun:
         self,
         method: Method,
         batches: Passes,
-        validation: Rollouts | Batches | None,
+        validation: Rollouts | Scoring | Batches | None,
         ranks: Ranks,
         names: Names,
         progress: dict[str, Any] | None = None,
@@ -65,7 +66,12 @@ class FitRun:
         survey, series, self.n_batches = survey_data(method, batches(), ranks)
         holds_out = method.needs_validation and validation is None
         self._tail = Tail(series if holds_out else [], method.history_length, survey.low.numel())
+        self._judge: Scoring | None = None
+        if callable(validation):
+            self._judge, validation = validation, validation.rollouts
         self._rollouts = self._given_rollouts(validation, survey) if method.needs_validation and validation else None
+        self.refining: Refining | None = None
+        """The solves that may follow the last pass."""
         self.holdout_forecasts: list[tuple[Tensor, Tensor]] = []
         """Forecasts of the held-out tail and their truth, made before the tail went back into the fit."""
         if progress is None:
@@ -150,12 +156,12 @@ class FitRun:
         mine = {"accumulator": self._accumulator.state(), "added": dict(self._added), "cuts": self._tail.cuts}
         return {"ranks": self._ranks.gather(mine if self._is_consistent else {"accumulator": {}, "added": {}})}
 
-    def complete(self) -> None:
-        """Run all the passes that remain."""
+    def complete(self, *, refine: bool = True) -> None:
+        """Run all the passes that remain. Without `refine`, the caller advances `self.refining`."""
         while not self._method.is_fitted:
             for segments in self._batches():
                 self.add(segments)
-            self.finish_pass()
+            self.finish_pass(refine=refine)
 
     def add(self, segments: list[Segment]) -> None:
         """Accumulate a batch, less what is held out and what a resumed run already has."""
@@ -175,7 +181,7 @@ class FitRun:
         self._is_consistent = True
         self.batches_in_pass += 1
 
-    def finish_pass(self) -> None:
+    def finish_pass(self, *, refine: bool = True) -> None:
         """Merge the ranks' shares and solve this stage."""
         if any(self._ranks.gather(self.batches_in_pass >= self.n_batches and self._skip.total() > 0)):
             raise self._data_changed()
@@ -185,25 +191,32 @@ class FitRun:
         self._ranks.merge_into_first(self._accumulator)
         if self._ranks.rank == 0 and self._is_last_stage:
             self._method.statistics = self._accumulator  # Before solving, so that a λ that fails loses nothing.
-        judge = (
-            Judge(self._rollouts, self._method.yardstick, stops_early=True, first_steps=_FIRST_STEPS)
-            if self._rollouts
-            else None
-        )
+        method, judge = self._method, self._new_judge(fixed_horizon=False)
         solution = self._ranks.on_first(lambda: self._solve([segment for _, segment in held], judge))
         readouts, ridge, scores, self.holdout_forecasts = solution
         passes = (self._batches_without_tail if held else self._batches), self._batches
-        self._method.add_stage(self._method.improve(readouts, ridge, passes, judge, self._ranks), ridge, scores)
+        readout = method.improve(readouts[1], self._batches, self._ranks)
+        if isinstance(method, Refinable) and (method.is_refined or method.settings.filtered):
+            # A driven forecast does not fail in time, so its error is what counts.
+            judge = self._new_judge(fixed_horizon=bool(method.survey.n_inputs))
+            self.refining = Refining(method, readouts, ridge, passes, judge, self._ranks)
+            readout = self.refining.advance() if refine else readout
+        method.add_stage(readout, ridge, scores)
         if not self._method.is_fitted:
             self._start_pass()
         self._is_consistent = True
+
+    def _new_judge(self, *, fixed_horizon: bool) -> Scoring | None:
+        if self._judge is not None or not self._rollouts:
+            return self._judge
+        return Judge(self._rollouts, self._method.yardstick, fixed_horizon, stops_early=True, first_steps=_FIRST_STEPS)
 
     def _batches_without_tail(self) -> Batches:
         cuts, history = self._tail.cuts, self._method.history_length
         for segments in self._batches():
             yield [one[: cuts.get(fingerprint(one), len(one)) + history] for one in segments]
 
-    def _solve(self, held: list[Segment], judge: Judge | None) -> tuple[Any, float, dict[float, float], Any]:
+    def _solve(self, held: list[Segment], judge: Scoring | None) -> tuple[Any, float, dict[float, float], Any]:
         """The readouts without and with the `held` tail, their λ, the scores of others, and forecasts of that tail."""
         method, accumulator, scores, forecasts = self._method, self._accumulator, {}, []
         solve, ridge = partial(method.solve, accumulator), method.settings.ridge

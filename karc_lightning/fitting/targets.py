@@ -41,5 +41,5 @@ def warn_if_targets(train: Trajectories, val: Trajectories) -> None:
         warnings.warn(
             "The second argument is taken as validation data, but it looks like targets for the first. The model makes "
             "its own targets: for a series y call fit(y), and if x drives it, fit(y, inputs=x).",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -1,8 +1,9 @@
 """The life cycle that every closed-form model shares, under a Trainer or without one."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -11,10 +12,12 @@ from karc_lightning._checks import real_number
 from karc_lightning._columns import Names
 from karc_lightning._trajectories import Segment, Span, Trajectories
 from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, scored_starts
-from karc_lightning.fitting.method import Batches
+from karc_lightning.fitting.method import KeepGoing, Method, Passes
 from karc_lightning.fitting.ranks import Ranks
+from karc_lightning.fitting.resumable import Refinable
 from karc_lightning.fitting.run import FitRun, survey_data
 from karc_lightning.fitting.targets import warn_if_targets
+from karc_lightning.models.fitting import Fitting
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.trainer_setup import adapt_trainer
 from karc_lightning.solvers.base import Accumulator
@@ -40,32 +43,79 @@ class ClosedFormForecaster(Forecaster):
     def _read(self, data: Trajectories, spans: list[Span], lead_in: int = 0) -> Iterator[list[Segment]]:
         return ([replace(data.read(*span), lead_in=lead_in).to(self._compute_device)] for span in spans)
 
-    def _start_run(
-        self, batches: Callable[[], Batches], validation: Rollouts | Batches | None, ranks: Ranks, names: Names
-    ) -> FitRun:
+    def _passes(self, data: Trajectories, method: Method, held_out: list[Span] | None = None) -> Passes:
+        data = data.around(held_out, method.history_length) if held_out else data
+        spans = data.segments(method.history_length)
+        return lambda: self._read(data, spans)
+
+    def _start_run(self, batches: Passes, validation: Any, ranks: Ranks, names: Names, seed: int = 0) -> FitRun:
         # A new method, so that data which is refused leaves the last fit as it was.
         method = self._new_method()
-        method.device = self._compute_device
+        method.device, method.seed = self._compute_device, seed
         run = FitRun(method, batches, validation, ranks, names)
         self._method, self.attachments = method, {}
         return run
 
-    @torch.no_grad()
     def fit(self, train: Any, val: Any = None, *, inputs: Any = None, val_inputs: Any = None) -> Self:
         """Fit as `Trainer().fit(self, TrajectoryDataModule(train, val))` does, but silently and writing no files.
 
         The model makes its own targets from `train`. `val` is other data of the same kind, on which λ is chosen.
         """
+        self.start_fit(train, val, inputs=inputs, val_inputs=val_inputs).advance()
+        return self
+
+    @torch.no_grad()
+    def start_fit(
+        self,
+        train: Any,
+        val: Any = None,
+        *,
+        inputs: Any = None,
+        val_inputs: Any = None,
+        held_out: list[Span] | None = None,
+        seed: int = 0,
+    ) -> Fitting:
+        """Make the closed-form pass of `fit`, after which the model can forecast. The result makes any further solves.
+
+        `held_out` lists stretches `(trajectory, start, stop)` of `train` whose frames must not be targets. `seed` is
+        for a model that starts from random values.
+        """
         data = train if isinstance(train, Trajectories) else Trajectories(train, inputs, name="train")
         method = self._new_method()
-        spans, validation = data.segments(method.history_length), val
-        if val is not None and not isinstance(val, Rollouts):
-            held_out = Trajectories(val, val_inputs, name="val", like=data.names)
-            warn_if_targets(data, held_out)
-            lead_in = lead_in_within(max(held_out.lengths), method.history_length, method.lead_in)
-            validation = self._read(held_out, scored_starts(held_out, lead_in), lead_in)
-        self._start_run(lambda: self._read(data, spans), validation, Ranks(self._compute_device), data.names).complete()
-        return self
+        passes, validation = self._passes(data, method, held_out), val
+        if val is not None and not isinstance(val, Rollouts) and not callable(val):
+            other = Trajectories(val, val_inputs, name="val", like=data.names)
+            warn_if_targets(data, other)
+            lead_in = lead_in_within(max(other.lengths), method.history_length, method.lead_in)
+            validation = self._read(other, scored_starts(other, lead_in), lead_in)
+        run = self._start_run(passes, validation, Ranks(self._compute_device), data.names, seed)
+        run.complete(refine=False)
+        return Fitting(self, run.refining)
+
+    @torch.no_grad()
+    def refit(self, data: Any, *, inputs: Any = None, keep_going: KeepGoing | None = None, **changes: Any) -> Self:
+        """A new model with this one's settings, fitted on `data`. λ is scaled by the number of samples.
+
+        A refined model goes on from its weights and keeps its scaling and its filter. It solves while `keep_going`,
+        by default three times. Any other is fitted afresh, with these `changes` to its settings.
+        """
+        method = self._fitted
+        data = data if isinstance(data, Trajectories) else Trajectories(data, inputs, name="data", like=method.names)
+        data = data.select(data.spans, longer_than=self.history_length)
+        passes = self._passes(data, method)
+        survey = survey_data(method, passes(), Ranks(method.device))[0]
+        ridge = self.fitted_ridge * survey.n_samples / self.n_samples  # λ stands beside a sum over the samples.
+        if isinstance(method, Refinable) and method.is_refined:
+            method.survey.check_alike(data.read(0, 0, 1), "data")
+            model = copy.deepcopy(self)
+            model.attachments = {}
+            cast(Refinable, model._method).extend(passes, survey, ridge, keep_going)
+            return model
+        if self.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
+            changes["ridge"] = ridge
+        model = type(self)(**{**self.hparams, **changes}).to(self.device)
+        model.start_fit(data, seed=method.seed).advance()
+        return model
 
     def _require_statistics(self) -> Accumulator:
         if self._method.is_refined:

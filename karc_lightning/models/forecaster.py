@@ -93,6 +93,11 @@ class Forecaster(ScoredModel):
         return self._fitted.n_features
 
     @property
+    def n_parameters(self) -> int:
+        """How many numbers were fitted."""
+        return self._fitted.n_fitted_values
+
+    @property
     def n_samples(self) -> int:
         """The number of training targets, symmetric images included."""
         return self._fitted.survey.n_samples

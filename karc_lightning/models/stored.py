@@ -18,7 +18,7 @@ from karc_lightning._memory import GB, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
@@ -71,6 +71,11 @@ class StoredModel(LightningModule):
     def _lead_in(self) -> int:
         """How many frames of a history are read. A model that reads more than it needs has a filter, and takes NaN."""
         return self.history_length
+
+    @property
+    def lead_in(self) -> int:
+        """How many frames of a history `forecast` reads, if it is given that many."""
+        return self._lead_in
 
     @property
     def _column_names(self) -> Names:

@@ -1,9 +1,7 @@
 """KARC for measured data: a rate, a longer memory of inputs, changes for levels, learnt combinations, and a filter."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,16 +10,16 @@ from torch import Tensor
 
 from karc_lightning._memory import refuse_if_larger
 from karc_lightning._trajectories import Segment
-from karc_lightning.evaluation.score import Judge
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.features.window import Window, WindowMap
 from karc_lightning.fitting.directions import first_combinations
 from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, estimate_windows, smooth
-from karc_lightning.fitting.method import Passes, Readout
+from karc_lightning.fitting.method import Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import ONE_STEP, RATIOS, Estimate, Refinement
+from karc_lightning.fitting.resumable import Refinable
 from karc_lightning.fitting.shooting import BATCH_VALUES
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.blocks import with_noise
@@ -34,11 +32,10 @@ from karc_lightning.solvers.qr import QRAccumulator
 MOST_WEIGHTS = 4000
 _FILTERED_FRAMES = 300
 _SAMPLE_ROWS = 8000
-_SOLVES_WITH_THE_TAIL = 3
 _SHORT_PIECES, _FILTER_PIECES = 16, 100
 
 
-class WindowedKARC(KARCMethod):
+class WindowedKARC(KARCMethod, Refinable):
     """The steps of `KARCMethod`, taken on a whole window at a time so that they have derivatives."""
 
     @property
@@ -93,6 +90,10 @@ class WindowedKARC(KARCMethod):
 
     def n_parameters(self, survey: Survey) -> int:
         return self._sizes(survey, self.orders(survey))[2]
+
+    @property
+    def n_fitted_values(self) -> int:
+        return self.n_parameters(self.survey)
 
     def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
         settings, count, size = self.settings, self.n_parameters(survey), self.settings.span * survey.low.numel()
@@ -243,56 +244,11 @@ class WindowedKARC(KARCMethod):
         return WindowMap(self.window, readout["weights"], readout["combinations"])
 
     def refinement(
-        self, readout: Readout, ridge: float, passes: Passes, judge: Judge | None, ranks: Ranks
+        self, readout: Readout, ridge: float, passes: Passes, judge: Scoring | None, ranks: Ranks
     ) -> Refinement:
-        def validate(estimate: Estimate) -> Any:
-            return judge and judge(partial(self.forecast, last_stage=self.as_readout(estimate)))
-
-        segments = self.scaled(passes)
         return Refinement(
-            self.map_of(readout), segments, validate if judge else None, ranks, steps=self._piece, ridge=ridge
+            self.map_of(readout), self.scaled(passes), self.validator(judge), ranks, steps=self._piece, ridge=ridge
         )
-
-    def improve(
-        self,
-        readouts: tuple[Readout, Readout],
-        ridge: float,
-        passes: tuple[Passes, Passes],
-        judge: Judge | None,
-        ranks: Ranks,
-    ) -> Readout:
-        if not (self.is_refined or self.settings.filtered) or not self.settings.max_solves:
-            return readouts[1]
-        if judge and self.survey.n_inputs:  # A driven forecast does not fail in time, so its error is what counts.
-            judge = replace(judge, fixed_horizon=True)
-        refinement = self.refinement(readouts[0], ridge, passes[0], judge, ranks)
-        if self.is_refined:
-            for _ in itertools.islice(refinement.run(self.ratios), self.settings.max_solves):
-                pass
-        best = refinement.settle(filtered=self.settings.filtered)
-        if best.solved_at is None:
-            return self.as_readout(best) | readouts[1]
-        if passes[0] is not passes[1]:
-            refinement.segments = self.scaled(passes[1])
-            best = refinement.extend(best, _SOLVES_WITH_THE_TAIL)
-        return self.as_readout(best)
-
-    def extend(self, passes: Passes, survey: Survey, ridge: float) -> None:
-        """Fit all the data of `survey`, of which a part was fitted before. The scaling and the filter stay."""
-        self.take_survey(survey)
-        readout = self.stages[0]
-        if "solver" in readout:
-            refinement = self.refinement(readout, ridge, passes, None, Ranks(self.device))
-            solved_at, damping, is_sparse = readout["solver"].tolist()
-            start = replace(refinement.given, solved_at=solved_at, damping=damping, is_sparse=bool(is_sparse))
-            extended = refinement.extend(start, _SOLVES_WITH_THE_TAIL)
-            readout = readout | {"weights": extended.model.weights, "combinations": extended.model.combinations}
-        else:
-            accumulator = self.new_accumulator()
-            for segments in passes():
-                self.add_segments(accumulator, segments)
-            readout = self.solve(accumulator, ridge)
-        self.add_stage(readout, ridge, self.ridge_scores)
 
     # Forecasting.
 

@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from karc_lightning._memory import refuse_if_larger
-from karc_lightning.evaluation.score import Judge
 from karc_lightning.features.field_rate import FieldRate, by_wavenumber, times, velocity_filters, wavenumbers
 from karc_lightning.features.layouts import PeriodicLayout
 from karc_lightning.features.rows import Delayed, Rows
@@ -226,24 +225,17 @@ class FieldKARC(KARCMethod):
             mean = (self._columns(pairs.start, pairs.inputs) + self._columns(pairs.end, pairs.inputs)) / 2
             accumulator.add(Rows(Delayed(mean[..., :-1]), mean[..., -1:], self._as_targets(pairs.end - pairs.start)))
 
-    def improve(
-        self,
-        readouts: tuple[Readout, Readout],
-        ridge: float,
-        passes: tuple[Passes, Passes],
-        judge: Judge | None,
-        ranks: Ranks,
-    ) -> Readout:
+    def improve(self, readout: Readout, passes: Passes, ranks: Ranks) -> Readout:
         if not self.settings.max_solves:
-            return readouts[1]
+            return readout
         every, sample = self.survey.n_samples / self.n_pairs(self.survey), []
-        counts = ranks.gather(sum(1 for _ in self._steps(passes[1])))
-        for place, step in enumerate(self._steps(passes[1]), sum(counts[: ranks.rank])):
+        counts = ranks.gather(sum(1 for _ in self._steps(passes)))
+        for place, step in enumerate(self._steps(passes), sum(counts[: ranks.rank])):
             if place % every < 1:
                 sample.append([part.clone() for part in step])
         start, end, inputs = map(torch.stack, zip(*ranks.concatenate(sample), strict=True))
         pairs = self._pairs(self.scaling.apply(start), self.scaling.apply(end), inputs)
-        return ranks.on_first(partial(self._follow_paths, readouts[1], pairs))
+        return ranks.on_first(partial(self._follow_paths, readout, pairs))
 
     def _steps(self, passes: Passes) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for segment in itertools.chain.from_iterable(passes()):
