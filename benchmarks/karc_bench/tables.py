@@ -249,44 +249,21 @@ def headline() -> str:
         medians = [best["median"] for model in MODELS if (best := best_images("float32", 10, method, model))]
         return f"{min(medians):.0f} to {max(medians):.0f}"
 
-    def mase(name: str) -> list[str]:
-        peer = min(("AutoETS", "Theta", "seasonal repetition"), key=lambda method: monthly_means(name, method, "mase"))
-        return [f"{monthly_means(name, 'KARC', 'mase'):.3f}", f"{monthly_means(name, peer, 'mase'):.3f} ({peer})"]
+    def chaos(noise: float, method: str) -> str:
+        runs = [one for one in stored("dysts")["runs"] if (one["noise"], one["method"]) == (noise, method)]
+        return f"{np.median([np.median(dysts.horizons(one)) for one in runs]):.1f}"
 
-    karc, esn, _ = noise.markdown(stored("noise")["runs"]).strip("| \n").split(" | ")[-3:]
-    flow = {row: f"{np.median(one['relative_l2']):.3f}" for row, one in stored("navier_stokes")["rows"].items()}
-    field = observed_rmse()
-    other = min(field.keys() - {"KARC"}, key=lambda name: field[name])
-    rows = [
-        ["Silverbox circuit", "RMSE, mV ↓", rig("silverbox", "multisine"), "0.23 (DS3M, published)"],
-        ["Wiener-Hammerstein circuit", "RMSE, mV ↓", rig("wiener_hammerstein"), "0.241 (SUBNET, published)"],
-        ["cascaded tanks", "RMSE, V ↓", f"{rig('tanks')} (not an independent test)", "0.191 (grey box, published)"],
-        ["EMPS positioner", "RMSE, mm ↓", f"{rig('emps')} (not an independent test)", "2.64 (dynoNet, published)"],
-        ["100 monthly M3 series", "MASE ↓", *mase("M3")],
-        ["100 monthly Tourism series", "MASE ↓", *mase("Tourism")],
-        ["hourly UK temperature field", "24-hour RMSE, K ↓", f"{field['KARC']:.2f}", f"{field[other]:.2f} ({other})"],
-        ["8 simulated chaotic systems, noisy", "share of the true equations' horizon ↑", karc, f"{esn} (ESN)"],
-        [
-            "Lorenz63, clean",
-            "Lyapunov times ↑",
-            vpt("lorenz63", "KARC"),
-            f"{vpt('lorenz63', 'NG-RC, high order')} (polynomial regression)",
-        ],
-        [
-            "Kuramoto-Sivashinsky, clean",
-            "Lyapunov times ↑",
-            vpt("ks22", "KARC, best"),
-            f"{vpt('ks22', 'reservoirpy ESN')} (ESN)",
-        ],
-        ["2-D Navier-Stokes, KARC + FNO", "relative error ↓", flow["hybrid"], f"{flow['fno2d']} (FNO-2D)"],
-        [
-            "4 small FLUX models, 10 of 50 steps",
-            "PSNR, dB ↑",
-            psnr("KARC calibrated"),
-            f"{psnr('TaylorSeer')} (TaylorSeer)",
-        ],
-    ]
-    return markdown_table(["data", "measure", "ours", "the strongest other that we know"], rows)
+    table = f"""
+        data | measure | code and budget | KARC | the strongest other that we know | used in development
+        Silverbox circuit, multisine test | RMSE, mV ↓ | `tune`, 120 s | {rig("silverbox", "multisine")} | 0.23 (DS3M, published) | yes
+        Wiener-Hammerstein circuit | RMSE, mV ↓ | `tune`, 120 s | {rig("wiener_hammerstein")} | 0.241 (SUBNET, published) | yes
+        20 chaotic systems, 1% noise | Lyapunov times ↑ | `tune`, 20 s | {chaos(0.01, "karc")} | {chaos(0.01, "esn")} (ESN, tuned for 20 s) | no
+        the same, clean | Lyapunov times ↑ | `tune`, 20 s | {chaos(0, "karc")} | {chaos(0, "esn")} (ESN, tuned for 20 s) | no
+        Kuramoto-Sivashinsky, clean | Lyapunov times ↑ | the `ks22` config, one fit | {vpt("ks22", "KARC")} | {vpt("ks22", "reservoirpy ESN")} (tuned ESN) | yes
+        4 small FLUX models, 10 of 50 steps | PSNR, dB ↑ | `calibrate`, 1,600 passes | {psnr("KARC calibrated")} | {psnr("TaylorSeer")} (TaylorSeer) | yes
+    """  # noqa: E501
+    headings, *rows = (line.split(" | ") for line in table.strip().splitlines())
+    return markdown_table(headings, rows)
 
 
 TABLES: dict[str, Callable[..., str]] = {
