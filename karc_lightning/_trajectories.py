@@ -125,6 +125,7 @@ class Trajectories:
         self._states = _as_list(in_order(states, self.names.states, name), name)
         self._inputs = None if inputs is None else _as_list(in_order(inputs, self.names.inputs, label), label)
         self._origins = [(index, 0) for index in range(len(self._states))]
+        self._gaps: list[Span] = []
         self.lengths = [int(array.shape[0]) for array in self._states]
         self.state_shape = tuple(self._states[0].shape[1:])
         for index, array in enumerate(self._states):
@@ -174,6 +175,14 @@ class Trajectories:
             raise ValueError(f"All of {self.name} is held out. Leave some frames to fit on.")
         return self.select(stretches, longer_than=history_length)
 
+    def with_gaps(self, held_out: list[Span]) -> "Trajectories":
+        """These trajectories, with NaN for the states that are `held_out`."""
+        part, origins = copy.copy(self), [self._origins[span[0]] for span in held_out]
+        part._gaps = [
+            Span(index, at + span[1], at + span[2]) for (index, at), span in zip(origins, held_out, strict=True)
+        ]
+        return part
+
     def _label(self, index: int) -> str:
         return self.name if len(self._states) == 1 else f"{self.name}[{index}]"
 
@@ -183,6 +192,10 @@ class Trajectories:
         start, stop = start + offset, stop + offset
         states = as_float64(self._states[index][start:stop], self._label(index))
         check_finite(states, self._label(index), start)
+        states = states.clone() if self._gaps else states
+        for gap in self._gaps:
+            if gap.trajectory == index:
+                states[max(0, gap.start - start) : max(0, gap.stop - start)] = math.nan
         if self._inputs is None:
             return Segment(states, states.new_empty(len(states), 0))
         label = f"The input to {self._label(index)}"

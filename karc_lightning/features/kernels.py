@@ -440,6 +440,67 @@ def sensitivities(
                         carried[row, p] -= share * whitened[c, p]
 
 
+@kernel
+def simulate(
+    basis: Expansion,
+    model: Map,
+    work: Work,
+    columns: Array,
+    gain: Array,
+    targets: Array,
+    sources: Array,
+    measured: Array,
+    inputs: Array,
+    arguments: Array,
+    outputs: Array,
+    windows: Array,
+    carried: Array,
+    rows: Array,
+) -> None:
+    """`StateMap.run`. `targets` and `sources` are its parameters' places, and `carried` the windows' derivatives."""
+    (states, channels), (size, count), n_terms = gain.shape, carried.shape[1:], len(columns)
+    features, predicted = np.ones(n_terms + size + inputs.shape[2] + 1), np.zeros((size, count))
+    errors, first = features[len(features) - channels :], count - 1 - len(targets)
+    for start in range(len(rows)):
+        window, own = windows[start], carried[start]
+        for step in range(rows.shape[1]):
+            _advance(basis, model, work, window, arguments[start, step], outputs[start, step], count > 1)
+            for c in range(channels):
+                value = measured[start, step, c]
+                errors[c] = value - work.frame[states + c] if value == value else 0.0
+            if count > 1:
+                np.dot(work.by_window, own, predicted)
+            for j in range(n_terms + states + inputs.shape[2] if len(targets) else 0):
+                at = j - n_terms
+                features[j] = (
+                    work.terms[0, columns[j]]
+                    if at < 0
+                    else window[at]
+                    if at < states
+                    else inputs[start, step, at - states]
+                )
+            for p in range(_unsigned(len(targets))):
+                target, value, at = _unsigned(targets[p]), features[_unsigned(sources[p])], _unsigned(first) + p
+                if targets[p] < size:
+                    predicted[target, at] += value * work.by_outputs[0, target, target]
+                for i in range(size if targets[p] >= size else 0):
+                    predicted[i, at] += value * work.by_outputs[0, i, i] * work.by_arguments[0, i, targets[p] - size]
+            for i in range(states):
+                window[i] = work.frame[i]
+                for k in range(count):
+                    own[i, k] = predicted[i, k]
+            for c in range(channels):
+                is_measured = 1.0 if measured[start, step, c] == measured[start, step, c] else 0.0
+                for k in range(count):
+                    rows[start, step, c, k] = is_measured * predicted[states + c, k]
+                for i in range(states):
+                    share = is_measured * gain[i, c]
+                    window[i] += share * errors[c]
+                    for k in range(count if share else 0):
+                        own[i, k] -= share * predicted[states + c, k]
+                rows[start, step, c, count - 1] = errors[c]
+
+
 class Echo(NamedTuple):
     """An ESN: [A | W_in | b] with as many `entries` in each row, at their `columns`; and its readout."""
 

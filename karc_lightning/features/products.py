@@ -77,6 +77,8 @@ class Products:
 
     def differentiate(self, weights: Tensor) -> Tensor:
         """The coefficients, for `lower`, of the derivatives of `products @ weights` by each value."""
+        if self.orders == [1]:
+            return weights.T.reshape(1, weights.numel())
         product, factor, rest = self._quotients
         slopes = weights.new_zeros(
             math.comb(self.width + self.orders[-1] - 1, self.width), self.width, weights.shape[1]

@@ -109,13 +109,13 @@ class WindowMap:
         """Call one of `self.kernels`, which writes into the contiguous ones among `by_start` `(B, ...)`."""
         window, products, (n_arguments, size) = self.window, self.window.products, self._to_arguments.T.shape
         basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, self._nonlinear)
-        lower = self._slopes if slopes else self._nonlinear[:1]
+        lower = self._slopes if slopes else self.weights[:1]
         matrices = array(self._to_arguments.T), array(self._linear.T), nonlinear, array(lower[1:].T), array(lower[0])
         model = self.kernels.Map(*matrices, _SLOPE_STEP, window.substeps or 0, *limits(window.bounds, window.channels))
         times, n = 4 * (window.substeps or 0) or 1, window.channels
         stepwise = [(times, nonlinear.shape[1]), (times, n), (times, n, n_arguments), (times, n, size), (times, n, n)]
         scratch = [size, n_arguments, n, n, products.width, 2 * basis.n_basis, n * products.width]
-        fixed = [columns, *fixed] if kernel is self.kernels.sensitivities else fixed
+        fixed = [columns, *fixed] if kernel in (self.kernels.sensitivities, self.kernels.simulate) else fixed
 
         def run(*parts: np.ndarray) -> None:
             kernel(basis, model, self.kernels.Work(*map(np.empty, [n, (n, size), *stepwise, *scratch])), *fixed, *parts)
@@ -226,6 +226,10 @@ class WindowMap:
     def linearise(self, windows: Tensor, drive: Drive) -> tuple[Tensor, Tensor]:
         """The next frame `(B, channels)`, and its derivative `(B, channels, size)` by the window."""
         return self._linearised(windows, drive)[:2]
+
+    @property
+    def stored(self) -> dict[str, Tensor]:
+        return {"weights": self.weights, "combinations": self.combinations}
 
     @property
     def parameters(self) -> Tensor:

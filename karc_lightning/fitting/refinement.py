@@ -30,7 +30,6 @@ _VALIDATE_EVERY = 3
 _PATIENCE = 5
 _GAIN_ON_THE_WAY, _LEAST_GAIN = 3e-3, 1e-4
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-15, 1e4
-_MOST_REJECTIONS = 4
 _NEAR_TIE, _CLEAR_LOSS = 0.02, 0.1
 _LEAST_VARIANCE = 1e-28
 
@@ -70,6 +69,8 @@ class Refinement:
         ridge: The λ of the closed-form fit, whose prior on the weights is kept.
     """
 
+    _first_damping, _most_rejections = 1e-4, 4
+
     def __init__(
         self,
         model: WindowMap,
@@ -82,11 +83,13 @@ class Refinement:
     ) -> None:
         self.segments, self._validate, self._ranks, self._steps = segments, validate, ranks, steps
         self.solves = 0
-        start = Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
-        self.given = self.best = self._latest = self._scored(self._with_noise(self._with_noise(start)))
+        self.given = self.best = self._latest = self._scored(self._with_noise(self._with_noise(self._first(model))))
         self._lowest = self.given.value
-        self._prior = torch.zeros_like(model.parameters)
+        self._prior, self._centre = torch.zeros_like(model.parameters), torch.zeros_like(model.parameters)
         self._precision = ridge / self.given.noise.process
+
+    def _first(self, model: WindowMap) -> Estimate:
+        return Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
 
     def _pass(self, estimate: Estimate, *, derivatives: bool) -> Equations:
         mine = equations(estimate.model, self.segments(), estimate.noise, self._steps, derivatives=derivatives)
@@ -118,7 +121,7 @@ class Refinement:
 
     def _cost(self, sums: Equations, model: WindowMap) -> float:
         """Minus twice the log posterior for each value, with the overall size of the noise at its best."""
-        penalty = float(self._prior @ model.parameters.square())
+        penalty = float(self._prior @ (model.parameters - self._centre).square())
         return math.log(sums.variance) + (float(sums.counts[2]) + penalty) / float(sums.counts[0])
 
     def _solve(self, sums: Equations, model: WindowMap, damping: float, free: int) -> tuple[WindowMap, float, float]:
@@ -127,9 +130,8 @@ class Refinement:
         With the new map comes the gain that it promises, and the length of the step.
         """
         gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
-        diagonal = gram.diagonal().add_(prior)
-        scale = diagonal.clamp(min=1e-12 * float(diagonal.median()) + 1e-300).rsqrt()
-        gradient = (sums.gram[:free, -1] - prior * parameters[:free]) * scale
+        scale = self._damped_by(gram.diagonal().add_(prior), sums).rsqrt()
+        gradient = (sums.gram[:free, -1] - prior * (parameters - self._centre)[:free]) * scale
 
         def solve() -> Tensor | None:
             with suppress(RidgeTooSmallError):
@@ -142,6 +144,22 @@ class Refinement:
         parameters[:free] += scale * change
         promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
         return model.with_parameters(parameters), promise, float(change.norm())
+
+    def _damped_by(self, diagonal: Tensor, sums: Equations) -> Tensor:
+        return diagonal.clamp(min=1e-12 * float(diagonal.median()) + 1e-300)
+
+    def _attempt(self, trial: Estimate, cost: float, promise: float) -> tuple[Estimate, Equations, float]:
+        """The `trial`, its equations, and how much it lowers the `cost`."""
+        tried, model = self._pass(trial, derivatives=True), trial.model
+        gain = cost - self._cost(tried, model)
+        if model.window.learnt and -math.expm1(min(-gain, 1)) < promise / 2 and tried.gram.isfinite().all():
+            # Moved combinations leave the weights behind. Those enter almost linearly, so one solve catches up.
+            with suppress(RidgeTooSmallError):
+                model = self._solve(tried, model, trial.damping / 10, model.weights.numel())[0]
+                second = self._pass(replace(trial, model=model), derivatives=True)
+                if (better := cost - self._cost(second, model)) > gain:
+                    return replace(trial, model=model), second, better
+        return trial, tried, gain
 
     def _set_prior(self, estimate: Estimate, sums: Equations) -> None:
         weights, count = estimate.model.weights, estimate.model.weights.numel()
@@ -157,8 +175,8 @@ class Refinement:
         """After each solve, the best estimate so far at this ratio, and whether that solve found it."""
         sums, rejections, reach = self._pass(estimate, derivatives=True), 0, math.inf
         self._set_prior(estimate, sums)
-        cost, damping = self._cost(sums, estimate.model), min(estimate.damping, 1e-4)
-        while damping < _MOST_DAMPING and rejections < _MOST_REJECTIONS and sums.gram.isfinite().all():
+        cost, damping = self._cost(sums, estimate.model), min(estimate.damping, self._first_damping)
+        while damping < _MOST_DAMPING and rejections < self._most_rejections and sums.gram.isfinite().all():
             try:
                 model, promise, length = self._solve(sums, estimate.model, damping, len(self._prior))
                 # A step that promises little may only be damped too much.
@@ -175,23 +193,18 @@ class Refinement:
                 return
             self.solves += 1
             trial = replace(estimate, model=model, solved_at=estimate.ratio, damping=damping)
-            tried = self._pass(trial, derivatives=True)
-            gain = cost - self._cost(tried, model)
-            if model.window.learnt and -math.expm1(min(-gain, 1)) < promise / 2 and tried.gram.isfinite().all():
-                # Moved combinations leave the weights behind. Those enter almost linearly, so one solve catches up.
-                with suppress(RidgeTooSmallError):
-                    model = self._solve(tried, model, damping / 10, model.weights.numel())[0]
-                    second = self._pass(replace(trial, model=model), derivatives=True)
-                    if (better := cost - self._cost(second, model)) > gain:
-                        trial, tried, gain = replace(trial, model=model), second, better
+            trial, tried, gain = self._attempt(trial, cost, promise)
             if gain > 0:  # Nielsen's rule: the better the promise was kept, the bolder the next step.
                 kept = -math.expm1(-gain) / promise
                 damping = max(damping * (0.1 if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)), _LEAST_DAMPING)
-                estimate, sums, cost, rejections, reach = trial, tried, cost - gain, 0, math.inf
+                estimate, sums, cost, rejections, reach = trial, tried, self._cost(tried, trial.model), 0, math.inf
             else:
                 rejections += 1
                 reach = length / (1 + rejections)
             yield self._with_noise(estimate, sums), gain > 0
+
+    def _patience(self, accepted: int) -> float:
+        return _PATIENCE
 
     def _run_level(self, start: Estimate, *, solves: float, least_gain: float) -> Generator[None, None, Estimate]:
         """Solve at one ratio while that pays. Return the last estimate, or an earlier one that validated better."""
@@ -202,7 +215,7 @@ class Refinement:
                 self._latest = self._offer(self._latest)
                 misses, best = (misses + 1, best) if best and self._latest.value > best.value else (0, self._latest)
             yield
-            if misses >= _PATIENCE or self.solves - first >= solves:
+            if misses >= self._patience(accepted) or self.solves - first >= solves:
                 break
         last = self._latest = self._offer(self._latest, allowance=_NEAR_TIE)
         return best if best and best.value + _NEAR_TIE < last.value else last

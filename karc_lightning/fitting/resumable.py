@@ -54,7 +54,7 @@ class Refinable(Method):
             solved_at, damping, is_sparse = readout["solver"].tolist()
             start = replace(refinement.given, solved_at=solved_at, damping=damping, is_sparse=bool(is_sparse))
             model = refinement.extend(start, keep_going or up_to(SOLVES_WITH_MORE_DATA)).model
-            readout = readout | {"weights": model.weights, "combinations": model.combinations}
+            readout = readout | model.stored
         else:
             accumulator = self.new_accumulator()
             for segments in passes():
@@ -76,19 +76,21 @@ class Refining:
         ranks: Ranks,
     ) -> None:
         self._method, self._readouts, self._passes = method, readouts, passes
-        self._start = partial(method.refinement, readouts[0], ridge, passes[0], judge, ranks)
+        self._ridge, self._judge, self._ranks = ridge, judge, ranks
         self._steps: Iterator[None] | None = None
         self.solves, self.is_finished = 0, False
 
     @cached_property
     def _refinement(self) -> Refinement:
-        return self._start()
+        return self._method.refinement(self._readouts[0], self._ridge, self._passes[0], self._judge, self._ranks)
 
     def take(self, passes: Passes) -> None:
         """Go on from the best readout so far, on other data."""
-        refinement, self._passes = self._refinement, (passes, passes)
-        refinement.segments, self.is_finished = self._method.scaled(passes), False
-        self._steps = refinement.polish(refinement.best) if self.solves else None
+        self._passes, self.is_finished = (passes, passes), False
+        if self._steps is not None:
+            refinement = self._refinement
+            refinement.segments = self._method.scaled(passes)
+            self._steps = refinement.polish(refinement.best) if self.solves else refinement.run(self._method.ratios)
 
     def advance(self, keep_going: KeepGoing | None = None) -> Readout:
         """The best readout after solving while `keep_going`; without it, the final one after `max_solves` in all."""

@@ -43,7 +43,7 @@ class Equations:
         return max(float(self.counts[1] / self.counts[0]), 1e-300)
 
 
-def _batches(segments: Iterable[Segment], history: int, steps: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+def pieces_of(segments: Iterable[Segment], history: int, steps: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Up to `size` pieces of at most `steps` targets at a time. A shorter piece ends in unmeasured frames."""
     pieces: list[Segment] = []
 
@@ -97,7 +97,7 @@ def equations(
             // (steps * window.channels * (columns + 4 * window.size)),
         ),
     )
-    for states, inputs in _batches(segments, window.history_length, steps, size):
+    for states, inputs in pieces_of(segments, window.history_length, steps, size):
         delayed, measured = window.delayed(inputs), ~states[:, window.history_length :, :1].isnan()
         trace, frames = sweep(model, states, delayed, noise), measured.sum((1, 2))
         squares = torch.where(measured, trace.errors, 0).square_().sum(1)

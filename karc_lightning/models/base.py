@@ -43,8 +43,11 @@ class ClosedFormForecaster(Forecaster):
     def _read(self, data: Trajectories, spans: list[Span], lead_in: int = 0) -> Iterator[list[Segment]]:
         return ([replace(data.read(*span), lead_in=lead_in).to(self._compute_device)] for span in spans)
 
-    def _passes(self, data: Trajectories, method: Method, held_out: list[Span] | None = None) -> Passes:
-        data = data.around(held_out, method.history_length) if held_out else data
+    def _passes(
+        self, data: Trajectories, method: Method, held_out: list[Span] | None = None, *, as_gaps: bool = False
+    ) -> Passes:
+        if held_out:
+            data = data.with_gaps(held_out) if as_gaps else data.around(held_out, method.history_length)
         spans = data.segments(method.history_length)
         return lambda: self._read(data, spans)
 
@@ -90,7 +93,10 @@ class ClosedFormForecaster(Forecaster):
             validation = self._read(other, scored_starts(other, lead_in), lead_in)
         run = self._start_run(passes, validation, Ranks(self._compute_device), data.names, seed)
         run.complete(refine=False)
-        return Fitting(self, run.refining)
+        fitting = Fitting(self, run.refining)
+        if held_out and val is not None and method.runs_through_gaps:
+            fitting.extend(data, held_out=held_out)
+        return fitting
 
     @torch.no_grad()
     def refit(self, data: Any, *, inputs: Any = None, keep_going: KeepGoing | None = None, **changes: Any) -> Self:

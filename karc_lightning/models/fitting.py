@@ -51,4 +51,4 @@ class Fitting:
             method = self._method
             if not isinstance(data, Trajectories):
                 data = Trajectories(data, inputs, name="data", like=method.names)
-            self._refining.take(self.model._passes(data, method, held_out))
+            self._refining.take(self.model._passes(data, method, held_out, as_gaps=method.runs_through_gaps))

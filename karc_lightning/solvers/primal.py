@@ -115,6 +115,11 @@ class PrimalAccumulator(Accumulator):
         gram[..., self._unused] = 0
         return gram
 
+    def gram(self) -> Tensor:
+        """HᴴH."""
+        upper = self._gram().triu_()
+        return upper + upper.triu(1).mH
+
     def _beside(self) -> Tensor:
         return torch.cat([*self._sums["side"], self._sums["corner"]], -2)
 

@@ -11,6 +11,7 @@ from karc_lightning._checks import plain
 from karc_lightning._columns import in_order
 from karc_lightning._trajectories import as_float64, check_measured
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
+from karc_lightning.models.karc.hidden import ComponentKARC, SubspaceKARC
 from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.models.karc.portable import Portable
 from karc_lightning.models.karc.rates.free import FreeRate, StencilRate
@@ -122,6 +123,7 @@ class KARC(Portable):
         max_solves: int = 60,
         filtered: bool = False,
         members: int = 1,
+        states: int | None = None,
         validation_steps: int | None = None,
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
@@ -165,6 +167,7 @@ class KARC(Portable):
             max_solves=max_solves,
             filtered=filtered,
             members=members,
+            states=states,
             validation_steps=validation_steps,
             max_memory_gb=max_memory_gb,
             save_statistics=save_statistics,
@@ -177,6 +180,8 @@ class KARC(Portable):
             n_basis, options = arguments_of(self.basis)
             self.hparams.update(basis=self.basis.name, n_basis=n_basis, basis_options=plain("basis", options) or None)
         settings = KARCSettings(**self.hparams)
+        if settings.states:
+            return (SubspaceKARC if settings.starts_linear else ComponentKARC)(settings, self.basis)
         if settings.is_field_rate:
             kind = TiedRate if settings.derivatives else FreeRate if settings.readout == "periodic" else StencilRate
             return kind(settings, self.basis)

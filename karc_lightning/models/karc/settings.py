@@ -71,6 +71,7 @@ class KARCSettings(FitSettings):
     max_solves: int
     filtered: bool
     members: int
+    states: int | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,7 +91,7 @@ class KARCSettings(FitSettings):
         self.symmetries = parse_symmetries(self.symmetries) or None
         self.noise = real_number("noise", self.noise, allow_zero=True)
         self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
-        self.refine_steps = _count("refine_steps", self.refine_steps)
+        self.refine_steps, self.states = _count("refine_steps", self.refine_steps), _count("states", self.states)
         self.derivatives, self.gradients = _count("derivatives", self.derivatives), flag("gradients", self.gradients)
         self.components, self.velocity = _count("components", self.components), flag("velocity", self.velocity)
         if self.modulated is not None:
@@ -117,11 +118,19 @@ class KARCSettings(FitSettings):
 
     @property
     def history_length(self) -> int:
+        if self.starts_linear:
+            return 1
         return max(self.span, (self.input_memory - 1) * self.stride + 1)
 
     @property
     def n_learnt(self) -> int:
         return self.combinations if isinstance(self.combinations, int) else 0
+
+    @property
+    def starts_linear(self) -> bool:
+        """Whether this is a hidden-state model that starts from the subspace method."""
+        is_linear = self.has_linear_term and self.n_basis == 1 and self.order in (1, [1])
+        return bool(self.states) and (is_linear or bool(self.n_learnt))
 
     @property
     def fixed_combinations(self) -> list[list[float]]:
@@ -132,7 +141,15 @@ class KARCSettings(FitSettings):
         """Whether any of the parts for measured data is in use."""
         is_dense_rate = self.substeps and not self.on_grid
         return any(
-            (is_dense_rate, self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt)
+            (
+                is_dense_rate,
+                self.input_delays,
+                self.differences,
+                self.refine_steps,
+                self.filtered,
+                self.n_learnt,
+                self.states,
+            )
         )
 
     @property
@@ -160,6 +177,15 @@ class KARCSettings(FitSettings):
     def _check_together(self) -> None:
         is_plain = self.delays == self.stages == 1 and self.linear_memory and not self.noise and self.solver != "primal"
         conflicts = {
+            "states needs the usual dense readout. Leave out substeps, differences, input_delays, noise, target, "
+            "intercept, and combinations that are given as rows.": bool(self.states)
+            and (
+                any((self.substeps, self.differences, self.input_delays, self.noise, self.fixed_combinations))
+                or (self.target, self.intercept) != ("auto", "shared")
+            ),
+            "With states, filtered needs combinations, or the linear model KARC('monomial', 1, order=1).": (
+                bool(self.states) and self.filtered and not self.starts_linear
+            ),
             "derivatives needs readout='periodic' and substeps, without intercept='local'.": bool(self.derivatives)
             and not (self.readout == "periodic" and self.substeps and self.intercept != "local"),
             "gradients needs derivatives.": self.gradients and not self.derivatives,
@@ -169,7 +195,7 @@ class KARCSettings(FitSettings):
             "A field's rate needs delays=1 and stages=1, without noise, linear_memory=False or solver='primal'.": (
                 self.is_field_rate and not is_plain
             ),
-            "input_delays, differences, refine_steps, filtered, learnt combinations and a dense rate need "
+            "states, input_delays, differences, refine_steps, filtered, learnt combinations and a dense rate need "
             "readout='dense', stages=1 and linear_memory=True, without rank, conserve, components, modulated or "
             "solver='dual'.": (
                 self.is_windowed

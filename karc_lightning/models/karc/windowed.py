@@ -110,7 +110,11 @@ class WindowedKARC(KARCMethod, Refinable):
                     f"A rate and refinement take at most {MOST_WEIGHTS:,} weights, and this model has "
                     f"{min(count, 10**15):,}. Lower order, n_basis or delays."
                 )
-            piece = min(self._piece, survey.n_samples) * survey.low.numel() * (count + 4 * size)
+            piece = (
+                min(self._piece, survey.n_samples, 1 if settings.states else math.inf)
+                * survey.low.numel()
+                * (count + 4 * size)
+            )
             needed = 8 * (5 * count**2 + 2 * max(piece, min(BATCH_VALUES, piece * survey.n_samples // self._piece)))
             refuse_if_larger(
                 needed, self.memory_limit, f"Refining {count:,} weights", "Lower refine_steps, order or delays."
@@ -235,7 +239,7 @@ class WindowedKARC(KARCMethod, Refinable):
         return RATIOS if self.settings.filtered and not self.settings.n_learnt else (ONE_STEP, *RATIOS[1:])
 
     def as_readout(self, estimate: Estimate) -> Readout:
-        readout = {"weights": estimate.model.weights, "combinations": estimate.model.combinations}
+        readout = estimate.model.stored
         if estimate.solved_at is not None:
             readout["solver"] = estimate.variance.new_tensor([estimate.solved_at, estimate.damping, estimate.is_sparse])
         return readout | estimate.noise._asdict() if self.settings.filtered else readout

@@ -1,0 +1,281 @@
+"""KARC on a hidden state. `StateMap` is its map; the two methods here differ in how they start and find the state."""
+
+import math
+from abc import abstractmethod
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from karc_lightning.features.products import Products
+from karc_lightning.features.rows import Delayed, Rows
+from karc_lightning.features.scaling import Scaling
+from karc_lightning.features.state_space import STATE_SPREAD, StateMap
+from karc_lightning.features.window import Window
+from karc_lightning.fitting.directions import principal_components
+from karc_lightning.fitting.filter import Noise, smooth
+from karc_lightning.fitting.method import Passes, Readout, Scoring
+from karc_lightning.fitting.ranks import Ranks
+from karc_lightning.fitting.refinement import Estimate
+from karc_lightning.fitting.simulation import LONGEST_HISTORY, Encoder, StateRefinement, estimate_states
+from karc_lightning.fitting.subspace import linear_model
+from karc_lightning.fitting.survey import Survey
+from karc_lightning.models.karc.method import KARCMethod
+from karc_lightning.models.karc.windowed import WindowedKARC
+from karc_lightning.solvers.base import Accumulator
+from karc_lightning.solvers.planning import BLOCK_BYTES, Problem
+from karc_lightning.solvers.primal import PrimalAccumulator
+
+_LONGEST_PIECE = 4096
+_WIDEST_WINDOW = 1000
+_SAMPLE_ROWS = 8000
+_STATE_BOUND = 3.0
+
+
+class HiddenKARC(WindowedKARC):
+    """What the two share. A row has the products of the basis's responses, then the states, the inputs and 1."""
+
+    encoder: Encoder | None = None
+
+    @property
+    def is_refined(self) -> bool:
+        return True
+
+    @property
+    def needs_validation(self) -> bool:
+        return super().needs_validation or self.settings.max_solves > 0
+
+    @property
+    def _piece(self) -> int:
+        return self.settings.refine_steps or _LONGEST_PIECE
+
+    @property
+    def n_states(self) -> int:
+        return self.settings.states or 0
+
+    @abstractmethod
+    def _spreads(self, readout: Readout) -> Tensor:
+        """The prior standard deviation of each weight, combination and gain, as `StateMap.flatten` orders them."""
+
+    def build(self) -> None:
+        KARCMethod.build(self)
+        settings, n, like = self.settings, self.n_states, self.scaling.centre
+        size, bounds = n + like.numel(), self.constrain.bounds
+        limits = like.new_full((2, size), math.inf)
+        limits[:, :n] = math.inf if self.encoder is None else _STATE_BOUND
+        limits[0] *= -1
+        if bounds is not None:
+            limits[:, n:] = torch.cat(bounds)
+        self._input_scaling = Scaling(**self.planned["side"])
+        self.window = Window(
+            basis=self.basis,
+            products=Products(self._sizes(self.survey, [1])[0] * settings.n_basis, self.planned["orders"], self.device),
+            channels=size,
+            reading=torch.eye(size, n, dtype=like.dtype, device=self.device),
+            shift=like.new_zeros(n),
+            input_delays=1,
+            stride=1,
+            history_length=self.history_length,
+            older_inputs=0,
+            learnt=True,
+            constant=1.0,
+            drift=None,
+            substeps=None,
+            bounds=(limits[0], limits[1]),
+        )
+
+    def map_of(self, readout: Readout) -> StateMap:
+        parts = readout["weights"], readout["combinations"], readout["gain"]
+        return StateMap(self.window, *parts, readout["free"], is_stable=self.encoder is None)
+
+    def as_readout(self, estimate: Estimate) -> Readout:
+        model: Any = estimate.model
+        readout = super().as_readout(estimate) | {"free": model.free, "measurement": estimate.variance}
+        return {name: value for name, value in readout.items() if name != "process"}
+
+    def refinement(
+        self, readout: Readout, ridge: float, passes: Passes, judge: Scoring | None, ranks: Ranks
+    ) -> StateRefinement:
+        model, weights = self.map_of(readout), readout["weights"].clone()
+        weights[: self.window.products.size * bool(self.settings.n_learnt)] = 0
+        centre = StateMap.flatten(weights, model.combinations, model.gain)
+        prior = {"centre": centre[model.free], "spread": self._spreads(readout)[model.free]}
+        given = model, self.scaled(passes), self.validator(judge), ranks
+        return StateRefinement(*given, steps=self._piece, ridge=ridge, encoder=self.encoder, **prior)
+
+    def state_after(self, readout: Readout, states: Tensor, inputs: Tensor) -> Tensor:
+        """The windows [x, y] `(B, size)` at the end of scaled histories `(B, T, channels)`. y is not read."""
+        if self.encoder is not None:
+            return torch.cat([self.encoder(states[:, -self.history_length :]), states[:, -1]], 1)
+        # The input that led to the first frame is unknown, so with inputs that frame serves only if it is alone.
+        inputs = torch.cat([inputs[:, :1], inputs], 1)
+        first = int(inputs.shape[2] > 0 and states.shape[1] > 1)
+        measured, inputs = states[:, first:], inputs[:, first : states.shape[1]]
+        return estimate_states(self.map_of(readout), measured, inputs, readout["measurement"])[1]
+
+    def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
+        past, inputs = history.shape[1] - 1, self._input_scaling.apply(inputs)
+        windows = self.state_after(stages[-1], history.reshape(*history.shape[:2], -1), inputs)
+        frames = self.map_of(stages[-1]).rollout(windows, inputs[:, past : past + steps])
+        return frames[..., self.n_states :].reshape(len(history), steps, *history.shape[2:])
+
+
+class SubspaceKARC(HiddenKARC):
+    """Starts as a linear model, to which refinement adds the responses to the learnt combinations."""
+
+    runs_through_gaps = True
+
+    @property
+    def lead_in(self) -> int:
+        return self.history_length + LONGEST_HISTORY
+
+    @property
+    def extrapolates(self) -> bool:
+        return not self.settings.n_learnt
+
+    def choose_scaling(self, survey: Survey) -> Scaling:
+        if self.settings.scaling in ("field", "none"):
+            return super().choose_scaling(survey)
+        # Errors count in units of each column's standard deviation.
+        half_range = survey.variance.sqrt() / STATE_SPREAD
+        return Scaling.per_coordinate(survey.mean - half_range, survey.mean + half_range)
+
+    def _coupled(self) -> int:
+        """How many states share a block of the transition matrix. Pairs take far fewer weights, and lose nothing."""
+        return self.n_states if self.n_states <= 8 else 2
+
+    def _sizes(self, survey: Survey, orders: list[int]) -> tuple[int, int, int]:
+        settings, n, channels = self.settings, self.n_states, survey.low.numel()
+        values = n + survey.n_inputs + 1
+        columns = Products(settings.n_learnt * settings.n_basis, orders).size + values
+        fixed = n * n - sum(min(self._coupled(), n - at) ** 2 for at in range(0, n, self._coupled()))
+        gains = n * channels * settings.filtered
+        return settings.n_learnt, columns, columns * (n + channels) - fixed + settings.n_learnt * values + gains
+
+    def orders(self, survey: Survey) -> list[int]:
+        return [1] if self.settings.order == "auto" else super().orders(survey)
+
+    def _lag(self, survey: Survey) -> int:
+        """The frames of the past, and of the future, from which the states are found."""
+        channels, frames = survey.low.numel(), survey.n_samples
+        width, least = channels + survey.n_inputs, math.ceil(self.n_states / channels) + 1
+        room = min(frames // (6 * width), frames // (4 * survey.n_segments), _WIDEST_WINDOW // (2 * width))
+        if 2 * least > frames / survey.n_segments:
+            raise ValueError(
+                f"states={self.n_states} needs stretches of at least {2 * least + self.history_length} frames, and "
+                "these are shorter. Lower states, or give longer trajectories or segments."
+            )
+        return max(least, min(max(2 * least, 10), room))
+
+    def problem(self, survey: Survey, design: Any) -> Problem:
+        columns = 2 * self._lag(survey) * (survey.low.numel() + survey.n_inputs) + 1
+        return Problem(columns, columns, survey.n_samples, frame_width=columns, on_cpu=self.device.type == "cpu")
+
+    def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
+        return super().plan(survey, scaling) | {"lag": self._lag(survey), "solver": "primal"}
+
+    def prepare(self, passes: Passes, ranks: Ranks) -> None:
+        """The combinations start at random, so no look at the data is needed."""
+
+    def accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
+        pairs = torch.cat([self._input_scaling.apply(inputs[:, :-1]), states.reshape(*states.shape[:2], -1)[:, 1:]], 2)
+        if pairs.shape[1] >= 2 * self.planned["lag"]:
+            delayed = Delayed(pairs.transpose(0, 1).flatten(0, 1), 2 * self.planned["lag"], len(pairs))
+            ones = pairs.new_ones(len(delayed), 1)
+            accumulator.add(Rows(delayed, ones, ones))
+
+    def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
+        assert isinstance(accumulator, PrimalAccumulator)
+        settings, n, sizes = self.settings, self.n_states, (self.survey.n_inputs, self.survey.low.numel())
+        linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, modal=self._coupled() < n)
+        generator = torch.Generator().manual_seed(self.seed)
+        combinations = torch.randn(len(linear), settings.n_learnt, generator=generator, dtype=linear.dtype)
+        combinations[:-1] *= 1.0 / math.sqrt(len(linear) - 1)
+        combinations[-1] *= 0.3
+        linear[:n, :n] *= self._blocks()
+        weights = torch.cat([linear.new_zeros(self.window.products.size, linear.shape[1]), linear])
+        readout = {"weights": weights, "combinations": combinations.to(self.device), "gain": gain * settings.filtered}
+        return readout | {"free": self._spreads(readout).nonzero()[:, 0], "measurement": variance}
+
+    def _blocks(self) -> Tensor:
+        block = torch.arange(self.n_states, device=self.device) // self._coupled()
+        return block == block[:, None]
+
+    def _spreads(self, readout: Readout) -> Tensor:
+        n, first = self.n_states, self.window.products.size
+        weights = torch.full_like(readout["weights"], 1.0)
+        weights[:first] = 0.1
+        if 0.0 and first:
+            weights[:first] *= ((torch.arange(first) % self.settings.n_basis) // 2 + 1.0)[:, None] ** -0.0
+        if 0.0:
+            change = readout["weights"][first:-1, :n] - torch.eye(len(weights) - first - 1, n)
+            weights[:, :n] *= change.norm(dim=0).clamp(1e-3, 1) ** 0.0
+        weights[first : first + n, :n] *= self._blocks()
+        gain = torch.full_like(readout["gain"], float(self.settings.filtered))
+        return StateMap.flatten(weights, torch.full_like(readout["combinations"], 1.0), gain)
+
+
+class ComponentKARC(HiddenKARC):
+    """The states are principal components of the delayed frames, and the basis takes them and the inputs directly.
+
+    Refinement leaves the weights that make y alone, so the states keep their meaning.
+    """
+
+    @property
+    def lead_in(self) -> int:
+        return self.history_length
+
+    def encoder(self, history: Tensor) -> Tensor:  # type: ignore[override]
+        axes, offset = self.planned["encoder"]
+        return history[..., :: self.settings.stride, :].flatten(-2) @ axes + offset
+
+    def _sizes(self, survey: Survey, orders: list[int]) -> tuple[int, int, int]:
+        arguments = self.n_states + survey.n_inputs
+        columns = Products(arguments * self.settings.n_basis, orders).size + arguments + 1
+        return arguments, columns, columns * self.n_states
+
+    def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
+        if self.n_states > (most := min(self.settings.delays * survey.low.numel(), survey.n_samples)):
+            raise ValueError(
+                f"Without combinations the states are principal components of the delayed frames, which allow at most "
+                f"{most:,} here. Lower states, raise delays, or pass combinations."
+            )
+        return super().plan(survey, scaling)
+
+    def _histories(self, states: Tensor) -> Tensor:
+        return states.unfold(-2, self.history_length, 1).mT
+
+    def prepare(self, passes: Passes, ranks: Ranks) -> None:
+        every = math.ceil(self.survey.n_samples / _SAMPLE_ROWS)
+        sample = [self._histories(one.states)[:-1:every, :: self.settings.stride] for one in self._scaled(passes)]
+        windows = torch.cat(ranks.concatenate([part.flatten(1).clone() for part in sample]))
+        axes, offset = ranks.on_first(partial(principal_components, windows, self.n_states))
+        reach = (windows @ axes + offset).abs().amax(0).clamp(min=1e-7)
+        self.planned["encoder"] = [axes / reach, offset / reach]
+
+    def _combinations_in_use(self) -> Tensor:
+        count = self.n_states + self.survey.n_inputs
+        return torch.eye(count + 1, count, dtype=torch.float64, device=self.device)
+
+    def accumulate(self, accumulator: Accumulator, states: Tensor, inputs: Tensor) -> None:
+        states, length = states.reshape(*states.shape[:2], -1), self.history_length
+        hidden = self.encoder(self._histories(states))
+        values = torch.cat([hidden, self._input_scaling.apply(inputs[:, length - 1 :])], 2)[:, :-1].flatten(0, 1)
+        targets = torch.cat([hidden.diff(dim=1), states[:, length:]], 2).flatten(0, 1)
+        block = max(1, BLOCK_BYTES // (16 * self.n_features))
+        for some, wanted in zip(values.split(block), targets.split(block), strict=True):
+            features = self.window.features(some, self._combinations_in_use())
+            accumulator.add(Rows(Delayed(features[:, :-1]), features[:, -1:], wanted))
+
+    def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
+        weights, n = accumulator.solve(ridge).clone(), self.n_states
+        weights[self.window.products.size :, :n].diagonal().add_(1)  # The states' targets were their increments.
+        gain = weights.new_zeros(n, weights.shape[1] - n)
+        readout = {"weights": weights, "combinations": self._combinations_in_use(), "gain": gain}
+        return readout | {"free": self._spreads(readout).nonzero()[:, 0]}
+
+    def _spreads(self, readout: Readout) -> Tensor:
+        weights = torch.zeros_like(readout["weights"])
+        weights[:, : self.n_states] = 1.0
+        return StateMap.flatten(weights, 0 * readout["combinations"], 0 * readout["gain"])
