@@ -1,0 +1,139 @@
+"""Which terms of a polynomial the data supports: best-subset selection by Gauss-Newton steps.
+
+Each term has a price, as in the extended Bayesian information criterion, and stays if it lowers the deviance (minus
+twice the log likelihood) by more. The Gram matrix of one pass predicts that change for every term, present or absent.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+_DAMPING = 1e-13  # Beside a Gram matrix of unit diagonal.
+_NEGLIGIBLE_SHARE = 1e-4
+_MOST_ROUNDS, _MOST_STEPS = 8, 12
+
+
+class Law(NamedTuple):
+    """`coefficients` `(channels, derivatives, monomials)`, zero for an absent term, and how well they fit."""
+
+    coefficients: np.ndarray
+    noise: Any
+    deviance: float
+    gram: np.ndarray
+    """Of the whitened errors' derivatives by the model's weights, with the errors as one more column."""
+    misfit: float
+    """The error of one step that measurement noise does not explain, as a share of that step's change."""
+
+
+class Library(ABC):
+    """The monomials up to `degree` in the data's own origin, for a model whose variables are less by `centres`."""
+
+    n_observations: int
+
+    def __init__(self, centres: np.ndarray, degree: int) -> None:
+        terms = [
+            one for order in range(degree + 1) for one in combinations_with_replacement(range(len(centres)), order)
+        ]
+        powers = np.array([[term.count(variable) for variable in range(len(centres))] for term in terms])
+        self._degrees, own = powers.sum(1), np.roll(powers, -1, 0)[:, None]  # A model's constant comes last.
+        self.to_weights = (comb(powers, own) * centres ** (powers - own).clip(0)).prod(2)
+        self._rivals = comb(len(centres) + self._degrees, self._degrees)
+
+    @abstractmethod
+    def measure(self, coefficients: np.ndarray, noise: Any) -> Law:
+        """How well these fit, with the noise estimated anew from `noise`."""
+
+    def prices(self, law: Law) -> np.ndarray:
+        return np.broadcast_to(math.log(self.n_observations) + 2 * np.log(self._rivals), law.coefficients.shape)
+
+    def cost(self, law: Law) -> float:
+        return law.deviance + self.prices(law)[law.coefficients != 0].sum()
+
+    def _normal_equations(self, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the coefficients: the Gram matrix with a unit diagonal, the gradient, and each one's scale in them."""
+        change = np.kron(np.eye(law.coefficients[..., 0].size), self.to_weights)
+        gram = change.T @ law.gram[:-1, :-1] @ change
+        scale = np.sqrt(gram.diagonal().clip(1e-300))
+        return gram / scale / scale[:, None] + _DAMPING * np.eye(len(gram)), law.gram[-1, :-1] @ change / scale, scale
+
+    def _refined(self, law: Law) -> Law:
+        """With the same terms, and the likeliest coefficients and noise."""
+        kept = np.flatnonzero(law.coefficients)
+        for _ in range(_MOST_STEPS):
+            (gram, gradient, scale), step = self._normal_equations(law), np.zeros(law.coefficients.shape)
+            step.flat[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], gradient[kept]) / scale[kept]
+            tries = (self.measure(law.coefficients + share * step, law.noise) for share in (1, 0.3))
+            before, law = law, next((one for one in tries if one.deviance < law.deviance + 1), law)
+            if law.deviance > before.deviance - max(1, 1e-3 * self.n_observations):
+                break
+        return law
+
+    def _proposal(self, law: Law) -> np.ndarray:
+        """The coefficients of the terms that should cost the least."""
+        (gram, gradient, scale), shape = self._normal_equations(law), law.coefficients.shape
+        moments, chosen = gradient + gram @ (law.coefficients.ravel() * scale), np.zeros(shape)
+        kept = best_subset(gram, moments, self.prices(law).ravel(), law.coefficients.ravel() != 0)
+        # In data without noise, the integrator's own error would be significant.
+        for _ in range(2):
+            chosen[:] = 0
+            chosen.flat[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], moments[kept])
+            rows = np.eye(len(chosen)).repeat(chosen[0].size, 1) * chosen.ravel()
+            sizes = np.sqrt(np.abs((rows @ gram * rows).sum(1)))
+            kept = np.flatnonzero(np.abs(chosen) > _NEGLIGIBLE_SHARE * sizes[:, None, None])
+        return chosen / scale.reshape(shape)
+
+    def select(self, coefficients: np.ndarray, noise: Any, has_time: Callable[[], bool]) -> Law:
+        """The best law that is found from these `coefficients`, which may be of a lower degree."""
+        missing = len(self.to_weights) - coefficients.shape[2]
+        law = self._refined(self.measure(np.pad(coefficients, ((0, 0), (0, 0), (0, missing))), noise))
+        for _ in range(_MOST_ROUNDS):
+            proposal = self._proposal(law) if has_time() else law.coefficients
+            if np.array_equal(proposal != 0, law.coefficients != 0):
+                break
+            tried = self._refined(self.measure(proposal, law.noise))
+            if not self.cost(tried) < self.cost(law):
+                break
+            law = tried
+        return law
+
+
+def best_subset(gram: np.ndarray, moments: np.ndarray, prices: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The columns whose residual sum of squares plus `prices` is least, as far as changes of one or two can find.
+
+    The search begins from the mask `start`, from no column and from all. Sweeping a column takes it in or out.
+    """
+    size, found = len(gram), []
+
+    def sweep(table: np.ndarray, at: int) -> None:
+        column, pivot = table[at].copy(), table[at, at]
+        table -= np.outer(column, column / pivot)
+        table[at] = table[:, at] = column / abs(pivot)
+        table[at, at] = -1 / pivot
+
+    for first in (start, np.zeros(size, bool), np.ones(size, bool)):
+        table, inside = np.block([[gram, moments[:, None]], [moments, 0]]), first.copy()
+        with np.errstate(all="ignore"):
+            for at in np.flatnonzero(first):
+                sweep(table, at)
+            for _ in range(2 * size):
+                pivots, shared, pulls = table.diagonal()[:-1], table[:-1, :-1], table[-1, :-1]
+                paid = np.where(inside, -prices, prices)
+                single = paid - pulls**2 / pivots
+                ratios = shared / pivots[:, None]
+                changes = single[:, None] + paid - (pulls - ratios * pulls[:, None]) ** 2 / (pivots - ratios * shared)
+                np.fill_diagonal(changes, single)
+                best = np.unravel_index(np.nan_to_num(changes, nan=0, neginf=0).argmin(), changes.shape)
+                if not changes[best] < -1e-6:
+                    break
+                for at in dict.fromkeys(best):
+                    sweep(table, at)
+                    inside[at] = ~inside[at]
+        kept = np.flatnonzero(inside)
+        explained = moments[kept] @ np.linalg.solve(gram[np.ix_(kept, kept)], moments[kept])
+        found.append((prices[kept].sum() - explained, kept))
+    return min(found, key=lambda one: one[0])[1]
