@@ -16,6 +16,8 @@ from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial
 
 _KINDS = (Monomial, Chebyshev, Fourier, BSpline)  # In the kernels' order. A subclass may compute something else.
 _WORTH_A_THREAD = 2 * 10**6
+# Compiled code does not look at signals, so it runs in pieces of about this much work, and Ctrl-C is answered between.
+_OPERATIONS_AT_ONCE = 10**8
 
 
 def kernels_for(basis: Basis, like: Tensor) -> ModuleType | None:
@@ -60,10 +62,18 @@ def limits(bounds: tuple[Tensor, Tensor] | None, channels: int) -> tuple[np.ndar
 
 
 def over_starts(run: Callable[..., None], arrays: list[np.ndarray], operations: int) -> None:
-    """Call `run` on parts of `arrays` along their first axis, one part for each of torch's threads."""
-    threads = min(torch.get_num_threads(), len(arrays[0]), 1 + operations // _WORTH_A_THREAD)
-    if threads == 1:
+    """Call `run` on parts of `arrays` along their first axis, spread over torch's threads."""
+    starts = max(1, len(arrays[0]))
+    threads = min(torch.get_num_threads(), starts, 1 + operations // _WORTH_A_THREAD)
+    count = min(starts, threads * (1 + operations // (threads * _OPERATIONS_AT_ONCE)))
+    if count == 1:
         run(*arrays)
         return
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(run, *(np.array_split(one, threads) for one in arrays)))
+    with ThreadPoolExecutor(threads) as pool:  # Ctrl-C cancels the parts that have not begun.
+        list(pool.map(run, *(np.array_split(one, count) for one in arrays)))
+
+
+def step_pieces(steps: int, operations: int) -> list[slice]:
+    """A rollout's `steps`, each of that many `operations`, in pieces short enough for Ctrl-C."""
+    length = max(1, _OPERATIONS_AT_ONCE // max(1, operations))
+    return [slice(first, min(first + length, steps)) for first in range(0, steps, length)]

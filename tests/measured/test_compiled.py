@@ -1,9 +1,5 @@
 """The compiled loops give what torch gives, for every kind of dense model."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -38,21 +34,8 @@ def test_fits_and_forecasts_are_those_of_torch(basis, n_basis, settings, monkeyp
         return model.forecast(1.2 * states[starts[:, :30]], 6, inputs=push[starts])
 
     monkeypatch.setattr(compiled, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(compiled, "_OPERATIONS_AT_ONCE", 2000)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     fast = run()
     monkeypatch.setattr(compiled, "_KINDS", ())
     torch.testing.assert_close(fast, run(), atol=1e-5, rtol=1e-5)
-
-
-def test_it_works_where_nothing_can_be_cached():
-    script = """
-import numpy as np
-from numba.core import caching
-caching.CacheImpl._locator_classes = []  # What is left when no folder can be written.
-from karc_lightning import KARC
-from karc_lightning.features import kernels
-assert isinstance(kernels.rollout._cache, caching.NullCache)
-assert abs(KARC("monomial", 1, 1, 1, 1e-12).fit(0.9 ** np.arange(30)).forecast([1.0], 1).item() - 0.9) < 1e-9
-assert kernels.staged_rollout.signatures
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts
+from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts, step_pieces
 from karc_lightning.models.karc.design import Stage
 from karc_lightning.models.karc.plan import KARCPlan
 from karc_lightning.models.karc.settings import KARCSettings
@@ -43,9 +43,15 @@ def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps
     model = kernels.Staged(
         design.stride, to_side, weights, array(predicted.T), array(bias[0]), carry, *bounds, invariant
     )
-    future = history.new_empty(len(history), steps, channels)
-    parts = history.reshape(*history.shape[:2], channels), (inputs - side.input_centre) / side.input_half_range, future
-    over_starts(
-        partial(kernels.staged_rollout, basis, model), list(map(array, parts)), len(history) * steps * weights.size
-    )
-    return future.reshape(len(history), steps, *history.shape[2:])
+    (batch, length), cost = history.shape[:2], weights.size + 300
+    frames = torch.cat([history.reshape(batch, length, channels), history.new_empty(batch, steps, channels)], 1)
+    inputs = (inputs - side.input_centre) / side.input_half_range
+    for piece in step_pieces(steps, cost):
+        first, stop = piece.start, piece.stop
+        future = frames.new_empty(batch, stop - first, channels)
+        parts = frames[:, first : first + length], inputs[:, first : stop + length], future
+        over_starts(
+            partial(kernels.staged_rollout, basis, model), list(map(array, parts)), future[..., 0].numel() * cost
+        )
+        frames[:, first + length : stop + length] = future
+    return frames[:, length:].reshape(batch, steps, *history.shape[2:])
