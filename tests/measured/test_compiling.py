@@ -80,7 +80,7 @@ def test_fits_use_the_very_types_that_are_compiled_ahead():
     states, push = driven()
     for settings in ({}, {"refine_steps": 20, "filtered": True}, {"states": 2, "combinations": 2}):
         model = KARC("monomial", 1, ridge=1e-2, max_solves=1, **settings).fit(states, inputs=push)
-        model.forecast(states[:50], 5, inputs=push)
+        model.forecast(states[:50], 5, inputs=push[:55])
     assert {one.__name__ for one in jit._annotated} >= {"staged_rollout", "rollout", "sweep", "sensitivities"}
     assert [len(one.signatures) for one in jit._annotated] == [1] * len(jit._annotated)
 
