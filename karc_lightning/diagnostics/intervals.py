@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +13,8 @@ from karc_lightning._files import check_format_version
 from karc_lightning._memory import free_memory, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
 from karc_lightning.evaluation.rollouts import lead_in_within, place_starts, quietly
+from karc_lightning.evaluation.trusted import trusted_steps
+from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.models.forecaster import Forecaster
 from karc_lightning.models.stored import like_training
 
@@ -26,7 +27,6 @@ _SCALE_WINDOW = 20
 _SCALE_FLOOR = 0.25
 _MUST_NARROW = 1.015
 _FAR = 1e100
-_TRUSTED_WIDTH = 0.5
 
 
 def recent_change(history: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class PredictionIntervals:
     typical_travel: Tensor
     """`(steps, *state)`: the median distance that the calibration forecasts had moved by each step. Zero likewise."""
     trusted_steps: int
-    """For this many steps the interval is under half as wide as one that simply holds `coverage` of the data."""
+    """For this many steps the held-out forecasts were clearly better than every naive one."""
     n_starts: int
     columns: list[str] | None = None
     """The names of the training data's columns, if it had any."""
@@ -119,12 +119,11 @@ class PredictionIntervals:
             return (
                 f"The held-out data are too few for {level} intervals, so nothing says how far to trust the forecast."
             )
-        if steps == self.calibrated_steps:
+        if steps >= self.calibrated_steps:
             return f"The forecast can be trusted for at least {count}, which is as far as it was checked."
-        reason = f"its {level} interval is over half as wide as the held-out data's own {level} range."
         if steps == 0:
-            return f"The forecast is only a rough guide: from the first step, {reason}"
-        return f"The forecast can be trusted for {count}; at the next, {reason}"
+            return "The forecast is only a rough guide, from its first step."
+        return f"The forecast can be trusted for {count}. After that it is only a rough guide."
 
     @classmethod
     def from_model(cls, model: Forecaster) -> "PredictionIntervals | None":
@@ -154,8 +153,8 @@ def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[in
 
 def _errors(
     model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], length: int, steps: int
-) -> tuple[Tensor, Tensor]:
-    """The absolute errors and how far the forecasts `travelled`, each `(starts, steps, *state)`.
+) -> tuple[Tensor, ...]:
+    """The absolute errors, how far the forecasts `travelled`, the truth, and the last frames of the histories.
 
     An error is infinite where the forecast diverged, and NaN past the end of the data.
     """
@@ -167,7 +166,8 @@ def _errors(
     forecast = quietly(model)(states[:, :length], steps, inputs)
     errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
     errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
-    return errors, travelled(states[:, length - 1 : length], forecast).cpu()
+    last = states[:, length - 1 : length].cpu()
+    return errors, travelled(last, forecast.cpu()), states[:, length:].cpu(), last
 
 
 def _alike_starts(scores: Tensor) -> Tensor:
@@ -185,21 +185,14 @@ def _conformal_quantiles(scores: Tensor, coverage: float, spacing: float) -> Ten
     Independent errors would take k = 1. Starts `spacing` frames apart share the future of their step h with about
     k = h / spacing others, so they may be worth only n / k independent ones. Many starts show whether they are.
     """
-    counts = (~scores.reshape(*scores.shape[:2], -1)[:, :, 0].isnan()).sum(0)
+    counts = (~scores.isnan()).sum(0).reshape(scores.shape[1], -1)
     alike = (torch.arange(1, len(counts) + 1, dtype=torch.float64) / spacing).clamp(min=1)
     if len(scores) >= _MANY_STARTS:
         alike = alike.minimum(_alike_starts(scores).clamp(min=1))
-    fewest, ranks = (((counts + k).double() * coverage - 1e-9).ceil().long().clamp(min=1) for k in (1, alike))
-    steps, ranks = int((fewest <= counts).sum()), torch.minimum(ranks, counts)
-    return scores.sort(0).values[ranks[:steps] - 1, torch.arange(steps)]  # NaN sorts last.
-
-
-def _trusted_steps(half_widths: Tensor, frames: Tensor, coverage: float) -> int:
-    low, high = np.quantile(frames.numpy().reshape(len(frames), -1), [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
-    # The floor lets rounding errors pass on a constant coordinate.
-    natural = torch.from_numpy(np.maximum((high - low) / 2, 1e-9 * np.abs(high) + 1e-300))
-    relative = (half_widths.reshape(len(half_widths), len(natural)) / natural).clamp(max=1.0).mean(1)
-    return int((relative < _TRUSTED_WIDTH).cumprod(0).sum())
+    fewest, ranks = (((counts + k).double() * coverage - 1e-9).ceil().long().clamp(min=1) for k in (1, alike[:, None]))
+    steps, ranks = int((fewest <= counts).all(1).cumprod(0).sum()), torch.minimum(ranks, counts)
+    ranks = ranks[:steps].reshape(1, steps, *scores.shape[2:])
+    return scores[:, :steps].sort(0).values.gather(0, ranks - 1)[0]  # NaN sorts last.
 
 
 def calibrate_intervals(
@@ -233,13 +226,19 @@ def calibrate_intervals(
 
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
     batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    errors, travel = map(torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True))
+    errors, travel, truth, last = map(
+        torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True)
+    )
     histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
     changes = torch.stack(list(map(recent_change, histories)))
     spacing = sum(max(0, frames - length) for frames in data.lengths) / len(starts)
     intervals = conformal_intervals(errors, travel * local, changes * local, coverage, spacing)
-    frames = torch.cat([data.read(index, first, first + 1).states.cpu() for index, first in starts])
-    intervals.trusted_steps = _trusted_steps(intervals.half_widths, frames, coverage)
+    yardstick, is_past_the_end = Yardstick.of([truth[:, 0]]), errors.reshape(*errors.shape[:2], -1)[:, :, 0].isnan()
+    own, *naive = (
+        yardstick.squared_errors(values, truth).masked_fill(is_past_the_end, math.nan)[..., None].numpy()
+        for values in (truth + errors, last, last.mean(0))
+    )
+    intervals.trusted_steps = min(trusted_steps(own, naive)[0], intervals.calibrated_steps)
     intervals.columns = data.names.states
     model.attachments[ATTACHMENT] = intervals._stored()
     return intervals

@@ -30,21 +30,19 @@ def share_for(horizon: int | None, frames_per_series: float) -> float:
     return min(max(USUAL_SHARE, needed / frames_per_series), 1 / 3)
 
 
-def hold_out(
-    spans: list[Span], shares: Sequence[float], labels: Sequence[Hashable] | None = None, *, in_time: bool = False
-) -> list[list[Span]]:
+def hold_out(spans: list[Span], shares: Sequence[float], labels: Sequence[Hashable] | None = None) -> list[list[Span]]:
     """The spans to fit on, then those of one later part for each of `shares`. No frame is in two.
 
-    Five or more independent series are dealt out whole, unless one has most of the frames. Otherwise, or with
-    `in_time`, each is cut. A file's spans have `labels`, alike for the pieces of one series. It takes ten of those, so
-    that the part to fit on can be dealt out again in the same way.
+    Five or more independent series are dealt out whole, unless one has most of the frames. Otherwise each is cut.
+    A file's spans have `labels`, alike for the pieces of one series. It takes ten of those, so that the part to
+    fit on can be dealt out again in the same way.
     """
     by_label: dict[Hashable, list[Span]] = {}
     for label, span in zip(labels or range(len(spans)), spans, strict=True):
         by_label.setdefault(label, []).append(span)
     series = list(by_label.values())
     enough = _ENOUGH_SERIES_IN_A_FILE if labels else _ENOUGH_SERIES
-    if not in_time and len(series) >= enough and 2 * max(map(n_frames, series)) <= n_frames(spans):
+    if len(series) >= enough and 2 * max(map(n_frames, series)) <= n_frames(spans):
         return [[span for one in series[a:b] for span in one] for a, b in _bounds(len(series), shares)]
     parts: list[list[Span]] = [[] for _ in range(len(shares) + 1)]
     for pieces in series:

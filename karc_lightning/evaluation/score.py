@@ -1,6 +1,7 @@
 """The score by which λ, settings and baselines are chosen. What is reported is the paper's valid prediction time."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,13 +12,12 @@ from karc_lightning.evaluation.rollouts import Forecasting, Rollouts
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.metrics.functional import running_mean
 
-_PERFECT_NMSE, _WORST_NMSE = 1e-32, 1e4
+_PERFECT_NMSE, _UNCORRELATED_NMSE, _WORST_NMSE = 1e-32, 2.0, 1e4
 _VALID_ERROR, _USELESS_ERROR, _BLOWN_UP_ERROR = 0.1, 0.8, 3.0
 _CHANCE_SKILL = 4.0
 _LATE_WEIGHT = 0.1
-_FREE_RUN_WEIGHT, _JOLT_WEIGHT = 0.25, 0.2
+_FREE_RUN_WEIGHT = 0.25
 _FIRST_STEPS = 128
-_SMALLEST_CLEAR_GAIN, _CLEARLY_LESS = 0.05, 0.75
 
 
 @dataclass
@@ -64,20 +64,22 @@ class Score:
         failed = bool((errors[:, -1] > _USELESS_ERROR).all())
         return cls(float(value), by_start, typical, lasting, squared.shape[1], first, failed)
 
-    def clearly_beats(self, other: "Score", independent_starts: float) -> bool:
-        """Whether this is better by enough to matter, and by two standard errors of the difference, start by start."""
-        differences = self.by_start - other.by_start
-        error = float(differences.std(correction=0)) / math.sqrt(max(independent_starts, 1))
-        # Where forecasts never fail, an open horizon's score hardly moves with their error, so the error says it.
-        errs_less = other.valid_steps == other.steps and self.nmse < _CLEARLY_LESS * other.nmse
-        return other.value - self.value > max(0 if errs_less else _SMALLEST_CLEAR_GAIN, 2 * error)
+    @classmethod
+    def pooled(cls, scores: list["Score"]) -> "Score":
+        """Of several folds together, as the root of their mean squared error."""
+        value = math.log(statistics.fmean(math.exp(2 * one.value) for one in scores)) / 2
+        typical = {
+            name: statistics.median(getattr(one, name) for one in scores)
+            for name in ("nmse", "valid_steps", "first_error")
+        }
+        return replace(scores[0], value=value, by_start=torch.cat([one.by_start for one in scores]), **typical)
 
 
 @dataclass
 class Judge:
     """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed.
 
-    `free_runs` each cover a whole stretch of the validation data. A driven system's are part of its score.
+    `free_runs` each cover a whole stretch of the held-out data. A driven system's are part of its score.
     """
 
     rollouts: Rollouts
@@ -86,12 +88,8 @@ class Judge:
     stops_early: bool = False
     free_runs: Sequence[Rollouts] = ()
     first_steps: int = _FIRST_STEPS
-    jolted_runs: Sequence[Rollouts] = ()
-    """Free runs with brief pulses added, which cancel. Straying from their `truth` counts as a small error."""
-    fades: bool = False
-    """Whether the history's average will stand in at the steps where it does better, as it does in `forecast`."""
-    has_reference: bool = False
-    """Whether the jolted runs' truth is a model's response, and no longer what was recorded without the pulses."""
+    by_lead: bool = False
+    """Whether the errors up to the steps 1, 2, 4, ... count beside the error over the whole horizon."""
 
     @property
     def is_driven(self) -> bool:
@@ -99,44 +97,35 @@ class Judge:
 
     def diverges(self, forecasting: Forecasting) -> bool:
         """Whether any free run does."""
-        runs = (*self.free_runs, *self.jolted_runs)
-        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in runs)
+        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in self.free_runs)
 
     def __call__(self, forecasting: Forecasting) -> Score:
-        score = self._score(forecasting)
-        if self.is_driven and self.fixed_horizon and self.free_runs:
-            score.value += _FREE_RUN_WEIGHT * (math.log(self._nmse(forecasting, self.free_runs)) / 2 - score.value)
-        if self.jolted_runs:
-            strayed = _JOLT_WEIGHT**2 * self._nmse(forecasting, self.jolted_runs)
-            score.value = math.log(math.exp(2 * score.value) + strayed) / 2
-        return score
+        return self.score(self.forecasts(forecasting))
 
-    def take_as_reference(self, forecasting: Forecasting) -> None:
-        self.has_reference = True
-        self.jolted_runs = [
-            replace(run, states=torch.cat([run.history, run.forecast(forecasting)], 1)) for run in self.jolted_runs
-        ]
-
-    def _nmse(self, forecasting: Forecasting, runs: Sequence[Rollouts]) -> float:
-        squared = [self.yardstick.squared_errors(run.forecast(forecasting), run.truth).flatten() for run in runs]
-        return float(torch.cat(squared).clamp(_PERFECT_NMSE, _WORST_NMSE).mean())
-
-    def _score(self, forecasting: Forecasting) -> Score:
-        steps = self.first_steps if self.stops_early and not self.fixed_horizon else self.rollouts.horizon
+    def forecasts(self, forecasting: Forecasting) -> list[Tensor]:
+        """All that `score` reads: the forecasts of the rollouts, then those of a driven system's free runs."""
+        if self.fixed_horizon or not self.stops_early:
+            return [run.forecast(forecasting) for run in (self.rollouts, *(self.free_runs if self.is_driven else ()))]
         while True:
-            some = self.rollouts.reduced(steps=steps)
-            squared = self.yardstick.squared_errors(some.forecast(forecasting), some.truth)
-            if self.fades:
-                average = self.yardstick.squared_errors(some.history.mean(1, keepdim=True), some.truth)
-                # Only from where a model has lost its way for good, and at a price, so that models still rank.
-                is_lost = (squared.clamp(max=_BLOWN_UP_ERROR**2).mean(0) > average.mean(0)).flip(0).cumprod(0).flip(0)
-                squared = torch.where(is_lost > 0, average.lerp(squared.clamp(max=_WORST_NMSE), _LATE_WEIGHT), squared)
-            score = Score.of(
-                squared,
-                fixed_horizon=self.fixed_horizon,
-                driven=self.is_driven,
-                unseen=self.rollouts.horizon - some.horizon,
-            )
-            if score.has_failed or steps >= self.rollouts.horizon:
-                return score
-            steps = self.first_steps = 2 * steps  # The next forecasts are likely to last as long.
+            forecasts = [self.rollouts.reduced(steps=self.first_steps).forecast(forecasting)]
+            if self.first_steps >= self.rollouts.horizon or self.score(forecasts).has_failed:
+                return forecasts
+            self.first_steps *= 2  # The next forecasts are likely to last as long.
+
+    def score(self, forecasts: list[Tensor]) -> Score:
+        squared, *free = (
+            self.yardstick.squared_errors(values, run.truth[:, : values.shape[1]]).clamp(_PERFECT_NMSE, _WORST_NMSE)
+            for values, run in zip(forecasts, (self.rollouts, *self.free_runs), strict=False)
+        )
+        unseen = self.rollouts.horizon - squared.shape[1]
+        score = Score.of(squared, fixed_horizon=self.fixed_horizon, driven=self.is_driven, unseen=unseen)
+        if free:
+            error = float(torch.cat([part.flatten() for part in free]).mean().log()) / 2
+            score.value += _FREE_RUN_WEIGHT * (error - score.value)
+        elif self.by_lead:
+            # The blend drops a model where it is worse than the average, so larger errors do not count further.
+            leads = [2**power for power in range(squared.shape[1].bit_length())]
+            capped = squared * (_UNCORRELATED_NMSE / squared.mean(0)).clamp(max=1)
+            *early, whole = (Score.of(capped[:, :lead], fixed_horizon=True).value for lead in (*leads, None))
+            score.value = (statistics.fmean(early) + whole) / 2
+        return score

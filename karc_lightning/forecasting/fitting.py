@@ -1,40 +1,44 @@
-"""Choosing the members, scoring them on data that they have not seen, and fitting them again on everything."""
+"""Racing and fitting the members without the held-out frames, weighing them, and fitting them again on everything."""
 
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
+from karc_lightning._trajectories import Span
+from karc_lightning.evaluation.backtest import Backtest
 from karc_lightning.evaluation.holdout import n_frames, newest
-from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, Rollouts, place_starts, quietly
-from karc_lightning.forecasting.backtest import Backtest
-from karc_lightning.forecasting.continuation import Continuation, training_widths
-from karc_lightning.forecasting.holdout import FEWEST_FRAMES, Holdout, end_of
+from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
+from karc_lightning.forecasting.held_out import HeldOut
+from karc_lightning.forecasting.prepare import FEWEST_FRAMES, Prepared, end_of, observed_in, stretch_of
 from karc_lightning.forecasting.report import Scores, report
-from karc_lightning.forecasting.seasons import fit_calendar
 from karc_lightning.forecasting.trust import attach_intervals
 from karc_lightning.models.blend import Blend
-from karc_lightning.models.blend.members import CALENDAR, DYNAMICS, LINEAR, Recipe, Stretch, as_columns, member_forecast
+from karc_lightning.models.blend import members as names
+from karc_lightning.models.blend.direct import Direct
+from karc_lightning.models.blend.members import CALENDAR, DIRECT, DYNAMICS, LINEAR, MOST_COLUMNS, RELATED, Members
+from karc_lightning.models.blend.related import related_columns
+from karc_lightning.models.blend.seasonal import fit_seasonal
 from karc_lightning.models.karc import KARC
-from karc_lightning.solvers.base import RidgeTooSmallError
+from karc_lightning.models.karc.committee import joined
+from karc_lightning.tuning import portfolio
+from karc_lightning.tuning.api import backtest_within
 from karc_lightning.tuning.budget import Budget
 from karc_lightning.tuning.config import settings_text
-from karc_lightning.tuning.refining import refit
-from karc_lightning.tuning.search import Search
-from karc_lightning.tuning.strategy import Strategy
+from karc_lightning.tuning.final import finish, guarded_refit, refitted
+from karc_lightning.tuning.race import Race
 
 Say = Callable[[str], None]
 
-_MOST_WORSE_AFTER_REFIT = 3.0
-_ROUNDING_NMSE = 1e-12
-_DISAGREEMENT_NMSE = 0.1
-_STEADYING_FACTORS = (1e1, 1e2, 1e3, 1e4, 1e6)
-_LONGEST_CHECK = 2000
+_ROWS_PER_SECOND, _FEWEST_ROWS, _MOST_ROWS = 1500, 1000, 20_000
+_SEASONAL_SHARE, _RACE_SHARE = 0.25, 0.9
+_LONGEST_CHECK, _BLOWN_UP_RANGES = 2000, 10
 
 
 @dataclass(kw_only=True)
@@ -52,177 +56,160 @@ class Request:
 
 @dataclass
 class Fit:
-    """The final `model`, with its intervals attached, and the held-out `scores` of its settings.
-
-    `parting_step` is where its forecast leaves that of the tested fit, which means that the scores no longer apply.
-    """
+    """The final `model`, with its intervals attached; all its `members`; and how they did on the `held_out` frames."""
 
     model: Blend
     scores: Scores
-    parting_step: int | None
+    members: Members
+    held_out: HeldOut
 
 
 def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
-    holdout, steps = Holdout(recording, request.steps, request.budget_seconds), request.steps
-    if holdout.too_short:
-        say(
-            f"Warning: series {listing([repr(label) for label in holdout.too_short])} has under {FEWEST_FRAMES} "
-            "frames, so it took no part in the fit, and its forecast was not tested."
-        )
-    tested = _search(holdout, request, say)
-    ends = [
-        end_of(recording, index, _checked(steps), tested[DYNAMICS].history_length)
-        for index in recording.ends[-ENOUGH_STARTS:]
-    ]
-    final, remarks, barred = {}, {}, [LINEAR] * (tested.get(LINEAR) is tested[DYNAMICS])
-    for name, model in ((name, model) for name, model in tested.items() if name not in barred):
-        final[name], remarks[name] = _refit(name, model, holdout, request.max_memory_gb)
-        if final[name] is not model and _is_worse(name, final[name], model, holdout):
-            final[name], remarks[name] = (
-                model,
-                "The forecast uses the tested fit: a fit on all the frames was less stable.",
-            )
-        if not steady(name, final[name], model, holdout.recipe, ends, steps, say):
-            say(f"The forecast of {name} blows up, so the others take its place.")
-            barred.append(name)
-    backtest = Backtest(holdout, tested, barred)
-    dates = np.empty(0) if ends[-1].dates is None else ends[-1].dates[len(ends[-1].states) - 1 :][:2]
-    blend = Blend.of(final, holdout.recipe, backtest.weights, dates.astype("datetime64[us]").astype(np.int64).tolist())
-    blend.attachments["tuning"] = tested[DYNAMICS].attachments["tuning"]
-    attach_intervals(blend, backtest, request.coverage)
-    scores = report(backtest, recording, steps, say)
-    say(remarks[DYNAMICS])
-    return Fit(blend, scores, _parting_step(final[DYNAMICS], tested[DYNAMICS], ends[-1], holdout, backtest))
-
-
-def _search(holdout: Holdout, request: Request, say: Say) -> dict[str, KARC]:
-    """The fitted members, chosen and fitted without the held-out frames."""
-    recording, frames, held = holdout.recording, n_frames(holdout.train), n_frames(holdout.held)
-    say(f"Searching for up to {request.budget_seconds:g} s on {frames:,} frames; {held:,} more are held out.")
-    if holdout.recipe.has_own_scale:
-        say("  The series differ in level or size, so each is scaled by its own history.")
-    room = max(len(recording.trajectories[index]) for index in recording.ends)
     budget = Budget(request.budget_seconds, time.perf_counter, repeatable=request.max_trials is not None)
-    search = Search(
-        holdout.data(holdout.train),
+    prepared, steps = Prepared(recording), request.steps
+    backtest = _backtest(prepared, request)
+    held, fit = HeldOut(prepared, backtest, steps, budget.seconds), backtest.folds[0].fit
+    for line in _remarks(prepared, held, n_frames(fit), budget.seconds):
+        say(line)
+    tested, final = _simple_members(prepared, backtest, held, request, budget, say)
+    if prepared.size <= MOST_COLUMNS and len(recording.state_shape) == 1:
+        final.recipe.related = related_columns(max(backtest.segments, key=len).states.cpu().numpy())
+    # The series' own forecasts are still to come, and cost about as much as the held-out ones.
+    seconds = _RACE_SHARE * (budget.seconds if budget.repeatable else max(budget.left - budget.used / 2, 1e-3))
+    if columns := final.recipe.related:
+        say(f"{listing([str((recording.names or range(99))[at]) for at in columns])} also get a model of their own.")
+        seconds /= 2
+        tested.models[RELATED], final.models[RELATED] = _race(_backtest(prepared, request, columns), request, seconds)[
+            0
+        ]
+    (tested.models[DYNAMICS], final.models[DYNAMICS]), *linear = _race(backtest, request, seconds, with_linear=True)
+    tested.models[LINEAR], final.models[LINEAR] = (
+        linear[0] if linear else (tested.models[DYNAMICS], final.models[DYNAMICS])
+    )
+    model, tuning = final.models[DYNAMICS], final.models[DYNAMICS].attachments["tuning"]
+    kind = f"the median of {count} fits, led by" if (count := len(model.fitted_members)) > 1 else "the model"
+    say(f"After {tuning['trials']} trials, KARC is {kind}\n  {settings_text(tuning['settings'])}")
+    for name in (name for name in (DYNAMICS, RELATED, LINEAR) if name in tested.models):
+        held.add(name, tested.forecast(name, held.starts, held.steps))
+
+    ends = [end_of(recording, index, steps, model.history_length) for index in recording.ends[-ENOUGH_STARTS:]]
+    barred = [name for name in final.models if _blows_up(name, tested, final, ends, min(steps, _LONGEST_CHECK))]
+    for name in barred:
+        say(f"The forecast of {name} blows up, so the others take its place.")
+    weights = held.blend(barred + [LINEAR] * (not linear))
+    dates = np.empty(0) if ends[-1].dates is None else ends[-1].dates[len(ends[-1].states) - 1 :][:2]
+    blend = Blend.of(final, weights, dates.astype("datetime64[us]").astype(np.int64).tolist())
+    blend.attachments["tuning"] = tuning
+    attach_intervals(blend, held, request.coverage, backtest.data.names.states)
+    scores, total = report(held, weights, recording, steps, say), n_frames(prepared.spans)
+    used = model.n_samples + len(prepared.spans) * model.history_length
+    say(
+        f"Fitted again on all {total:,} frames."
+        if used >= total
+        else f"KARC's last fit used about {used:,} of {total:,} frames."
+    )
+    return Fit(blend, scores, final, held)
+
+
+def _backtest(prepared: Prepared, request: Request, columns: list[int] | None = None) -> Backtest:
+    """Series are tested on their own ends, as they will be continued. Driven runs are tested at every level."""
+    recording, series = prepared.recording, len(set(prepared.labels))
+    has_room = n_frames(prepared.spans) >= 5 * (request.steps + 1) * series or series == 1
+    in_time = prepared.is_panel or prepared.recipe.cycles or (has_room and not recording.inputs)
+    return backtest_within(
+        request.budget_seconds,
+        request.max_memory_gb,
+        prepared.data(columns=columns),
         None,
         horizon=request.steps,
-        budget=budget,
-        max_memory_gb=request.max_memory_gb,
-        max_history=room,
+        max_history=max(len(recording.trajectories[index]) for index in recording.ends),
+        labels=prepared.labels if in_time else None,
+        by_lead=not recording.inputs,
         device=request.device,
-        in_time=holdout.cuts_its_runs,
     )
-    search.split.judge.fades = not search.split.n_inputs
-    Strategy(search, seed=request.seed, max_trials=request.max_trials, is_hasty=True).search_all()
-    linear = search.linear_model()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Within the budget, the final fit")  # `_refit` says what the last fit used
-        models = {DYNAMICS: search.finish()}
-    tuning = models[DYNAMICS].attachments["tuning"]
-    kind = (
-        "linear autoregression, which no other clearly beat"
-        if tuning["linear"]
-        else f"{models[DYNAMICS].n_features:,} features"
-    )
-    say(f"Best of {tuning['trials']} tried: {kind}.\n  {settings_text(tuning['settings'])}")
-    if linear is not None:
-        models[LINEAR] = models[DYNAMICS] if tuning["linear"] else linear
-    if found := fit_calendar(holdout, room, request.device):
-        models[CALENDAR], holdout.recipe = found
+
+
+def _remarks(prepared: Prepared, held: HeldOut, frames: int, seconds: float) -> Iterator[str]:
+    if prepared.too_short:
+        yield (
+            f"Warning: series {listing([repr(label) for label in prepared.too_short])} has under {FEWEST_FRAMES} "
+            "frames, so it took no part in the fit, and its forecast was not tested."
+        )
+    if held.untested:
+        yield f"Warning: {held.untested:,} series are not tested. A larger --budget-seconds tests more of them."
+    yield f"Searching for up to {seconds:g} s on {frames:,} frames; {sum(held.frames):,} more are held out."
+    if prepared.recipe.has_own_scale:
+        yield "  The series differ in level or size, so each is scaled by its own history."
+
+
+def _simple_members(
+    prepared: Prepared, backtest: Backtest, held: HeldOut, request: Request, budget: Budget, say: Say
+) -> tuple[Members, Members]:
+    """Those that need no race, fitted without and with the held-out frames. Their forecasts go into `held`."""
+    recipe, fit, is_narrow = prepared.recipe, backtest.folds[0].fit, prepared.size <= MOST_COLUMNS
+    tested, final = Members(recipe), Members(recipe)
+    if is_narrow and (fits := _direct(prepared, prepared.own(fit), request)):
+        tested.direct, final.direct = fits, _direct(prepared, prepared.spans, request) or fits
+
+    def data_with(harmonics: dict[str, int]) -> Any:
+        return prepared.data(replace(recipe, harmonics=harmonics) if harmonics else None)
+
+    def has_time() -> bool:
+        return budget.repeatable or budget.used < _SEASONAL_SHARE * budget.seconds
+
+    is_dated = is_narrow and recipe.cycles
+    if found := is_dated and fit_seasonal(data_with, fit, recipe.cycles, backtest.lead_in, has_time, request.device):
+        tested.models[CALENDAR], recipe.harmonics = found
+        data = data_with(recipe.harmonics)
+        recent = data.select(newest(data.spans, n_frames(fit) + sum(held.frames)))
+        final.models[CALENDAR] = guarded_refit(found[0], recent, None)
         how = "adds to the state and changes the weights" if found[0].hparams["modulated"] else "adds to the state"
-        say(f"The time of {' and '.join(found[1].harmonics)} {how}, in the {CALENDAR}.")
-    return models
+        say(f"The time of {' and '.join(recipe.harmonics)} {how}, in the {CALENDAR}.")
+    applies = {DIRECT: tested.direct, CALENDAR: found, names.STRUCTURAL: is_narrow, names.REPETITION: recipe.period}
+    applies[names.LAST_WEEK] = recipe.cycles.get("week", recipe.period) != recipe.period
+    for name in (*applies, names.PERSISTENCE, names.DRIFT, names.AVERAGE):
+        if applies.get(name, True):
+            held.add(name, tested.forecast(name, held.starts, held.steps))
+    return tested, final
 
 
-def _refit(name: str, tested: KARC, holdout: Holdout, max_memory_gb: float | None) -> tuple[KARC, str]:
-    """`tested`'s settings on all the data, or on the newest of a file too long for the budget; and what was done."""
-    history, spans = tested.history_length, holdout.spans
-    total, samples = n_frames(spans), sum(max(0, span.length - history) for span in holdout.train)
-    is_partial = holdout.leaves_frames_out or 2 * tested.n_samples < samples
-    if is_partial:
-        spans = newest(spans, tested.n_samples + history + n_frames(holdout.held))
-    spans = [span for span in spans if span.length > history] or [max(holdout.spans, key=lambda span: span.length)]
-    try:
-        final = refit(
-            tested, holdout.data(spans, holdout.recipe if name == CALENDAR else None), max_memory_gb=max_memory_gb
-        )
-    except (RidgeTooSmallError, MemoryError) as error:
-        return tested, f"The forecast uses the tested fit: a fit on all the frames failed. {error}"
-    if (used := n_frames(spans)) == total:
-        return final, f"Fitted again on all {total:,} frames."
-    if is_partial:
-        return (
-            final,
-            f"Fitted again on the newest {used:,} of {total:,} frames. A larger --budget-seconds uses more of them.",
-        )
-    return final, f"Fitted again on {used:,} of {total:,} frames; the others are in pieces too short for this model."
+def _direct(prepared: Prepared, spans: list[Span], request: Request) -> list[Direct]:
+    """A direct readout for each column; none if the series are too short."""
+    recording, recipe = prepared.recording, prepared.recipe
+    rows = int(min(max(_ROWS_PER_SECOND * request.budget_seconds / prepared.size, _FEWEST_ROWS), _MOST_ROWS))
+    spans = newest(spans[:: 1 + 100 * len(spans) // rows], 5 * _MOST_ROWS)
+    stretches = [(stretch_of(recording, span), observed_in(recording, span)) for span in spans]
+    series = [(one.states, recipe.waves(one, len(one.states)), observed) for one, observed in stretches]
+    horizon = min(request.steps, max(span.length for span in spans) // 2)
+    fits = [
+        Direct(recipe.periods, max(horizon, 1)).fit(series, column, rows, is_positive=is_positive)
+        for column, is_positive in enumerate(recipe.floors)
+    ]
+    return fits if all(one.weights is not None for one in fits) else []
 
 
-def _checked(steps: int) -> int:
-    """Beyond the last step, since a blow-up spoils the steps before it."""
-    return min(steps + steps // 2 + 10, _LONGEST_CHECK)
+def _race(
+    backtest: Backtest, request: Request, seconds: float, *, with_linear: bool = False
+) -> list[tuple[KARC, KARC]]:
+    """The winner without and with the held-out frames; `with_linear`, then the linear model, if that is another."""
+    budget = Budget(seconds, time.perf_counter, repeatable=request.max_trials is not None)
+    race = Race(backtest, budget, seed=request.seed, max_trials=request.max_trials, max_memory_gb=request.max_memory_gb)
+    race.run(portfolio.portfolio)
+    chosen, linear = race.chosen(), race.best.get(portfolio.LINEAR)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Within the budget, the final fit")  # The report says what it used.
+        pairs = [(joined([entry.models[0] for entry in chosen], []), finish(race))]
+        if with_linear and linear and chosen != [linear]:
+            pairs.append((linear.models[0], refitted(race, [linear])[0]))
+    return pairs
 
 
-def _ahead(name: str, model: KARC, recipe: Recipe, end: Stretch, steps: int) -> Continuation:
-    values = member_forecast(name, {name: model}, recipe, end, np.array([len(end.states)]), steps)[0]
-    return Continuation.of(values, end.states, training_widths(model, recipe))
-
-
-def steady(name: str, final: KARC, tested: KARC, recipe: Recipe, ends: list[Stretch], steps: int, say: Say) -> bool:
-    """Whether no forecast from `ends` blows up, once λ is raised if need be: in both fits, so that scores stay true."""
-
-    def blows_up(end: Stretch) -> bool:
-        if len(end.states) < final.history_length:
-            return False
-        ahead = _ahead(name, final, recipe, end, _checked(steps))
-        if not ahead.far:
-            return bool(ahead.runaway)
-        # Growth on which both fits agree is the data's own.
-        apart = np.abs(_ahead(name, tested, recipe, end, _checked(steps)).values - ahead.values).max(axis=0)
-        return bool(
-            np.any(apart > 0.1 * np.abs(ahead.values - end.states[-1]).max(axis=0) + np.ptp(end.states, axis=0))
-        )
-
-    if not any(map(blows_up, ends)):
-        return True
-    if final._method.is_refined:
+def _blows_up(name: str, tested: Members, final: Members, ends: list[names.Stretch], steps: int) -> bool:
+    """Whether a forecast runs far out of its history's range. Growth on which both fits agree is the data's own."""
+    starts = [(end, np.array([len(end.states)])) for end in ends]
+    ranges = np.stack([np.ptp(end.states, axis=0).max(keepdims=True) for end in ends])[:, None]
+    ahead = final.forecast(name, starts, steps)
+    moved = np.abs(ahead - np.stack([end.states[-1:] for end in ends]))
+    if not (far := moved > _BLOWN_UP_RANGES * ranges + 1e-9 * np.abs(ahead)).any():
         return False
-    ridges, tuning = {model: model.fitted_ridge for model in (final, tested)}, tested.attachments
-    for factor in (*_STEADYING_FACTORS, 1.0):
-        final.solve(ridges[final] * factor)
-        if is_steady := factor > 1 and not any(map(blows_up, ends)):
-            tested.solve(ridges[tested] * factor)
-            say(f"Raised the ridge of {name} {factor:,.0f}-fold, since its forecast blew up without that.")
-            break
-    tested.attachments = tuning
-    return is_steady
-
-
-def _is_worse(name: str, final: KARC, tested: KARC, holdout: Holdout) -> bool:
-    """`final` has seen the held-out frames, so it does worse on them only if it has become unstable."""
-    history = tested.history_length
-    spans = [span._replace(start=max(0, span.start - history)) for span in holdout.held[-ENOUGH_STARTS:]]
-    if max(span.length for span in spans) <= history:
-        return False
-    data = holdout.data(spans, holdout.recipe if name == CALENDAR else None)
-    count = max(2, min(ENOUGH_STARTS, 2**22 // (holdout.size * (history + holdout.steps))))
-    some = Rollouts.read(data, place_starts(data, history, min(holdout.steps, _LONGEST_CHECK), count=count), history)
-    yardstick = tested._method.yardstick
-    after, before = (
-        yardstick.squared_errors(some.forecast(quietly(one)), some.truth).mean(1).median() for one in (final, tested)
-    )
-    return bool(after > _MOST_WORSE_AFTER_REFIT * before + _ROUNDING_NMSE)
-
-
-def _parting_step(final: KARC, tested: KARC, end: Stretch, holdout: Holdout, backtest: Backtest) -> int | None:
-    """The first step at which a leading KARC's two fits differ clearly, and by more than held-out forecasts erred."""
-    label = end.label if end.label in backtest.records else next(iter(backtest.records))
-    record, steps = backtest.records[label], min(backtest.steps, _LONGEST_CHECK)
-    if len(end.states) < final.history_length or backtest.weights[label][DYNAMICS].mean() < 0.5:
-        return None
-    one, other = (_ahead(DYNAMICS, model, holdout.recipe, end, steps).values for model in (final, tested))
-    apart = (np.square(as_columns(one - other, one.ndim - 1)).mean(-1) / record.variance).mean(-1)
-    usual = np.nanquantile(record.errors[DYNAMICS][:, :steps].mean(2), 0.9, axis=0, method="higher")
-    parted = apart > np.maximum(_DISAGREEMENT_NMSE, usual)
-    return int(np.argmax(parted)) + 1 if parted.any() else None
+    return bool((far & ((np.abs(tested.forecast(name, starts, steps) - ahead) > 0.1 * moved) | (moved > 1e50))).any())

@@ -1,5 +1,6 @@
 """The held-out scores, as they are printed and drawn."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,8 +9,9 @@ import numpy as np
 from karc_datamodules.files import Recording
 from karc_datamodules.files.writer import value_names
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
-from karc_lightning.forecasting.backtest import CHOSEN, Backtest, scored_steps
-from karc_lightning.models.blend.members import NAIVE, by_step
+from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
+from karc_lightning.models.blend.members import DYNAMICS, NAIVE, by_step
+from karc_lightning.models.blend.module import Weights
 
 _MOST_LISTED = 12
 
@@ -29,59 +31,59 @@ class Scores:
     examples: dict[str, np.ndarray]
 
 
-def _median(errors: np.ndarray) -> float:
-    """Of the means over the steps, for the starts that have them all."""
-    means = errors.reshape(len(errors), -1).mean(1)
-    return float(np.median(means[~np.isnan(means)])) if not np.isnan(means).all() else np.nan
+def _means(errors: np.ndarray) -> np.ndarray:
+    """For each start that has any errors."""
+    counts = np.count_nonzero(~np.isnan(flat := errors.reshape(len(errors), -1)), 1)
+    return np.nansum(flat, 1)[counts > 0] / counts[counts > 0] if counts.any() else np.array([np.nan])
 
 
-def report(backtest: Backtest, recording: Recording, steps: int, say: Callable[[str], None]) -> Scores:
-    records, names = backtest.records, [CHOSEN, *backtest.names]
-    errors = {name: np.concatenate([record.errors[name] for record in records.values()]) for name in names}
-    horizon = scored_steps(errors[CHOSEN].mean(2))
-    whole = ~np.isnan(errors[CHOSEN][:, horizon - 1, 0])
-    errors = {name: values[whole, :horizon] for name, values in errors.items()}
+def report(
+    held: HeldOut, weights: dict[str, Weights], recording: Recording, steps: int, say: Callable[[str], None]
+) -> Scores:
+    reach = held.steps - (~np.isnan(held.errors[CHOSEN]).all(2))[:, ::-1].argmax(1)
+    reached = (reach[:, None] > np.arange(held.steps)).sum(0)
+    # As many steps as enough starts reach; in little data, a third of the starts.
+    horizon = int(max((reached >= ENOUGH_STARTS).sum(), min(reach.max(), math.ceil(len(reach) / 3))))
+    whole, names = reach >= horizon, list(dict.fromkeys([CHOSEN, DYNAMICS, *held.errors]))
+    errors = {name: held.errors[name][whole, :horizon] for name in names}
+    means = {name: _means(values) for name, values in errors.items()}
     shares = {
-        name: np.mean(
-            [by_step(backtest.weights[label][name].mean(1, keepdims=True), steps, ()).mean() for label in records]
+        name: float(
+            by_step(
+                np.mean([weights[one][name] for one in held.labels], 0), min(steps, 10**5), (len(held.variances[0]),)
+            ).mean()
         )
-        for name in backtest.names
+        for name in weights[""]
     }
-    starts, medians = int(whole.sum()), {name: _median(values) for name, values in errors.items()}
-    say(f"\nHeld-out NMSE over {horizon} step{'s' * (horizon > 1)}, median [range] of {starts} starts:")
-    for name in (name for name in names if not np.isnan(medians[name])):
-        means, share = errors[name].mean((1, 2)), float(shares.get(name, 0))
-        figures = f"{medians[name]:<9.3g} [{np.nanmin(means):.3g}, {np.nanmax(means):.3g}]"
+    say(f"\nHeld-out NMSE over {horizon} step{'s' * (horizon > 1)}, median [range] of {whole.sum()} starts:")
+    for name in (name for name in names if not np.isnan(means[name][0])):
+        figures, share = (
+            f"{np.median(means[name]):<9.3g} [{means[name].min():.3g}, {means[name].max():.3g}]",
+            shares.get(name, 0),
+        )
         say(f"  {name:<24} {figures:<32}{f' {share:.0%} of the forecast' * (share > 0.005)}".rstrip())
-    naive = min((name for name in NAIVE if name in errors), key=lambda name: medians[name])
-    parts = {
-        f"series {label}": [record.errors[name][:, :horizon] for name in (CHOSEN, naive)]
-        for label, record in records.items()
-        if label
+    naive = min((name for name in NAIVE if name in errors), key=lambda name: np.median(means[name]))
+    parts = {f"series {label}": held.groups[whole] == at for at, label in enumerate(held.labels) if label}
+    columns = value_names(recording)[: errors[CHOSEN].shape[2]]
+    parts |= {column: (..., at) for at, column in enumerate(columns) if len(columns) > 1}  # type: ignore[misc]
+    apart = {
+        part: [np.median(_means(errors[name][own])) for name in (CHOSEN, naive)]
+        for part, own in parts.items()
+        if np.size(errors[CHOSEN][own])
     }
-    if errors[CHOSEN].shape[2] > 1:
-        parts |= {
-            column: [errors[name][..., at] for name in (CHOSEN, naive)]
-            for at, column in enumerate(value_names(recording)[: errors[CHOSEN].shape[2]])
-        }
-    if parts:
-        say(
-            f"Apart, the medians of {CHOSEN} and of {naive}"
-            + f", for the worst {_MOST_LISTED} of {len(parts):,}" * (len(parts) > _MOST_LISTED)
-            + ":"
-        )
-        figures_by_part = {part: [_median(values) for values in pair] for part, pair in parts.items()}
-        worst = set(sorted(parts, key=lambda part: -np.nan_to_num(figures_by_part[part][0]))[:_MOST_LISTED])
-        for part, (own, other) in figures_by_part.items():
-            if part in worst:
-                say(f"  {part:<24} " + f"{own:<9.3g} {other:.3g}".replace("nan", "-  "))
+    if apart:
+        some = f", for the worst {_MOST_LISTED} of {len(apart):,}" * (len(apart) > _MOST_LISTED)
+        say(f"Apart, the medians of {CHOSEN} and of {naive}{some}:")
+        worst = sorted(apart, key=lambda part: -np.nan_to_num(apart[part][0]))[:_MOST_LISTED]
+        for part in (part for part in apart if part in worst):
+            say(f"  {part:<24} " + "{:<9.3g} {:.3g}".format(*apart[part]).replace("nan", "-  "))
+    say("KARC was chosen on these frames, so its score is optimistic.")
     if horizon < steps:
         say(f"The held-out data is too short to score all {steps:,} steps from enough starts.")
-    if starts < ENOUGH_STARTS:
+    if whole.sum() < ENOUGH_STARTS:
         say(f"With fewer than {ENOUGH_STARTS} starts, these figures are rough.")
     leader = max(shares, key=lambda name: shares[name])
-    shown = dict.fromkeys(
-        [CHOSEN, *[leader] * bool(shares[leader] < 0.995 and not np.isnan(errors[leader]).any()), naive]
-    )
-    examples = {name: backtest.examples[name] for name in shown if name in backtest.examples}
-    return Scores({name: errors[name].mean(2) for name in shown}, backtest.truth, examples)
+    shown = list(dict.fromkeys([CHOSEN, *[leader] * (shares[leader] < 0.995), naive]))
+    typical = np.flatnonzero(whole)[np.argsort(means[CHOSEN])[len(means[CHOSEN]) // 2]]
+    examples = {name: held.forecasts[name][typical, :horizon] for name in shown}
+    return Scores({name: errors[name].mean(2) for name in shown}, held.truth[typical, :horizon], examples)

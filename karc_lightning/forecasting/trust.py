@@ -11,12 +11,13 @@ from karc_lightning.diagnostics.intervals import (
     PredictionIntervals,
     conformal_intervals,
     following_the_level,
+    recent_change,
+    travelled,
 )
-from karc_lightning.forecasting.backtest import CHOSEN, Backtest
-from karc_lightning.forecasting.continuation import Continuation
-from karc_lightning.forecasting.weighing import around_each_knot, lead_over_naive
+from karc_lightning.evaluation.trusted import trusted_steps
+from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
 from karc_lightning.models.blend import Blend
-from karc_lightning.models.blend.members import MOST_COLUMNS, STRUCTURAL, Stretch, structural
+from karc_lightning.models.blend.members import MOST_COLUMNS, NAIVE, STRUCTURAL, Stretch, structural
 
 _BY_SERIES = "trust"
 _ENOUGH_HORIZONS, _ENOUGH_FRAMES = 10, 200
@@ -24,27 +25,35 @@ _FAR_BETTER = 0.3
 _HEAVY_TAILS = 0.94  # A mixture has more of its variance in its tails than a normal distribution has.
 
 
-def attach_intervals(model: Blend, backtest: Backtest, coverage: float) -> None:
+def attach_intervals(model: Blend, held: HeldOut, coverage: float, columns: list[str] | None) -> None:
     """Store with `model`, for each series, its conformal intervals and its lead over the naive forecasts."""
-    stored = {}
-    for label, record in backtest.records.items():
-        errors, travel, changes, levels = map(torch.cat, zip(*record.misses, strict=True))
-        spacing = record.held_frames / len(errors)
-        intervals = conformal_intervals(errors, travel, changes, coverage, spacing, may_be_constant=True)
-        intervals = following_the_level(intervals, errors, travel, changes, levels, spacing)
-        intervals.trusted_steps, naive = lead_over_naive(record.errors[CHOSEN], record.errors)
-        intervals.columns = model._column_names.states
+    values, naive, stored = torch.from_numpy(held.forecasts[CHOSEN]), [one for one in NAIVE if one in held.errors], {}
+    pasts = [
+        torch.tensor(one.states[max(0, origin - 21) : origin]) for one, origins in held.starts for origin in origins
+    ]
+    is_count = np.array([one.states.min(0) >= 0 for one, origins in held.starts for _ in origins])
+    misses = (
+        (values - torch.from_numpy(held.truth)).abs(),
+        travelled(torch.stack([past[-1:] for past in pasts]), values),
+        torch.stack(list(map(recent_change, pasts))),
+        values * torch.from_numpy(is_count)[:, None],
+    )
+    for group, (label, frames) in enumerate(zip(held.labels, held.frames, strict=True)):
+        own = held.groups == group
+        *parts, levels = (part[own] for part in misses)
+        intervals = conformal_intervals(*parts, coverage, frames / own.sum(), may_be_constant=True)  # type: ignore[call-arg]
+        intervals = following_the_level(intervals, *parts, levels, frames / own.sum())  # type: ignore[call-arg]
+        errors = held.errors[CHOSEN][own]
+        intervals.trusted_steps, best = trusted_steps(errors, [held.errors[name][own] for name in naive])
+        intervals.columns = columns
         # A few held-out frames show little of how large errors get. The structural model reads that from them all.
-        is_modelled = STRUCTURAL in record.errors and record.held_frames < min(
-            _ENOUGH_FRAMES, _ENOUGH_HORIZONS * (backtest.steps + 4)
-        )
-        if is_modelled:
-            own, other = (np.nanmean(around_each_knot(record.errors[name])) for name in (CHOSEN, STRUCTURAL))
-            is_modelled = bool(own > _FAR_BETTER * other and other > 1e-12)
+        is_short = STRUCTURAL in held.errors and frames < min(_ENOUGH_FRAMES, _ENOUGH_HORIZONS * (held.steps + 4))
+        other = np.nansum(held.errors[STRUCTURAL][own].clip(max=25)) if is_short else 0
+        is_modelled = bool(other > 1e-12 and np.nansum(errors.clip(max=25)) > _FAR_BETTER * other)
         stored[label] = {
             "intervals": intervals._stored(),
-            "naive": naive,
-            "checked": backtest.steps,
+            "naive": naive[best],
+            "checked": held.steps,
             "is_modelled": is_modelled,
         }
     model.attachments[_BY_SERIES] = stored
@@ -70,30 +79,32 @@ class Trust:
             else next((one["intervals"]["coverage"] for one in stored.values()), None)
         )
 
-    def bounds(self, ahead: Continuation, end: Stretch) -> np.ndarray:
-        """`(2, steps, *state)`, which are infinite where nothing is known of the errors."""
-        forecast, history, widths = ahead.values, end.states, np.full_like(ahead.values, np.inf)
-        if (
-            self._is_modelled
-            and self._recipe
-            and self.coverage
-            and history[0].size <= MOST_COLUMNS
-            and len(history) > 2
-        ):
-            steps = min(len(forecast), len(history))
-            centre, spread = structural(end, np.array([len(history)]), steps, self._recipe.period)[:, 0]
-            widths[:steps] = _HEAVY_TAILS * ndtri((1 + self.coverage) / 2) * np.hypot(spread, centre - forecast[:steps])
-        elif self.intervals is not None:
-            shape = (-1, *self.intervals.half_widths.shape[1:])
-            widths = (
-                self.intervals.bounds(forecast.reshape(shape), history.reshape(shape))[1]
-                .numpy()
-                .reshape(forecast.shape)
-                - forecast
-            )
-        if ahead.runaway:
-            widths[ahead.runaway - 1 :] = np.inf
-        return np.stack([forecast - widths, forecast + widths])
+    def _widths(self, forecast: np.ndarray, history: np.ndarray) -> np.ndarray:
+        if self.intervals is None:
+            return np.full_like(forecast, np.inf)
+        shape = (-1, *self.intervals.half_widths.shape[1:])
+        return (
+            self.intervals.bounds(forecast.reshape(shape), history.reshape(shape))[1].numpy().reshape(forecast.shape)
+            - forecast
+        )
+
+    @staticmethod
+    def half_widths(trusts: list["Trust"], ends: list[Stretch], forecasts: np.ndarray) -> np.ndarray:
+        """Of each series' intervals, in the shape of `forecasts`. They are infinite where no errors are known."""
+        widths = np.stack(
+            [one._widths(values, end.states) for one, values, end in zip(trusts, forecasts, ends, strict=True)]
+        )
+        recipe, coverage = trusts[0]._recipe, trusts[0].coverage
+        modelled = [at for at, one in enumerate(trusts) if one._is_modelled and len(ends[at].states) > 2]
+        if modelled and recipe and coverage and forecasts[0, 0].size <= MOST_COLUMNS:
+            starts = [(ends[at], np.array([len(ends[at].states)])) for at in modelled]
+            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts))
+            centres, spreads = structural(starts, steps, recipe.period, with_spread=True)
+            sizes = _HEAVY_TAILS * ndtri((1 + coverage) / 2) * np.hypot(spreads, centres - forecasts[modelled, :steps])
+            for at, size in zip(modelled, sizes, strict=True):
+                known = min(steps, len(ends[at].states))
+                widths[at, :known], widths[at, known:] = size[:known], np.inf
+        return widths
 
     def verdict(self, steps: int) -> tuple[int | None, str]:
         """How many steps can be trusted, and why, in a sentence."""

@@ -147,9 +147,12 @@ class Forecaster(ScoredModel):
         steps, method = whole_number("steps", steps, minimum=0), self._fitted
         recent, batched, length = self._recent_frames(in_order(history, method.names.states, "history"), steps)
         known = self._known_inputs(in_order(inputs, method.names.inputs, "inputs"), len(recent), length, steps)
-        future = method.forecast(recent, steps, known[:, length - recent.shape[1] :])
+        future = self._future(recent, steps, known[:, length - recent.shape[1] :])
         self._warn_if_unsound(filled(recent.reshape(*recent.shape[:2], -1)).reshape(recent.shape), future)
         return (future if batched else future[0]).to(recent.device)
+
+    def _future(self, recent: Tensor, steps: int, known: Tensor) -> Tensor:
+        return self._method.forecast(recent, steps, known)
 
     def forward(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
         """The same as `forecast`."""

@@ -2,6 +2,6 @@
 
 from karc_lightning.tuning.api import linear_autoregression, tune
 from karc_lightning.tuning.config import save_config
-from karc_lightning.tuning.search import Trial
+from karc_lightning.tuning.entries import Trial
 
 __all__ = ["Trial", "linear_autoregression", "save_config", "tune"]

@@ -11,25 +11,24 @@ _LONG_PREPARATION = 1.5
 class Budget:
     """The time that is left, and how slow this machine has been against the cost model.
 
-    With `repeatable`, a candidate's size never depends on the clock; only the decision to stop does.
+    With `repeatable`, time is shared out by that model's nominal seconds, and the clock only decides when to stop.
     """
 
     def __init__(self, seconds: float, clock: Callable[[], float], *, repeatable: bool) -> None:
         self.seconds, self.clock, self.repeatable = seconds, clock, repeatable
-        self._began = clock()
+        self.nominal, self._began = 0.0, clock()
         self._measured: dict[str, tuple[float, float]] = {}
-        self.quickest = 0.0
-        """The shortest trial so far, which stands for what any fit costs in overhead."""
 
     @property
     def left(self) -> float:
-        return _USABLE * self.seconds - self.spent
+        return _USABLE * self.seconds - (self.clock() - self._began)
 
     @property
-    def spent(self) -> float:
-        return self.clock() - self._began
+    def used(self) -> float:
+        """The seconds by which time is shared out."""
+        return self.nominal if self.repeatable else self.clock() - self._began
 
-    def excuse(self, preparation: Callable[[], None]) -> None:
+    def excuse(self, preparation: Callable[[], object]) -> None:
         """Run `preparation`, and do not count its time if that is long: it is then a first use on this machine."""
         began = self.clock()
         preparation()
@@ -37,7 +36,7 @@ class Budget:
             self._began += taken
 
     def observe(self, kind: str, *, nominal: float, taken: float) -> None:
-        self.quickest = min(self.quickest, taken) if self._measured else taken
+        self.nominal += nominal
         for key in (kind, ""):
             predicted, measured = self._measured.get(key, (0.1, 0.1))
             self._measured[key] = (0.7 * predicted + nominal, 0.7 * measured + taken)
@@ -45,4 +44,4 @@ class Budget:
     def expected(self, kind: str, nominal: float) -> float:
         """The seconds that work of `nominal` cost should take. A kind not seen yet is assumed to be slow."""
         predicted, measured = self._measured.get(kind) or self._measured.get("", (1.0, 1.0))
-        return max(self.quickest, nominal * measured / predicted * (1.0 if kind in self._measured else SAFETY))
+        return nominal * measured / predicted * (1.0 if kind in self._measured else SAFETY)

@@ -12,9 +12,6 @@ from karc_datamodules import read_file
 from karc_datamodules.files.arrays import assembly
 from karc_lightning import KARC, load_model
 from karc_lightning.cli.main import main
-from karc_lightning.forecasting.fitting import steady
-from karc_lightning.forecasting.holdout import Holdout
-from karc_lightning.models.blend.members import Recipe, Stretch
 
 # The search ends by count, so that the results do not depend on the machine's speed.
 QUICK = ["--max-trials", "4", "--budget-seconds", "30"]
@@ -151,32 +148,6 @@ def test_a_diverging_forecast_is_named_and_stays_finite(karc):
     printed = karc("a.csv", 3000, "out.npy", "--model", "growth.ckpt")
     assert "diverges at step 2" in printed and "no intervals" in printed
     np.testing.assert_allclose(np.load("out.npy"), np.full((3000, 1), 1.5**20), rtol=1e-6)
-
-
-@pytest.mark.filterwarnings("ignore:The forecast diverges")
-def test_a_blow_up_raises_the_ridge_of_both_fits_but_real_growth_does_not(capsys):
-    def fitted(rate):
-        series = rate ** np.arange(40.0)
-        return KARC(basis="monomial", n_basis=1, delays=1, order=1, ridge=1e-2).fit(series)
-
-    history, recipe = np.linspace(0, 1, 50), Recipe(None, False, {}, False, [False])
-    final, tested = fitted(1.5), fitted(0.9)
-    assert abs(final.forecast(history * 1.5**39, 30)[-1]) > 1e3 * 1.5**39
-    steady("KARC", final, tested, recipe, [Stretch(history * 1.5**39)], 30, print)
-    assert final.fitted_ridge == tested.fitted_ridge > 1e-2
-    assert abs(final.forecast(history * 1.5**39, 30)[-1]) < 10 * 1.5**39
-    assert "Raised the ridge" in capsys.readouterr().out
-
-    final, tested = (KARC(basis="monomial", n_basis=1, delays=1, order=1, ridge=1e-3) for _ in range(2))
-    growth = 1.05 ** np.arange(100)
-    steady("KARC", final.fit(growth), tested.fit(growth[:80]), recipe, [Stretch(growth)], 40, print)
-    assert final.fitted_ridge == 1e-3
-
-
-def test_only_the_end_of_a_long_file_is_used(tmp_path):
-    np.save(tmp_path / "a.npy", np.zeros(1_000_000, dtype=np.int8))
-    holdout = Holdout(read_file(tmp_path / "a.npy", stream=True), 10, budget_seconds=5)
-    assert (holdout.train, holdout.held) == ([(0, 880_000, 980_000)], [(0, 980_000, 1_000_000)])
 
 
 @pytest.mark.parametrize(

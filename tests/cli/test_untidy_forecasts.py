@@ -58,7 +58,7 @@ def test_runs_of_one_system_are_not_scaled_apart():
 
 def test_a_spike_is_named_does_not_flatter_the_score_and_can_be_dropped():
     with pytest.warns(UserWarning, match="outlier.*line 402"):
-        assert nmse(forecast(INPUTS / "one_spike.csv", 20, **QUICK)) > 0.1
+        assert nmse(forecast(INPUTS / "one_spike.csv", 20, **QUICK), "the average") > 0.5
     result = forecast(INPUTS / "one_spike.csv", 20, outliers="drop", **QUICK)
     assert np.abs(result.values["y"] - np.sin(0.2 * np.arange(1000, 1020))).mean() < 0.05
 
@@ -199,10 +199,10 @@ def test_the_weights_are_scored_on_frames_that_did_not_choose_them():
 
 
 def test_a_structural_kernel_gives_the_gaussian_likelihood_and_its_intervals_cover():
-    kernel, factor = structural._factors(24, 4)[57]
+    kernel, factor = (part[57] for part in structural._factors(24, 4))
     times, values = np.arange(24), np.random.default_rng(0).normal(size=(24, 2)).cumsum(0)
-    _, variances, likelihoods = structural._surprises(factor, values, np.ones((24, 2), bool))
-    covariance = kernel(times[:, None], times, 4)
+    variances, likelihoods = structural._likelihoods(factor, values, np.arange(2), np.full(2, 24))
+    covariance = np.tensordot(kernel, structural._parts(times[:, None], times, 4), 1)
     exact = [
         multivariate_normal(cov=covariance * v).logpdf(one)
         - multivariate_normal(cov=covariance[0, 0] * v).logpdf(one[0])
@@ -215,7 +215,7 @@ def test_a_structural_kernel_gives_the_gaussian_likelihood_and_its_intervals_cov
         + random.normal(size=(120, 72))
         + 3 * np.sin(np.arange(72) * np.pi / 6)
     )
-    centre, spread = structural.structural_forecast(list(walks[:, :60]), 12, 12)
+    centre, spread = structural.structural_forecast(list(walks), [np.array([60])] * 120, 12, 12, with_spread=True)
     assert 0.86 < (np.abs(centre - walks[:, 60:]) < 1.645 * spread).mean() < 0.96
 
 

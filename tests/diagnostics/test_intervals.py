@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from scipy.stats import norm
 
 from karc_lightning import KARC, load_model
@@ -40,9 +41,14 @@ def test_widths_and_trusted_steps_match_the_theory_of_an_autoregression(model):
     intervals = calibrate_intervals(model, process(40_000, 1), 10, local=False)
     share = 1 - MEMORY ** (2 * np.arange(1, 11))
     np.testing.assert_allclose(intervals.half_widths, norm.ppf(0.95) * np.sqrt(share / (1 - MEMORY**2)), rtol=0.07)
-    assert np.sqrt(share[1]) < 0.5 < np.sqrt(share[2])
-    assert intervals.trusted_steps == 2
-    assert "trusted for 2 steps" in intervals.statement()
+    assert intervals.trusted_steps == 0  # The best forecast's squared error is 0.975 of persistence's.
+
+
+def test_trust_ends_where_theory_says_that_the_average_is_nearly_as_good():
+    train, held_out = lfilter([1], [1, 0.8], np.random.default_rng(0).normal(size=(2, 20_000)))
+    intervals = calibrate_intervals(linear(train), held_out, 10)
+    assert 1 - 0.8 ** (2 * 3) < 0.85 < 1 - 0.8 ** (2 * 5)
+    assert intervals.trusted_steps in (3, 4) and f"trusted for {intervals.trusted_steps} steps" in intervals.statement()
 
 
 @pytest.mark.parametrize("coverage", [0.5, 0.9])

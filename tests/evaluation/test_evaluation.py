@@ -78,12 +78,3 @@ def test_going_on_with_the_valid_starts_alone_gives_the_times_of_full_rollouts()
     expected = valid_prediction_time(drifting(series[[[span.start] for span in starts],], 300, None), truth)
     assert expected[1].any() and not expected[1].all()
     assert all(map(torch.equal, valid_times(drifting, data, starts, 1, first_steps=40), expected))
-
-
-def test_half_the_error_is_a_clear_lead_where_no_forecast_fails():
-    def score(squared):
-        return Score.of(torch.full((20, 50), squared, dtype=torch.float64))
-
-    assert score(2e-3).value - score(1.2e-3).value < 0.05
-    assert score(1.2e-3).clearly_beats(score(2e-3), 20)
-    assert not score(1.9e-3).clearly_beats(score(2e-3), 20)

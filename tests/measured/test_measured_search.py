@@ -4,16 +4,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-import torch
 from measured_systems import driven, filter_then_bend_then_filter, lorenz, noisy
 
 from karc_bench.noise import run as noise_bench
 from karc_bench.noise.systems import SYSTEMS
 from karc_lightning import KARC, forecast, tune
-from karc_lightning._trajectories import Trajectories
 from karc_lightning.cli.main import main
-from karc_lightning.tuning.refining import refit
-from karc_lightning.tuning.split import Split, _integrates
+from karc_lightning.tuning.traits import _integrates
 
 
 def search(train, trials, **options):
@@ -61,18 +58,7 @@ def cart(n, spring, seed=0, smoothing=1):
 @pytest.mark.parametrize("spring", [0, 0.03, 1])
 def test_only_a_state_that_nothing_draws_back_counts_as_integrating(spring, seed):
     position, push = cart(4000, spring, seed)
-    assert _integrates(torch.tensor(position), torch.tensor(push)) == (spring == 0)
-
-
-@pytest.mark.parametrize(("spring", "smoothing"), [(0, 200), (0, 1), (1, 200)])
-def test_only_an_integrating_state_under_smooth_inputs_must_also_survive_pulses(spring, smoothing):
-    position, push = cart(2000, spring, smoothing=smoothing)
-    judge = Split(Trajectories(position, push, name="train"), None, horizon=50, most_frames=2000, max_history=5).judge
-
-    def fails_on_new_inputs(history, steps, inputs):
-        return history[:, -1:].expand(-1, steps) + 1e9 * (inputs.max() > push.max())
-
-    assert judge.diverges(fails_on_new_inputs) == (spring == 0 and smoothing > 1)
+    assert _integrates(position, push) == (spring == 0)
 
 
 def test_a_free_position_is_forecast_far_outside_its_training_range():
@@ -96,7 +82,7 @@ def test_a_model_that_diverges_in_a_free_run_loses_to_one_that_does_not():
 def test_a_refit_goes_on_from_the_refined_weights():
     states, push = driven(900, noise=0.05)
     model = KARC("monomial", 1, 1, 1, refine_steps=50, filtered=True).fit(states[:150], inputs=push[:150])
-    extended, clean = refit(model, Trajectories(states, push, name="all")), driven(900, noise=0)[0]
+    extended, clean = model.refit(states, inputs=push), driven(900, noise=0)[0]
     before, after = ((one.forecast(clean[:9], 891, inputs=push).numpy() - clean[9:]).std() for one in (model, extended))
     assert after < before / 1.5 and (model.n_samples, extended.n_samples) == (149, 899)
 

@@ -1,5 +1,4 @@
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,12 +6,8 @@ import torch
 import yaml
 
 from karc_lightning import KARC, load_model, tune
-from karc_lightning._trajectories import Trajectories
 from karc_lightning.cli.main import main
 from karc_lightning.tuning import linear_autoregression
-from karc_lightning.tuning.budget import Budget
-from karc_lightning.tuning.candidates import Candidate
-from karc_lightning.tuning.search import Search
 
 
 def logistic(frames, start=0.3):
@@ -96,13 +91,13 @@ def test_a_seed_and_max_trials_repeat_the_search_whatever_the_clock_does():
 
 
 def test_the_search_stops_before_its_clock_runs_out(monkeypatch):
-    now, fit = [0.0], KARC.fit
+    now, fit = [0.0], KARC.start_fit
 
     def one_second_fit(self, *args, **kwargs):
         now[0] += 1.0
         return fit(self, *args, **kwargs)
 
-    monkeypatch.setattr(KARC, "fit", one_second_fit)
+    monkeypatch.setattr(KARC, "start_fit", one_second_fit)
     model = tune(autoregression(300), horizon=3, budget_seconds=15, clock=lambda: now[0])
     assert model.attachments["tuning"]["trials"] >= 2
     assert now[0] <= 15
@@ -235,25 +230,3 @@ def test_projections_win_on_a_map_that_polynomials_approximate_slowly():
         for family in ("projections", "polynomial")
     }
     assert best["projections"] < best["polynomial"]
-
-
-def test_a_better_model_inherits_the_lead_that_a_steadier_one_proved_over_the_linear():
-    options = {"horizon": 20, "max_memory_gb": None, "max_history": None, "device": torch.device("cpu")}
-    data = Trajectories(autoregression(400), name="train")
-    run = Search(data, None, budget=Budget(60, frozen_clock, repeatable=True), **options)
-    judge, leads = run.split.judge, torch.zeros(len(run.split.rollouts))
-
-    class Shifted(type(judge)):  # Every model scores `leads` better than 0, start by start.
-        def __call__(self, forecasting):
-            return replace(super().__call__(forecasting), value=-float(leads.mean()), by_start=-leads)
-
-    run.split.judge = Shifted(**vars(judge))
-    linear = run.run(Candidate("linear"))
-    scattered = 20 * (torch.arange(len(leads)) % 2 - 0.5)
-    leads = 0.5 + scattered - scattered.mean()
-    run.run(Candidate("polynomial", clip=True))
-    assert run.winner() is linear
-    leads = torch.ones(len(leads))
-    assert run.run(Candidate("polynomial", order=3, clip=True)) is run.winner()
-    leads = 2 + scattered - scattered.mean()
-    assert run.run(Candidate("polynomial", order=4, clip=True)) is run.winner()

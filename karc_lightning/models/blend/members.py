@@ -1,7 +1,9 @@
 """The forecasts that compete, from any origins within one series."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,19 @@ import torch
 
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.models.blend.calendar import calendar_terms
-from karc_lightning.models.blend.structural import structural_forecast
+from karc_lightning.models.blend.direct import Direct
+from karc_lightning.models.blend.structural import MEMORY, structural_forecast
 from karc_lightning.models.karc import KARC
 
 DYNAMICS, LINEAR, CALENDAR = "KARC", "linear autoregression", "seasonal autoregression"
-STRUCTURAL = "level, trend and season"
+RELATED, DIRECT, STRUCTURAL = "KARC on related columns", "direct readout", "level, trend and season"
 PERSISTENCE, REPETITION, DRIFT, AVERAGE = "persistence", "seasonal repetition", "drift", "the average"
-NAIVE = (PERSISTENCE, REPETITION, AVERAGE)
+LAST_WEEK = "last week"
+NAIVE = (PERSISTENCE, REPETITION, LAST_WEEK, AVERAGE)
 MOST_COLUMNS = 16
-"""A wider state counts as one column, and gets no `STRUCTURAL` forecast."""
+"""A wider state counts as one column, and gets no `STRUCTURAL` or `DIRECT` forecast."""
+_YEARLY_HARMONICS, _SHORTEST_WAVED_YEAR = 10, 30
+_LONGEST_PERIOD, _BATCH_VALUES = 1100, 2**22
 
 
 @dataclass
@@ -28,6 +34,10 @@ class Stretch:
     inputs: np.ndarray | None = None
     dates: np.ndarray | None = None
     label: str = ""
+
+
+Starts = list[tuple[Stretch, np.ndarray]]
+"""Stretches, each with the origins of its forecasts. A forecast reads only the frames before its origin."""
 
 
 @dataclass
@@ -41,6 +51,27 @@ class Recipe:
     is_monthly: bool
     floors: list[bool]
     """For each column, whether the data never fell below zero."""
+    cycles: dict[str, int] = field(default_factory=dict)
+    """The frames in a day, a week and a year, where the training data covered two."""
+    related: list[int] = field(default_factory=list)
+    """The columns of the `RELATED` member."""
+    follows_steps: bool = False
+
+    @property
+    def periods(self) -> list[int]:
+        """The direct readout's. A year is a whole number of weeks, and counts only if it fits into the history."""
+        periods = sorted({*self.cycles.values(), *[self.period] * bool(self.period)})  # type: ignore[list-item]
+        return [period // periods[0] * periods[0] for period in periods if period <= _LONGEST_PERIOD]
+
+    def waves(self, stretch: Stretch, length: int) -> np.ndarray:
+        """The time of year for the direct readout, whose history may be shorter than a few years."""
+        if self.cycles.get("year", 0) < _SHORTEST_WAVED_YEAR:
+            return np.zeros((length, 0))
+        assert stretch.dates is not None
+        return calendar_terms(stretch.dates, {"year": _YEARLY_HARMONICS}, is_monthly=False)
+
+    def needs_dates(self, name: str) -> bool:
+        return name == CALENDAR or (name == DIRECT and self.cycles.get("year", 0) >= _SHORTEST_WAVED_YEAR)
 
     def scale(self, states: np.ndarray) -> tuple[Any, Any]:
         if not self.has_own_scale:
@@ -87,47 +118,44 @@ def by_step(weights: np.ndarray, steps: int, state_shape: tuple[int, ...]) -> np
     return spread_columns(np.stack(columns, 1), state_shape)
 
 
-def _by_model(model: KARC, recipe: Recipe, name: str, stretch: Stretch, origins: np.ndarray, steps: int) -> np.ndarray:
-    states, usable = stretch.states, origins >= model.history_length
-    future = np.full((len(origins), steps, *states.shape[1:]), np.nan)
-    if usable.any():
-        lead_in, (centre, spread) = (
-            min(model._method.lead_in, origins[usable].min()),
-            recipe.scale(states[: origins.min()]),
-        )
-        rows = origins[usable, None] + np.arange(-lead_in, steps)
-        history = torch.from_numpy((states[rows[:, :lead_in]] - centre) / spread)
-        known = recipe.known(stretch, with_calendar=name == CALENDAR)
-        inputs = None if known is None else torch.from_numpy(known[rows.clip(max=len(known) - 1)])
-        values = quietly(_Alone(model))(history.reshape(len(rows), lead_in, *model.state_shape), steps, inputs).numpy()
-        future[usable] = (
-            np.nan_to_num(values, nan=1e100, posinf=1e100, neginf=-1e100).reshape(future[usable].shape) * spread
-            + centre
-        )
-    return future
+def late_step(states: np.ndarray) -> np.ndarray:
+    """How far each value is raised by a lasting step in the last fifth that is twice as large as any other change.
+
+    No member can have learnt from such a step, so they forecast without it, and it is added back.
+    """
+    changes, length = np.diff(states, axis=0), len(states)
+    if length < 20 or states[0].size > MOST_COLUMNS:
+        return np.zeros((1, *states.shape[1:]))
+    sizes, at = np.sort(np.abs(changes), 0), np.abs(changes).argmax(0)
+    is_step = (sizes[-1] > 2 * sizes[-2]) & (at >= 0.8 * length) & (at < length - 2)
+    height = np.take_along_axis(changes, at[None], 0)[0] - np.median(changes, 0)
+    is_after = np.arange(length).reshape(-1, *[1] * (states.ndim - 1)) > at
+    # A push that dies away is the system's own doing.
+    lasts = (states[-1] - np.take_along_axis(states, at[None], 0)[0]) * np.sign(height) > 0.75 * np.abs(height)
+    return is_after * height * (is_step & lasts)
 
 
-class _Alone:
-    def __init__(self, model: KARC) -> None:
-        self.forecast = partial(KARC.forecast, model)
-
-
-def structural(stretch: Stretch, origins: np.ndarray, steps: int, period: int | None) -> np.ndarray:
-    """`(2, origins, steps, *state)`: the forecasts and their standard errors."""
-    columns = stretch.states.reshape(len(stretch.states), -1).T
-    parts = np.stack(structural_forecast([column[:origin] for origin in origins for column in columns], steps, period))
-    return (
-        parts.reshape(2, len(origins), -1, steps)
-        .swapaxes(2, 3)
-        .reshape(2, len(origins), steps, *stretch.states.shape[1:])
-    )
+def structural(starts: Starts, steps: int, period: int | None, *, with_spread: bool = False) -> np.ndarray:
+    """`(1, origins, steps, *state)`; `with_spread`, the standard errors are a second row."""
+    series, ends, counts, shape = [], [], [], starts[0][0].states.shape[1:]
+    for stretch, origins in starts:
+        # Origins that are close together share a window, and with it the solves.
+        groups = (origins.max() - origins) // (MEMORY // 3) * (origins.max() > MEMORY)
+        for some in np.split(origins, np.flatnonzero(np.diff(groups)) + 1):
+            first = max(0, some.max() - MEMORY)
+            columns = stretch.states[first : some.max()].reshape(some.max() - first, -1).T
+            series, ends = series + list(columns), ends + [some - first] * len(columns)
+            counts.append(len(some) * len(columns))
+    rows = structural_forecast(series, ends, steps, period, with_spread=with_spread)
+    parts = [part.reshape(len(rows), len(columns), -1, steps) for part in np.split(rows, np.cumsum(counts)[:-1], 1)]
+    return np.moveaxis(np.concatenate(parts, 2), 1, -1).reshape(len(rows), -1, steps, *shape)
 
 
 def _simple(name: str, states: np.ndarray, origins: np.ndarray, steps: int, period: int | None) -> np.ndarray:
     ahead, shape = np.arange(steps), (-1, *[1] * (states.ndim - 1))
     if name == AVERAGE:
         return (states[: origins.max()].cumsum(0)[origins - 1] / origins.reshape(shape))[:, None].repeat(steps, 1)
-    if name == REPETITION:
+    if name in (REPETITION, LAST_WEEK):
         lag = np.where(origins >= (period or 1), period or 1, 1)[:, None]
         return states[origins[:, None] - lag + ahead % lag]
     last = states[origins - 1][:, None]
@@ -135,17 +163,67 @@ def _simple(name: str, states: np.ndarray, origins: np.ndarray, steps: int, peri
     return last + slope * (ahead + 1).reshape(shape)
 
 
-def member_forecast(
-    name: str, models: dict[str, KARC], recipe: Recipe, stretch: Stretch, origins: np.ndarray, steps: int
-) -> np.ndarray:
-    """`(origins, steps, *state)`, each from the frames before its origin; NaN where those are too few."""
-    if name in models:
-        values = _by_model(models[name], recipe, name, stretch, origins, steps)
-    elif name == STRUCTURAL:
-        values = structural(stretch, origins, steps, recipe.period)[0]
-    else:
-        values = _simple(name, stretch.states, origins, steps, recipe.period)
-    return np.maximum(values, floor_of(stretch.states[: origins.min()], recipe))
+@dataclass
+class Members:
+    """The fitted ones. The others need only the `recipe`."""
+
+    recipe: Recipe
+    models: dict[str, KARC] = field(default_factory=dict)
+    direct: list[Direct] = field(default_factory=list)
+    """One for each column."""
+
+    def forecast(self, name: str, starts: Starts, steps: int) -> np.ndarray:
+        """`(all origins, steps, *state)`, with NaN where the member has no forecast."""
+        if name in self.models:
+            values = self._by_model(name, starts, steps)
+        elif name == STRUCTURAL:
+            values = structural(starts, steps, self.recipe.period)[0]
+        elif name == DIRECT:
+            values = np.concatenate([self._directly(stretch, origins, steps) for stretch, origins in starts])
+        else:
+            period = self.recipe.cycles["week"] if name == LAST_WEEK else self.recipe.period
+            values = np.concatenate([_simple(name, one.states, origins, steps, period) for one, origins in starts])
+        floors = [floor_of(stretch.states[: origins.min()], self.recipe) for stretch, origins in starts]
+        return np.maximum(values, np.repeat(floors, [len(origins) for _, origins in starts], 0)[:, None])
+
+    def _directly(self, stretch: Stretch, origins: np.ndarray, steps: int) -> np.ndarray:
+        columns = stretch.states[: origins.max()].reshape(origins.max(), -1).T
+        waves = self.recipe.waves(stretch, origins.max() + steps)
+        values = [one.forecast(column, waves, origins, steps) for one, column in zip(self.direct, columns, strict=True)]
+        return np.stack(values, -1).reshape(len(origins), steps, *stretch.states.shape[1:])
+
+    def _windows(self, name: str, starts: Starts, steps: int) -> Iterator[tuple[int, np.ndarray, Any, Any, Any]]:
+        """For each origin that has enough frames: its number, its scaled history, its inputs, and the scale."""
+        model, number = self.models[name], 0
+        columns = (slice(None), self.recipe.related) if name == RELATED else ...
+        for stretch, origins in starts:
+            states, known = stretch.states[columns], self.recipe.known(stretch, with_calendar=name == CALENDAR)
+            centre, spread = self.recipe.scale(states[: origins.min()])
+            for at, origin in enumerate(origins, number):
+                if origin >= model.history_length:
+                    lead_in = min(model._committee_lead_in, origins[origins >= model.history_length].min())
+                    rows = np.arange(origin - lead_in, origin + steps if known is not None else 0)
+                    inputs = None if known is None else known[rows.clip(max=len(known) - 1)]
+                    yield at, (states[origin - lead_in : origin] - centre) / spread, inputs, centre, spread
+            number += len(origins)
+
+    def _by_model(self, name: str, starts: Starts, steps: int) -> np.ndarray:
+        model, shape = self.models[name], starts[0][0].states.shape[1:]
+        future, by_length = np.full((sum(len(origins) for _, origins in starts), steps, *shape), np.nan), {}
+        for window in self._windows(name, starts, steps):
+            by_length.setdefault(len(window[1]), []).append(window)
+        for length, windows in by_length.items():
+            at_once = max(1, _BATCH_VALUES // ((length + steps) * future[0, 0].size))
+            for first in range(0, len(windows), at_once):
+                numbers, histories, inputs, centres, spreads = zip(*windows[first : first + at_once], strict=True)
+                past = torch.from_numpy(np.stack(histories)).reshape(len(numbers), length, *model.state_shape)
+                known = None if inputs[0] is None else torch.from_numpy(np.stack(inputs))
+                runs = quietly(SimpleNamespace(forecast=partial(KARC.forecast, model)))(past, steps, known)
+                runs = np.nan_to_num(runs.cpu().numpy(), nan=1e100, posinf=1e100, neginf=-1e100)
+                for at, run, centre, spread in zip(numbers, runs, centres, spreads, strict=True):
+                    columns = (slice(None), self.recipe.related) if name == RELATED else ...
+                    future[at][columns] = run.reshape(steps, *histories[0].shape[1:]) * spread + centre
+        return future
 
 
 def mixed(forecasts: dict[str, np.ndarray], weights: dict[str, np.ndarray], fallback: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A fitted KARC that forecasts together with the other members."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,24 @@ from karc_lightning._checks import whole_number
 from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
 from karc_lightning._trajectories import as_float64, sliceable
+from karc_lightning.models.blend.direct import Direct
 from karc_lightning.models.blend.members import (
-    CALENDAR,
+    DIRECT,
     DYNAMICS,
     MOST_COLUMNS,
     PERSISTENCE,
     STRUCTURAL,
+    Members,
     Recipe,
     Stretch,
     by_step,
-    member_forecast,
+    late_step,
     mixed,
 )
 from karc_lightning.models.blend.structural import MEMORY
 from karc_lightning.models.karc import KARC
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ATTACHMENT = "blend"
 _RECENT_FRAMES, _RECENT_VALUES = 2000, 2**22
 
@@ -54,15 +57,17 @@ class Blend(KARC):
     _others: tuple[Any, dict[str, KARC]] = (None, {})
 
     @classmethod
-    def of(cls, models: dict[str, KARC], recipe: Recipe, weights: dict[str, Weights], dates: list[int]) -> "Blend":
+    def of(cls, members: Members, weights: dict[str, Weights], dates: list[int]) -> "Blend":
         """`weights` are by series, and those of "" serve any other. `dates`, in µs, are the last and the next."""
+        models = members.models
         blend = _restored(models[DYNAMICS].get_extra_state(), cls).to(models[DYNAMICS].device)
         used = {name for one in weights.values() for name, shares in one.items() if shares.any()}
         others = {name: model.get_extra_state() for name, model in models.items() if name in used - {DYNAMICS}}
         blend.attachments = dict(blend.attachments)
         blend.attachments[_ATTACHMENT] = {
             "format_version": FORMAT_VERSION,
-            "recipe": vars(recipe),
+            "recipe": vars(members.recipe),
+            "direct": [vars(one) | {"weights": one.weights.tolist()} for one in members.direct if DIRECT in used],
             "weights": {
                 label: {name: one[name].tolist() for name in one if name in used} for label, one in weights.items()
             },
@@ -87,30 +92,41 @@ class Blend(KARC):
         return {name: np.array(shares) for name, shares in stored.get(label, stored[""]).items() if np.any(shares)}
 
     @property
-    def _models(self) -> dict[str, KARC]:
+    def _members(self) -> Members:
         states = self.attachments[_ATTACHMENT]["models"]
         if self._others[0] is not states:
             self._others = states, {name: _restored(state).to(self.device) for name, state in states.items()}
-        return {DYNAMICS: self} | self._others[1]
+        direct = [Direct(**one) for one in self.attachments[_ATTACHMENT].get("direct", [])]
+        return Members(Recipe(**self.attachments[_ATTACHMENT]["recipe"]), {DYNAMICS: self} | self._others[1], direct)
 
     @property
     def _lead_in(self) -> int:
         if self._stored is None:
             return super()._lead_in
-        reach = [self._models[name]._method.lead_in if name in self._models else MEMORY for name in self.weights()]
+        models = self._members.models
+        reach = [models[name]._committee_lead_in if name in models else MEMORY for name in self.weights()]
         return max(self.history_length, *reach)
 
-    def continued(self, stretch: Stretch, steps: int) -> np.ndarray:
-        """`(steps, *state)` after the whole of `stretch`. A member that needs more frames is left out."""
-        recipe, end, shape = self.recipe, np.array([len(stretch.states)]), stretch.states.shape[1:]
-        assert recipe is not None
-        weights = {name: by_step(shares, steps, shape) for name, shares in self.weights(stretch.label).items()}
-        if CALENDAR in weights and stretch.dates is None:
+    def continued(self, ends: list[Stretch], steps: int) -> np.ndarray:
+        """`(len(ends), steps, *state)` after the whole of each. A member that needs more frames is left out."""
+        members, shape, by_series = self._members, ends[0].states.shape[1:], [self.weights(end.label) for end in ends]
+        names = list(dict.fromkeys(name for one in by_series for name in one))
+        if ends[0].dates is None and any(map(members.recipe.needs_dates, names)):
             raise ValueError("This model follows the calendar, and the data has no dates. Give it a time column.")
-        forecasts = {name: member_forecast(name, self._models, recipe, stretch, end, steps) for name in weights}
+        shifts = [late_step(end.states) * (members.recipe.follows_steps and end.inputs is None) for end in ends]
+        starts = [
+            (replace(end, states=end.states - shift), np.array([len(end.states)]))
+            for end, shift in zip(ends, shifts, strict=True)
+        ]
+        forecasts = {name: members.forecast(name, starts, steps) for name in names}
+        weights = {
+            name: np.stack([by_step(one.get(name, 0 * next(iter(one.values()))), steps, shape) for one in by_series])
+            for name in names
+        }
         is_lacking = any(np.isnan(values).any() for values in forecasts.values())
-        spare = STRUCTURAL if is_lacking and stretch.states[0].size <= MOST_COLUMNS else PERSISTENCE
-        return mixed(forecasts, weights, member_forecast(spare, {}, recipe, stretch, end, steps))[0]
+        spare = STRUCTURAL if is_lacking and ends[0].states[0].size <= MOST_COLUMNS else PERSISTENCE
+        blended = mixed(forecasts, weights, members.forecast(spare, starts, steps))
+        return blended + np.stack([shift[-1:] for shift in shifts])
 
     def _dates(self, history: Any, length: int, steps: int) -> np.ndarray:
         index = getattr(history, "index", None)
@@ -145,16 +161,19 @@ class Blend(KARC):
         first = max(0, length - max(self._lead_in, recent_length(recent[0, 0].numel())))
         states = as_float64(values[:, first:], "history") if batched else as_float64(values[first:], "history")[None]
         known = self._known_inputs(in_order(inputs, names.inputs, "inputs"), len(states), length, steps).cpu().numpy()
-        dates = self._dates(history, length, steps)[first:] if CALENDAR in self.weights() else None
-        futures = []
+        dates = self._dates(history, length, steps)[first:] if any(map(recipe.needs_dates, self.weights())) else None
+        ends = []
         for frames, given in zip(states.cpu(), known[:, first:], strict=True):
             holes = (~frames.reshape(len(frames), -1).isfinite().all(1)).nonzero()
             start = int(holes[-1]) + 1 if len(holes) else 0
-            stretch = Stretch(
-                frames[start:].numpy(), given[start:] if given.size else None, None if dates is None else dates[start:]
+            ends.append(
+                Stretch(
+                    frames[start:].numpy(),
+                    given[start:] if given.size else None,
+                    None if dates is None else dates[start:],
+                )
             )
-            futures.append(torch.from_numpy(self.continued(stretch, steps)))
-        future = torch.stack(futures).to(recent.device)
+        future = torch.from_numpy(self.continued(ends, steps)).to(recent.device)
         if not recipe.has_own_scale:
             self._method.yardstick.warn_of_divergence(recent, future, "Forecast fewer steps.")
         return future if batched else future[0]

@@ -6,7 +6,6 @@ are averaged by how well each has predicted the history, one step at a time. Not
 
 import itertools
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -19,90 +18,84 @@ _FREE = 1e4
 _DAMPING = 0.95
 _TEMPERING = 0.3
 _SLIGHT_WEIGHT = 0.01
-_MANY_HISTORIES, _SHORTLIST = 128, 6
+_STEPS_AT_ONCE = 1024
 
 
-class _Kernel(NamedTuple):
-    """Variances, in units of that of one step's noise and change of level together."""
-
-    level: float
-    drift: float
-    slope: float
-    season: float
-    season_change: float
-
-    def __call__(self, later: np.ndarray, times: np.ndarray, period: int) -> np.ndarray:
-        first, apart = np.minimum(later, times), np.abs(later - times)
-        total = _FREE + self.level * first + self.drift * later * times + (1 - self.level) * (apart == 0)
-        if self.slope:  # The sum of a slope that forgets itself.
-            lags = np.arange(max(later.max(), times.max()) + 1)
-            spread = (lags * (1 + _DAMPING) - 2 * _DAMPING * (1 - _DAMPING**lags) / (1 - _DAMPING)) / (1 - _DAMPING)
-            total += self.slope / 2 * (spread[later] + spread[times] - spread[apart])
-        if self.season:
-            total += (self.season + self.season_change * first / period) * _echo(period)[apart % period]
-        return total
-
-
-@lru_cache(maxsize=4)
-def _echo(period: int) -> np.ndarray:
-    """The correlation of a season with itself at each lag. Slow harmonics are the stronger."""
-    harmonics = np.arange(1, period // 2 + 1)
-    return np.cos(2 * np.pi / period * np.outer(np.arange(period), harmonics)) @ (1 / harmonics) / (1 / harmonics).sum()
+def _parts(later: np.ndarray, times: np.ndarray, period: int) -> np.ndarray:
+    """`(7, ...)`: the covariances of a constant, noise, a random walk, a drift, a slope, a season and its change."""
+    first, apart = np.minimum(later, times), np.abs(later - times)
+    lags, harmonics = np.arange(max(later.max(), times.max()) + 1), np.arange(1, max(period // 2, 1) + 1)
+    spread = (lags * (1 + _DAMPING) - 2 * _DAMPING * (1 - _DAMPING**lags) / (1 - _DAMPING)) / (1 - _DAMPING)
+    slope = (spread[later] + spread[times] - spread[apart]) / 2  # The sum of a slope that forgets itself.
+    waves = np.cos(2 * np.pi / period * np.outer(np.arange(period), harmonics))
+    season = (waves @ (1 / harmonics) / (1 / harmonics).sum())[apart % period]  # Slow harmonics are the stronger.
+    return np.stack([np.ones_like(slope), apart == 0, first, later * times, slope, season, season * first / period])
 
 
 @lru_cache(maxsize=1)
-def _factors(size: int, period: int) -> list[tuple[_Kernel, np.ndarray]]:
+def _factors(size: int, period: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each kernel's variances of the `_parts`, in units of one step's noise and change of level; and its factor."""
     trends = [(0.0, 0.0), (0.1, 0.0), (0.1, 0.05), (100.0, 0.0)]
     seasons = [(0.0, 0.0), *[(0.3, 0.0), (5.0, 0.0), (5.0, 0.1), (20.0, 0.6)] * (period > 1)]
     guesses = itertools.product((0.0, 0.02, 0.08, 0.25, 0.6, 1.0), trends, seasons)
-    kernels, times = [_Kernel(level, *trend, *season) for level, trend, season in guesses], np.arange(size)
-    return [(kernel, cholesky(kernel(times[:, None], times, period), True, check_finite=False)) for kernel in kernels]
+    kernels = np.array([(_FREE, 1 - level, level, *trend, *season) for level, trend, season in guesses])
+    matrices = np.tensordot(kernels, _parts(np.arange(size)[:, None], np.arange(size), period), 1)
+    return kernels, [cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False) for matrix in matrices]
 
 
-def _surprises(factor: np.ndarray, values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The whitened one-step errors of each column, their variance, and the log likelihood of all but the first."""
-    errors, count = solve_triangular(factor, values, lower=True, check_finite=False) * seen, seen[1:].sum(0)
-    variance = np.square(errors[1:]).sum(0) / np.maximum(count, 1) + 1e-300
-    return errors, variance, -count * np.log(variance) / 2 - np.log(factor.diagonal()[1:]) @ seen[1:]
+def _solved(factor: np.ndarray, values: np.ndarray, trans: int = 0) -> np.ndarray:
+    return solve_triangular(factor, values, trans, lower=True, check_finite=False)
 
 
-def structural_forecast(histories: list[np.ndarray], steps: int, period: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """For each series `(T,)`, the forecast and its standard error, each `(len(histories), steps)`."""
-    histories, count = [history[-MEMORY:] for history in histories], len(histories)
-    lengths = np.tile([len(history) for history in histories], 2)
+def _likelihoods(factor: np.ndarray, values: np.ndarray, columns: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Of the first `lengths` rows of those `columns`: the one-step variance, and the log likelihood past the first."""
+    squares, count = np.square(_solved(factor, values)), lengths - 1
+    squares[0] = 0
+    variance = squares.cumsum(0)[count, columns] / np.maximum(count, 1) + 1e-300
+    sizes = np.log(factor.diagonal()).cumsum()
+    return np.stack([variance, -count * np.log(variance) / 2 - sizes[count] + sizes[0]])
+
+
+def structural_forecast(
+    series: list[np.ndarray], ends: list[np.ndarray], steps: int, period: int | None, *, with_spread: bool = False
+) -> np.ndarray:
+    """`(1, starts, steps)`: the forecasts after the first `ends` values of each series; `with_spread`, a second row of
+    their standard errors. One triangular solve serves every start within a series.
+    """
+    lengths, owners = np.concatenate(ends), np.repeat(np.arange(len(series)), list(map(len, ends)))
     size, period = -(-lengths.max() // 24) * 24, period if period and period <= LONGEST_PERIOD else 1
-    seen = np.arange(size)[:, None] < lengths
-    plain = np.stack([np.pad(history, (0, size - len(history)), "edge") for history in histories], 1)
-    is_positive = (plain > 0).all(0)
-    logs = np.log(np.where(is_positive, plain, 1.0))
-    origins = np.r_[plain[0], logs[0]]
-    values, factors = np.c_[plain, logs] - origins, _factors(size, period)
-    if count > _MANY_HISTORIES:
-        some = np.linspace(0, 2 * count - 1, 16).astype(int)
-        ranks = np.argsort([-_surprises(factor, values[:, some], seen[:, some])[2] for _, factor in factors], 0)
-        factors = [factors[index] for index in np.unique(ranks[:_SHORTLIST])]
-
-    fits = [_surprises(factor, values, seen)[1:] for _, factor in factors]
-    likelihoods = np.array([likelihood for _, likelihood in fits]).reshape(-1, 2, count)
-    likelihoods[:, 1] = np.where(is_positive, likelihoods[:, 1] - (logs * seen[:, :count])[1:].sum(0), -np.inf)
-    weights = np.exp(_TEMPERING * (likelihoods - likelihoods.max((0, 1))))
+    plain = np.stack([np.pad(one, (0, size), "edge")[:size] for one in series], 1)
+    logs, last, count = np.log(np.where(plain > 0, plain, 1.0)), plain[lengths - 1, owners], len(lengths)
+    origins, (kernels, factors) = np.r_[plain[0], logs[0]], _factors(size, period)
+    values, columns, lengths = np.c_[plain, logs] - origins, np.r_[owners, owners + len(series)], np.tile(lengths, 2)
+    variances, likelihoods = np.stack([_likelihoods(factor, values, columns, lengths) for factor in factors], 1)
+    seen = lengths[:count] - 1, owners
+    likelihoods[:, count:] -= (logs.cumsum(0) - logs[0])[seen]
+    likelihoods[:, count:][:, np.minimum.accumulate(plain)[seen] <= 0] = -np.inf
+    weights = np.exp(_TEMPERING * (likelihoods - np.tile(likelihoods.reshape(-1, count).max(0), 2)))
     weights *= weights > _SLIGHT_WEIGHT
-    weights /= weights.sum((0, 1))
+    weights /= np.tile(weights.reshape(-1, count).sum(0), 2)
 
-    times, ahead = np.arange(size + steps), lengths + np.arange(steps)[:, None]
-    mean, square = np.zeros((2, steps, count))
-    last = plain[-1]
-    for (kernel, factor), (variance, _), weight in zip(factors, fits, weights, strict=True):
-        if not weight.any():
-            continue
-        effects = solve_triangular(factor, kernel(times[:size, None], times, period), lower=True, check_finite=False)
-        moved = np.take_along_axis(effects.T @ _surprises(factor, values, seen)[0], ahead, 0) + origins
-        unknown = kernel(times, times, period)[ahead] - np.square(effects).cumsum(0)[lengths - 1, ahead]
-        doubt = np.maximum(unknown, 0) * variance
-        grown = np.exp(np.minimum(moved[:, count:], logs.max(0) + 30))
-        for share, centre, spread in zip(
-            weight, (moved[:, :count], grown), (doubt[:, :count], doubt[:, count:] * grown**2), strict=True
-        ):
-            mean += share * (centre - last)
-            square += share * (spread + (centre - last) ** 2)
-    return (mean + last).T, np.sqrt(np.maximum(square - mean**2, 0)).T
+    duals = {}
+    for at in np.flatnonzero(weights.any(1)):
+        used = np.flatnonzero(weights[at])
+        own, places = np.unique(columns[used], return_inverse=True)
+        errors = _solved(factors[at], values[:, own])[:, places] * (np.arange(size)[:, None] < lengths[used])
+        duals[at] = used, _solved(factors[at], errors, 1)
+    mean, square = np.zeros((2, count, steps))
+    for first in range(0, steps, _STEPS_AT_ONCE):
+        leads = slice(first, min(first + _STEPS_AT_ONCE, steps))
+        times = np.arange(lengths.min() + leads.start, lengths.max() + leads.stop)
+        parts, own_parts = _parts(times[:, None], np.arange(size), period), _parts(times, times, period)
+        for at, (used, dual) in duals.items():
+            rows = lengths[used, None] - lengths.min() + np.arange(leads.stop - first)
+            cross, is_log, starts = np.tensordot(kernels[at], parts, 1), used[:, None] >= count, used % count
+            centre = np.take_along_axis(dual.T @ cross.T, rows, 1) + origins[columns[used], None]
+            grown = np.exp(np.minimum(centre, logs.max() + 30))
+            moved, share = np.where(is_log, grown, centre) - last[starts, None], weights[at, used, None]
+            np.add.at(mean[:, leads], starts, share * moved)
+            if with_spread:
+                explained = np.square(_solved(factors[at], cross.T)).cumsum(0)[lengths[used, None] - 1, rows]
+                unknown = np.maximum((kernels[at] @ own_parts)[rows] - explained, 0) * variances[at, used, None]
+                np.add.at(square[:, leads], starts, share * (unknown * np.where(is_log, grown, 1) ** 2 + moved**2))
+    return np.stack([mean + last[:, None], *[np.sqrt(np.maximum(square - mean**2, 0))] * with_spread])

@@ -14,7 +14,6 @@ from karc_lightning.features.scaling import Scaling
 from karc_lightning.features.state_space import STATE_SPREAD, StateMap
 from karc_lightning.features.window import Window
 from karc_lightning.fitting.directions import principal_components
-from karc_lightning.fitting.filter import Noise, smooth
 from karc_lightning.fitting.method import Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate

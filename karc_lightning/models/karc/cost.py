@@ -5,15 +5,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
-
+from karc_lightning._trajectories import Segment
+from karc_lightning.fitting.filter import MOST_WINDOW_VALUES
 from karc_lightning.fitting.survey import Survey
-from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.compiled import is_compiled
+from karc_lightning.models.karc.module import KARC
 from karc_lightning.models.karc.rates.base import FieldKARC
-from karc_lightning.models.karc.windowed import MOST_WEIGHTS, WindowedKARC
+from karc_lightning.models.karc.windowed import MOST_WEIGHTS
 from karc_lightning.solvers.planning import Problem
-from karc_lightning.tuning.split import Split
 
 # Seconds on one core of a current server. The search measures how far this machine is from them.
 _PER_FLOP = 1 / 28e9
@@ -31,6 +30,7 @@ class Cost:
     solver: str
     n_features: int
     n_parameters: int
+    history_length: int
     peak_bytes: int
     passes: float
     solve: float
@@ -39,6 +39,11 @@ class Cost:
     step_per_start: float
     refining: float
     """One solve of refinement, with its pass."""
+
+    @property
+    def kept_bytes(self) -> int:
+        """Of the statistics that the fitted model holds on to."""
+        return min(self.peak_bytes, 8 * self.n_features**2)
 
     def rollout(self, starts: int, steps: int) -> float:
         return 30 * _PER_CALL + steps * (self.step + starts * self.step_per_start)
@@ -80,6 +85,7 @@ def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem, co
         solver="qr",
         n_features=weights // problem.n_outputs,
         n_parameters=weights,
+        history_length=1,
         peak_bytes=problem.peak_bytes("qr") + model.solving_bytes(survey),
         passes=one_pass + solves if weights <= MOST_WEIGHTS else math.inf,
         solve=0.0,
@@ -90,22 +96,21 @@ def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem, co
 
 
 class CostModel:
-    """Sizes up KARC's settings for data like `split`'s, allocating nothing."""
+    """Sizes up KARC's settings for data like the `sample`, allocating nothing."""
 
-    def __init__(self, split: Split, device: torch.device) -> None:
-        self._device = device
-        pair = max(split.segments, key=len)[:2]
+    def __init__(self, sample: Segment) -> None:
+        self._device, pair = sample.states.device, sample[:2]
         self._survey = Survey.of(pair.states[None], pair.inputs[None], pair.inputs, 1)
         self._known: dict[str, Cost] = {}
 
-    def __call__(self, settings: dict[str, Any], lengths: list[int], *, precise: bool) -> Cost:
-        """The cost on trajectories of `lengths`, by QR if `precise` and otherwise by the smaller normal equations."""
-        key = json.dumps([settings, sum(lengths), precise])
+    def __call__(self, settings: dict[str, Any], lengths: list[int]) -> Cost:
+        """On trajectories of `lengths`, by the `solver` of the `settings` or, if it is smaller, the dual form."""
+        key = json.dumps([settings, sum(lengths)])
         if key not in self._known:
-            self._known[key] = self._estimate(settings, lengths, precise)
+            self._known[key] = self._estimate(settings, lengths)
         return self._known[key]
 
-    def _estimate(self, settings: dict[str, Any], lengths: list[int], precise: bool) -> Cost:
+    def _estimate(self, settings: dict[str, Any], lengths: list[int]) -> Cost:
         model = KARC(**settings)._method
         model.device = self._device
         samples = [length - model.history_length for length in lengths if length > model.history_length]
@@ -116,7 +121,7 @@ class CostModel:
             return _cost_of_a_field_rate(model, survey, problem, model.n_columns(design))
         features, stages = min(problem.n_features, 10**12), model.n_passes
         problem.n_features = features
-        solver = "qr" if precise else "primal"
+        solver = "qr" if settings.get("solver") == "qr" else "primal"
         if features > max(1.5 * problem.n_samples, 500) and model.settings.allows_dual:
             solver = "dual"
         one_pass, solve = _pass_and_solve(problem, solver)
@@ -137,18 +142,19 @@ class CostModel:
         if solver != "dual" and is_compiled(model.settings, features, problem.n_outputs):
             step, per_start = 0.0, times * (_PER_STEP + features * (1 + problem.n_outputs) * _PER_PRODUCT)
         weights = features * problem.n_outputs
-        if isinstance(model, WindowedKARC):
+        if model.is_refined:
             weights = model.n_parameters(survey)
             per_row = (
                 weights * (_PER_FLOP * weights + _PER_PRODUCT * (3 * size + times * problem.n_outputs))
                 + _PER_PRODUCT * size**2
             )
             refining = sum(samples) * (12 * per_start + problem.n_outputs * per_row) + 400 * _PER_CALL
-            refining = refining if weights <= MOST_WEIGHTS else math.inf
+            refining = refining if weights <= MOST_WEIGHTS and size <= MOST_WINDOW_VALUES else math.inf
         return Cost(
             solver=solver,
             n_features=features,
             n_parameters=weights,
+            history_length=model.history_length,
             peak_bytes=problem.peak_bytes(solver),
             passes=stages * (one_pass + 100 * _PER_CALL * len(samples))
             + stages * (stages - 1) / 2 * bulk * sum(samples),

@@ -1,18 +1,13 @@
 """A linear model with the calendar among its inputs, whose weights may vary with it."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
-import torch
-
-from karc_lightning._trajectories import Trajectories
+from karc_lightning._trajectories import Span, Trajectories
 from karc_lightning.evaluation.holdout import newest
 from karc_lightning.evaluation.rollouts import Rollouts, place_starts, quietly
-from karc_lightning.forecasting.holdout import Holdout, stretch_of
-from karc_lightning.models.blend.calendar import cycles_in
-from karc_lightning.models.blend.members import MOST_COLUMNS, Recipe
 from karc_lightning.models.karc import KARC
 
 _MOST_FRAMES = 20_000
@@ -21,28 +16,31 @@ _RIDGE = 1e-9
 _SAMPLES_PER_WEIGHT = 4
 
 
-def fit_calendar(holdout: Holdout, room: int, device: torch.device) -> tuple[KARC, Recipe] | None:
-    """The model and its terms, if the calendar earns its weights by Schwarz's criterion on the one-step errors.
+def fit_seasonal(
+    data_with: Callable[[dict[str, int]], Trajectories],
+    spans: list[Span],
+    cycles: dict[str, int],
+    room: int,
+    has_time: Callable[[], bool],
+    device: Any,
+) -> tuple[KARC, dict[str, int]] | None:
+    """A model of `spans` and its harmonics, if those lower Schwarz's criterion of the one-step errors.
 
     Those errors are nearly independent, and so show a season that the overlapping errors of rollouts would hide.
+    `data_with` gives the data with some harmonics of the `cycles` as its first inputs.
     """
-    spans = newest(holdout.train, _MOST_FRAMES)
-    longest = max(spans, key=lambda span: span.length)
-    dates = None if holdout.size > MOST_COLUMNS else stretch_of(holdout.recording, longest).dates
-    if dates is None or not (cycles := cycles_in(dates)):
-        return None
-    reach = max(delays for delays in _DELAYS if delays <= max(1, min(room, longest.length // 5)))
+    spans = newest(spans, _MOST_FRAMES)
+    longest = max(span.length for span in spans)
+    reach = max(delays for delays in _DELAYS if delays <= max(1, min(room, longest // 5)))
     spans = [span for span in spans if span.length > reach]
 
-    def recipe(counts: tuple[int, ...]) -> Recipe:
-        return replace(
-            holdout.recipe, harmonics={name: count for name, count in zip(cycles, counts, strict=True) if count}
-        )
+    def harmonics(counts: tuple[int, ...]) -> dict[str, int]:
+        return {name: count for name, count in zip(cycles, counts, strict=True) if count}
 
     @lru_cache(8)
     def read(counts: tuple[int, ...]) -> tuple[Trajectories, Rollouts]:
-        data = holdout.data(spans, recipe(counts) if any(counts) else None)
-        return data, Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 10), reach)
+        data = data_with(harmonics(counts)).select(spans)
+        return data, Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 20), reach)
 
     @cache
     def tried(delays: int, modulates: bool, *counts: int) -> tuple[float, KARC]:
@@ -60,7 +58,9 @@ def fit_calendar(holdout: Holdout, room: int, device: torch.device) -> tuple[KAR
     options: list[Any] = [[one for one in _DELAYS if one <= reach], [False, True]]
     options += [sorted({min(count, int(frames / 2 + 0.1)) for count in _HARMONICS}) for frames in cycles.values()]
     best: list[Any] = [min(2, reach), False, *[1] * len(cycles)]
-    for place in [1, *range(2, len(options)), 0] * 2:
+    for place in [0, 1, *range(2, len(options))] * 2:
+        if not has_time():
+            break
         best[place] = min(options[place], key=lambda value: tried(*best[:place], value, *best[place + 1 :])[0])
     score, model = tried(*best)
-    return (model, recipe(tuple(best[2:]))) if any(best[2:]) and score < math.inf else None
+    return (model, harmonics(tuple(best[2:]))) if any(best[2:]) and score < math.inf else None

@@ -1,0 +1,47 @@
+"""Which candidates forecast: a function of their held-out scores alone, so that a stored race can be replayed."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A candidate's loss `value` on its first `folds` folds, and what else the choice reads."""
+
+    name: str
+    value: float
+    folds: int
+    n_parameters: int
+    diverges: bool
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Every rule of the choice. The development suite switches each off in turn."""
+
+    size_penalty: float = 0.02
+    """Added to the loss, which is a logarithm, for each factor of e in the number of weights."""
+    bars_divergence: bool = True
+    most_members: int = 5
+    member_reach: float = 0.4
+    """How far a member's loss may be behind the leader's."""
+
+    def merit(self, one: Standing) -> float:
+        return one.value + self.size_penalty * math.log(one.n_parameters)
+
+    def rank(self, one: Standing) -> tuple[bool, int, float]:
+        """Lower is better. Scores on more folds are not comparable with those on fewer, and are surer."""
+        return one.diverges and self.bars_divergence, -one.folds, self.merit(one)
+
+    def choose(self, standings: list[Standing]) -> list[int]:
+        """The indices of the leader and of the best of each other row that is close behind it."""
+        best: dict[str, int] = {}
+        for index in sorted(range(len(standings)), key=lambda index: self.rank(standings[index])):
+            best.setdefault(standings[index].name, index)
+        leader = standings[next(iter(best.values()))]
+        return [
+            index
+            for index in best.values()
+            if self.rank(standings[index])[:2] == self.rank(leader)[:2]
+            and standings[index].value <= leader.value + self.member_reach
+        ][: self.most_members]
