@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial
+from karc_lightning.bases.sigmoid import Sigmoid
 
-_KINDS = (Monomial, Chebyshev, Fourier, BSpline)  # In the kernels' order. A subclass may compute something else.
+_KINDS = (Monomial, Chebyshev, Fourier, BSpline, Sigmoid)  # In the kernels' order. A subclass may compute something else.
 _WORTH_A_THREAD = 2 * 10**6
 # Compiled code does not look at signals, so it runs in pieces of about this much work, and Ctrl-C is answered between.
 _OPERATIONS_AT_ONCE = 10**8
@@ -51,7 +52,7 @@ def expansion(basis: Basis, width: int, orders: list[int], weights: Tensor) -> t
     lasts, columns, n_terms = _term_layout(width, tuple(orders))
     spread = np.zeros((weights.shape[1], n_terms))
     spread[:, columns] = weights.T.numpy()
-    shape = float(getattr(basis, "period", getattr(basis, "degree", 0)))
+    shape = float(getattr(basis, "period", getattr(basis, "degree", getattr(basis, "steepness", 0))))
     return Expansion(_KINDS.index(type(basis)), shape, basis.n_basis, width, lasts), columns, spread
 
 

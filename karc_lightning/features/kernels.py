@@ -11,8 +11,9 @@ import numpy as np
 from karc_lightning.features.jit import helper, kernel
 
 Array = np.ndarray
-MONOMIAL, CHEBYSHEV, FOURIER, SPLINE = range(4)
+MONOMIAL, CHEBYSHEV, FOURIER, SPLINE, SIGMOID = range(5)
 _unsigned = np.uint64  # An index that cannot be negative lets a loop be vectorised.
+_SLOPE_STEP = 2.0**-26
 
 
 class Expansion(NamedTuple):
@@ -38,6 +39,10 @@ def _respond(kind: int, shape: float, count: int, x: float, out: Array, at: int)
             out[at + j] = sin if j % 2 else cos
             if j % 2:
                 cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
+    elif kind == SIGMOID:
+        for j in range(count):
+            distance = shape * (x - (2 * j + 1 - count) / (count + 1))
+            out[at + j] = distance / math.sqrt(1 + distance * distance)
     elif kind == SPLINE:
         degree = int(shape)
         position = (x + 1) * (count - degree) / 2
@@ -440,65 +445,131 @@ def sensitivities(
                         carried[row, p] -= share * whitened[c, p]
 
 
+class Hidden(NamedTuple):
+    """A `StateMap`, with a row in each matrix for each of its outputs. Its features are the terms, x, u and 1.
+
+    Parameter p multiplies feature `sources[p]`, where the errors count as further features. Those from `direct[i]` to
+    `direct[i + 1]` add to output i, and the rest to the basis's argument `targets[p]`.
+    """
+
+    combinations: Array
+    weights: Array
+    slopes: Array
+    gain: Array
+    limits: Array
+    targets: Array
+    sources: Array
+    direct: Array
+
+
+class HiddenWork(NamedTuple):
+    """`features` starts as ones, and the rest as zeros. `values` and `errors` are views of it, from x and after 1."""
+
+    features: Array
+    values: Array
+    errors: Array
+    frame: Array
+    responses: Array
+    nearby: Array
+    by_responses: Array
+    by_arguments: Array
+    local: Array
+    carried: Array
+
+
+@helper
+def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: int, new: int) -> None:
+    """The derivatives of [x⁺, y] in `work.carried[new]`, from those of x in `work.carried[old]`."""
+    carried, local, by_arguments, features = work.carried, work.local, work.by_arguments, work.features
+    count, first = carried.shape[2], _unsigned(carried.shape[2] - len(model.targets))
+    for j in range(len(work.by_responses) if len(basis.lasts) else 0):
+        work.by_responses[j] = model.slopes[j, -1]
+        for k in range(len(basis.lasts)):
+            work.by_responses[j] += model.slopes[j, k] * features[k]
+    for i in range(len(work.frame)):
+        is_free = 1.0 if model.limits[0, i] < work.frame[i] < model.limits[1, i] else 0.0
+        for j in range(states):
+            local[j] = is_free * model.weights[i, len(features) - len(work.values) + j]
+        for z in range(len(by_arguments)):
+            slope = 0.0
+            for j in range(_unsigned(z * basis.n_basis), _unsigned((z + 1) * basis.n_basis)):
+                by_response = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
+                slope += by_response * (work.nearby[j] - work.responses[j])
+            by_arguments[z] = slope = is_free * slope / _SLOPE_STEP
+            for j in range(states):
+                local[j] += slope * model.combinations[z, j]
+        for k in range(count):
+            carried[new, i, k] = 0.0
+        for j in range(0, states, 2):  # A large linear model couples its states in pairs, so most are skipped.
+            one, other = local[j], local[j + 1]
+            for k in range(count if one or other else 0):
+                carried[new, i, k] += one * carried[old, j, k] + other * carried[old, j + 1, k]
+        for p in range(_unsigned(model.direct[i]), _unsigned(model.direct[i + 1])):
+            carried[new, i, first + p] += is_free * features[model.sources[p]]
+        for p in range(_unsigned(model.direct[-1]), _unsigned(len(model.sources))):
+            carried[new, i, first + p] += by_arguments[model.targets[p]] * features[model.sources[p]]
+
+
 @kernel
 def simulate(
     basis: Expansion,
-    model: Map,
-    work: Work,
-    columns: Array,
-    gain: Array,
-    targets: Array,
-    sources: Array,
-    measured: Array,
+    model: Hidden,
+    work: HiddenWork,
+    whitening: Array,
+    firsts: Array,
     inputs: Array,
-    arguments: Array,
-    outputs: Array,
-    windows: Array,
-    carried: Array,
+    measured: Array,
+    places: Array,
+    signs: Array,
+    frames: Array,
     rows: Array,
+    gradients: Array,
 ) -> None:
-    """`StateMap.run`. `targets` and `sources` are its parameters' places, and `carried` the windows' derivatives."""
-    (states, channels), (size, count), n_terms = gain.shape, carried.shape[1:], len(columns)
-    features, predicted = np.ones(n_terms + size + inputs.shape[2] + 1), np.zeros((size, count))
-    errors, first = features[len(features) - channels :], count - 1 - len(targets)
-    for start in range(len(rows)):
-        window, own = windows[start], carried[start]
-        for step in range(rows.shape[1]):
-            _advance(basis, model, work, window, arguments[start, step], outputs[start, step], count > 1)
-            for c in range(channels):
-                value = measured[start, step, c]
-                errors[c] = value - work.frame[states + c] if value == value else 0.0
-            if count > 1:
-                np.dot(work.by_window, own, predicted)
-            for j in range(n_terms + states + inputs.shape[2] if len(targets) else 0):
-                at = j - n_terms
-                features[j] = (
-                    work.terms[0, columns[j]]
-                    if at < 0
-                    else window[at]
-                    if at < states
-                    else inputs[start, step, at - states]
-                )
-            for p in range(_unsigned(len(targets))):
-                target, value, at = _unsigned(targets[p]), features[_unsigned(sources[p])], _unsigned(first) + p
-                if targets[p] < size:
-                    predicted[target, at] += value * work.by_outputs[0, target, target]
-                for i in range(size if targets[p] >= size else 0):
-                    predicted[i, at] += value * work.by_outputs[0, i, i] * work.by_arguments[0, i, targets[p] - size]
-            for i in range(states):
-                window[i] = work.frame[i]
+    """`StateMap.run`. It fills the last three arrays, of which the last two start as zeros."""
+    (states, channels), count, carried = model.gain.shape, rows.shape[3], work.carried
+    values, errors, frame = work.values, work.errors, work.frame
+    for start in range(len(frames)):
+        for i in range(states):
+            values[i] = firsts[start, i]
+            for k in range(count):
+                carried[0, i, k] = i == k and k < count - len(model.sources)
+        for step in range(frames.shape[1]):
+            new = 1 - step % 2
+            for j in range(inputs.shape[2]):
+                values[states + j] = inputs[start, step, j]
+            for z in range(len(model.combinations)):
+                x = 0.0
+                for j in range(model.combinations.shape[1]):
+                    x += model.combinations[z, j] * values[j]
+                for moved in range(2 if count else 1):
+                    out = work.nearby if moved else work.responses
+                    _respond(basis.kind, basis.shape, basis.n_basis, x + moved * _SLOPE_STEP, out, z * basis.n_basis)
+            _multiply(basis.lasts, work.responses, work.features)
+            for i in range(len(frame)):
+                x = 0.0
+                for j in range(model.weights.shape[1]):
+                    x += model.weights[i, j] * work.features[j]
+                low, high = model.limits[0, i], model.limits[1, i]
+                frames[start, step, i] = frame[i] = low if x < low else high if x > high else x
+                if i >= states:
+                    x = measured[start, step, i - states] if step < measured.shape[1] else math.nan
+                    errors[i - states] = x - frame[i] if x == x else 0.0
+            if count:
+                _carry(basis, model, work, states, 1 - new, new)
+            for c in range(channels if step < measured.shape[1] else 0):
+                if measured[start, step, c] != measured[start, step, c]:
+                    continue
+                at, share, pull = places[start, step], signs[start, step] * whitening[c], errors[c] * whitening[c] ** 2
                 for k in range(count):
-                    own[i, k] = predicted[i, k]
-            for c in range(channels):
-                is_measured = 1.0 if measured[start, step, c] == measured[start, step, c] else 0.0
-                for k in range(count):
-                    rows[start, step, c, k] = is_measured * predicted[states + c, k]
+                    rows[start, at, c, k] += share * carried[new, states + c, k]
+                    gradients[start, k] += pull * carried[new, states + c, k]
                 for i in range(states):
-                    share = is_measured * gain[i, c]
-                    window[i] += share * errors[c]
+                    share = model.gain[i, c]
+                    frame[i] += share * errors[c]
                     for k in range(count if share else 0):
-                        own[i, k] -= share * predicted[states + c, k]
-                rows[start, step, c, count - 1] = errors[c]
+                        carried[new, i, k] -= share * carried[new, states + c, k]
+            for i in range(states):
+                frames[start, step, i] = values[i] = frame[i]
 
 
 class Echo(NamedTuple):

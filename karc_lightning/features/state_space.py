@@ -6,19 +6,21 @@ This is a `WindowMap` whose window is the one frame [x, y], of which it reads on
 times the error is added to x⁺.
 """
 
-from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning.features.compiled import array
-from karc_lightning.features.window import Drive, Window, WindowMap
+from karc_lightning.features.compiled import array, expansion, over_starts
+from karc_lightning.features.window import Window, WindowMap
 
 STATE_SPREAD = 0.4
 """The standard deviation that a hidden state starts with, which keeps most of it within [-1, 1]."""
 
 _LARGEST_POLE = 1 - 1e-6
-_CACHED_VALUES, _FEWEST_ROWS = 2**18, 512
+_UNMERGED_FRAMES = 100
 
 
 def stabilised(transition: Tensor) -> Tensor:
@@ -29,28 +31,64 @@ def stabilised(transition: Tensor) -> Tensor:
     if poles.abs().max() <= _LARGEST_POLE:
         return transition
     moved = ((modes * (poles * (_LARGEST_POLE / poles.abs()).clamp(max=1))) @ torch.linalg.pinv(modes)).real
+    moved *= transition.cpu() != 0
     # Nearly equal poles make that inexact.
     return (moved * (_LARGEST_POLE / torch.linalg.eigvals(moved).abs().max()).clamp(max=1)).to(transition.device)
 
 
+class Pieces(NamedTuple):
+    """`inputs` and the frames `(B, T, channels)` that were `measured` after them, with NaN for a missing value.
+
+    A frame's derivatives are multiplied by its entry in `signs` `(B, T)`, and added to the row in `places`.
+    """
+
+    inputs: Tensor
+    measured: Tensor
+    places: Tensor
+    signs: Tensor
+
+    @classmethod
+    def of(cls, inputs: Tensor, measured: Tensor, merged: int = 1) -> "Pieces":
+        """After the first frames, `merged` share a row. Random signs leave the rows' Gram matrix right on average."""
+        places = ((~measured.isnan()).any(2).cumsum(1) - 1).clamp(min=0)
+        signs = measured.new_ones(places.shape)
+        if merged > 1:
+            draws = torch.randint(2, places.shape[1:], generator=torch.Generator().manual_seed(0))
+            signs -= 2 * draws.to(signs.device)
+            places = places.minimum(_UNMERGED_FRAMES + (places - _UNMERGED_FRAMES) // merged).where(
+                places > _UNMERGED_FRAMES, places
+            )
+        return cls(inputs.contiguous(), measured.contiguous(), places, signs)
+
+
+class Run(NamedTuple):
+    frames: Tensor
+    """`(B, T, size)`: [x⁺, y] at each step."""
+    rows: Tensor
+    """`(B, any, columns)`: the whitened derivatives of y."""
+    gradients: Tensor
+    """`(B, columns)`: the sums of those times the whitened errors."""
+
+
 class StateMap(WindowMap):
-    """Only the `free` ones among the weights, the combinations and the `gain` `(states, measured)` are parameters."""
+    """Only the `free` ones among the weights, the combinations and the `gain` `(states, measured)` are parameters.
+
+    If it `is_stable`, new parameters leave the poles of the linear part inside the unit circle.
+    """
 
     def __init__(
         self, window: Window, weights: Tensor, combinations: Tensor, gain: Tensor, free: Tensor, *, is_stable: bool
     ) -> None:
-        self.gain, self.free, self.is_stable, self.n_states = gain, free, is_stable, len(gain)
-        if is_stable:
-            block = slice(window.products.size, window.products.size + len(gain)), slice(len(gain))
-            weights = weights.clone()
-            weights[block] = stabilised(weights[block])
         super().__init__(window, weights, combinations)
+        self.gain, self.free, self.is_stable, self.n_states = gain, free, is_stable, len(gain)
         self.starts: dict[str, Tensor] = {}
-        """The latest estimate of the first states in each training segment."""
+        """The latest estimate of the first states of each batch of training pieces."""
 
     @staticmethod
     def flatten(weights: Tensor, combinations: Tensor, gain: Tensor) -> Tensor:
-        return torch.cat([weights.T.flatten(), combinations.T.flatten(), gain.flatten()])
+        """Output by output, its weights and its gain; then the combinations."""
+        gain = torch.nn.functional.pad(gain, (0, 0, 0, gain.shape[1]))
+        return torch.cat([torch.cat([weights.T, gain], 1).flatten(), combinations.T.flatten()])
 
     @property
     def stored(self) -> dict[str, Tensor]:
@@ -61,58 +99,83 @@ class StateMap(WindowMap):
         return self.flatten(**self.stored)[self.free]
 
     def with_parameters(self, parameters: Tensor) -> "StateMap":
-        values = self.flatten(**self.stored).index_copy(0, self.free, parameters)
-        weights, combinations, gain = values.split([part.numel() for part in self.stored.values()])
-        weights, combinations = weights.view(self.weights.T.shape).T, combinations.view(self.combinations.T.shape).T
-        model = StateMap(
-            self.window, weights, combinations, gain.view_as(self.gain), self.free, is_stable=self.is_stable
-        )
+        values, n = self.flatten(**self.stored).index_copy(0, self.free, parameters), self.n_states
+        direct, combinations = values.tensor_split([len(values) - self.combinations.numel()])
+        weights, gain = direct.view(self.window.size, -1).tensor_split([len(self.weights)], 1)
+        if self.is_stable:
+            transition = weights[:n, self.window.products.size :][:, :n]
+            transition.copy_(stabilised(transition))
+        parts = (part.contiguous() for part in (weights.T, combinations.view(self.combinations.T.shape).T, gain[:n]))
+        model = StateMap(self.window, *parts, self.free, is_stable=self.is_stable)
         model.starts = self.starts
         return model
 
-    def _places(self) -> tuple[Tensor, Tensor]:
-        """What each parameter adds to, of [x⁺, y, arguments], and what it multiplies, of [features, errors]."""
-        (features, made), (values, arguments) = self.weights.shape, self.combinations.shape
-        places = torch.arange((made + arguments) * (width := features + self.gain.shape[1])).view(-1, width)
-        parts = places[:made, :features].T, places[made:, features - values : features].T
-        places = self.flatten(*parts, places[: self.n_states, features:])[self.free]
-        return places // width, places % width
+    @cached_property
+    def _compiled(self) -> tuple[Any, Any, Any]:
+        """The kernel's basis; and its model, without and with the parameters."""
+        window, products, (values, arguments) = self.window, self.window.products, self.combinations.shape
+        basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, self._nonlinear)
+        weights = np.concatenate([nonlinear, array(self.weights[products.size :].T)], 1)
+        slopes = products.differentiate(self._nonlinear).roll(-1, 0).T
+        matrices = array(self.combinations.T), weights, array(slopes), array(self.gain), np.stack(window.bounds or ())
+        features = np.concatenate([columns, np.arange(nonlinear.shape[1], weights.shape[1] + self.gain.shape[1])])
+        free = array(self.free)
+        sources = np.concatenate([np.tile(features, window.size), np.tile(features[len(columns) :][:values], arguments)])
+        targets = (free - window.size * len(features)).clip(0) // values
+        direct = np.searchsorted(free, len(features) * np.arange(window.size + 1))
+        places = targets.astype(np.uint64), sources[free].astype(np.uint64)
+        plain = self.kernels.Hidden(*matrices, places[0][:0], places[1][:0], 0 * direct)
+        return basis, plain, self.kernels.Hidden(*matrices, *places, direct)
 
-    def run(
-        self, windows: Tensor, measured: Tensor, inputs: Tensor, *, by_state: bool, by_parameters: bool
-    ) -> Iterator[Tensor]:
-        """Move `windows` `(B, size)`, in place, through the `measured` frames `(B, T, channels)`, which may be NaN.
+    def run(self, firsts: Tensor, pieces: Pieces, whitening: Tensor, *, by_state: bool, by_parameters: bool) -> Run:
+        """From the states `firsts`, through all the inputs. Each channel's errors are multiplied by its `whitening`.
 
-        Yields, for some steps at a time, `(B, steps, channels, columns)`: the predictions' derivatives by the first
-        state and by the parameters, as far as they are wanted, and last their errors. They are 0 where y is NaN.
+        The derivatives are by the first state and then by the parameters, as far as they are wanted.
         """
-        (batch, length, channels), first = measured.shape, self.n_states * by_state
-        carried = windows.new_zeros(batch, self.window.size, first + len(self.free) * by_parameters + 1)
-        carried[:, :first, :first].diagonal(dim1=1, dim2=2).fill_(1)
-        steps = max(1, max(_FEWEST_ROWS, _CACHED_VALUES // carried.shape[2]) // (batch * channels))
-        places = self._places() if by_parameters and self.kernels else (self.free[:0], self.free[:0])
-        for part in (slice(step, step + steps) for step in range(0, length, steps)):
-            seen, known = measured[:, part], inputs[:, part]
-            rows = windows.new_empty(*seen.shape, carried.shape[2])
-            if self.kernels:
-                fixed, given = [self.gain, *places], [seen, known, *self.drive(known), windows, carried, rows]
-                self.run_compiled(self.kernels.simulate, list(map(array, fixed)), given, slopes=True)
-            else:
-                for step, row in enumerate(rows.unbind(1)):
-                    self._step(windows, carried, seen[:, step], known[:, step], row, by_parameters)
-            yield rows
+        (batch, steps, _), n, size = pieces.inputs.shape, self.n_states, self.window.size
+        count = n * by_state + len(self.free) * by_parameters
+        rows = firsts.new_zeros(batch, int(pieces.places[:, -1].max()) + 1 if count else 0, size - n, count)
+        run = Run(firsts.new_empty(batch, steps, size), rows, firsts.new_zeros(batch, count))
+        if not self.kernels:
+            self._run_in_torch(firsts, pieces, whitening, run, by_state, by_parameters)
+            return run._replace(rows=rows.flatten(1, 2))
+        basis, model = self._compiled[0], self._compiled[1 + by_parameters]
 
-    def _step(self, windows: Tensor, carried: Tensor, seen: Tensor, known: Tensor, row: Tensor, wanted: bool) -> None:
-        frames, jacobian = self.linearise(windows, Drive(*self.drive(known)))
-        n, is_measured = self.n_states, ~seen.isnan()
-        errors, predicted = torch.where(is_measured, seen - frames[:, n:], 0), jacobian @ carried
-        if wanted:
-            by_gain = (self._identity[:, :n, None] * errors[:, None, None]).flatten(2)
-            direct = torch.cat([self.by_parameters(windows, known), by_gain], 2)
-            predicted[..., -1 - len(self.free) : -1] += direct[..., self.free]
-        row.copy_(predicted[:, n:] * is_measured[..., None])
-        predicted[:, :n] -= self.gain @ row
-        frames[:, :n] += errors @ self.gain.T
-        row[..., -1] = errors
-        windows.copy_(frames)
-        carried.copy_(predicted)
+        def simulate(*parts: np.ndarray) -> None:
+            features, width = np.ones(model.weights.shape[1] + size - n), basis.width
+            views = features[n - size - len(self.combinations) :], features[n - size :]
+            shapes = size, width, width, size * width, len(model.combinations), n + 1, (2, size, count)
+            work = self.kernels.HiddenWork(features, *views, *map(np.zeros, shapes))
+            self.kernels.simulate(basis, model, work, array(whitening), *parts)
+
+        over_starts(simulate, list(map(array, [firsts, *pieces, *run])), batch * steps * (self._step_cost + size * count))
+        return run._replace(rows=rows.flatten(1, 2))
+
+    def _run_in_torch(
+        self, firsts: Tensor, pieces: Pieces, whitening: Tensor, run: Run, by_state: bool, by_parameters: bool
+    ) -> None:
+        n, size, starts = self.n_states, self.window.size, torch.arange(len(firsts), device=firsts.device)
+        windows = torch.nn.functional.pad(firsts, (0, size - n))
+        carried = firsts.new_zeros(len(firsts), size, run.rows.shape[-1])
+        carried[:, : n * by_state, :n].diagonal(dim1=1, dim2=2).fill_(1)
+        for step, (known, seen, places, signs) in enumerate(zip(*(part.unbind(1) for part in pieces), strict=True)):
+            frames, jacobian = self.linearise(windows, self.drive(known))
+            errors, carried = torch.where(seen.isnan(), 0, seen - frames[:, n:]), jacobian @ carried
+            if by_parameters:
+                by_weights, rest = self.by_parameters(windows, known).tensor_split([self.weights.numel()], 2)
+                by_gain = self._identity[:, :, None] * errors[:, None, None]
+                direct = torch.cat([by_weights.unflatten(2, (size, -1)), by_gain], 3).flatten(2)
+                carried[..., n * by_state :] += torch.cat([direct, rest], 2)[..., self.free]
+            own = carried[:, n:] * ~seen.isnan()[..., None]
+            run.rows[starts, places] += (signs[:, None] * whitening)[..., None] * own
+            run.gradients.add_(((errors * whitening**2)[:, None] @ own)[:, 0])
+            carried[:, :n] -= self.gain @ own
+            frames[:, :n] += errors @ self.gain.T
+            run.frames[:, step] = windows = frames
+
+    def _roll(self, windows: Tensor, delayed: Tensor) -> Tensor:
+        if not self.kernels:
+            return super()._roll(windows, delayed)
+        unmeasured = windows.new_empty(len(windows), 0, self.gain.shape[1])
+        pieces = Pieces(delayed, unmeasured, unmeasured[..., 0].long(), unmeasured[..., 0])
+        return self.run(windows[:, : self.n_states], pieces, windows[0, :0], by_state=False, by_parameters=False).frames

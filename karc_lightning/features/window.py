@@ -17,6 +17,7 @@ from karc_lightning.features.compiled import array, expansion, kernels_for, limi
 from karc_lightning.features.products import Products
 
 _SLOPE_STEP = 2.0**-17
+_OPERATIONS_AT_ONCE = 10**8
 # Classical Runge-Kutta: each stage's share of the step, and how far along the step its rate puts the next probe.
 _STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
@@ -115,13 +116,13 @@ class WindowMap:
         times, n = 4 * (window.substeps or 0) or 1, window.channels
         stepwise = [(times, nonlinear.shape[1]), (times, n), (times, n, n_arguments), (times, n, size), (times, n, n)]
         scratch = [size, n_arguments, n, n, products.width, 2 * basis.n_basis, n * products.width]
-        fixed = [columns, *fixed] if kernel in (self.kernels.sensitivities, self.kernels.simulate) else fixed
+        fixed = [columns, *fixed] if kernel is self.kernels.sensitivities else fixed
 
         def run(*parts: np.ndarray) -> None:
             kernel(basis, model, self.kernels.Work(*map(np.empty, [n, (n, size), *stepwise, *scratch])), *fixed, *parts)
 
         steps = by_start[-1].shape[0] * by_start[-1].shape[1]
-        over_starts(run, list(map(array, by_start)), steps * times * (nonlinear.size + 300))
+        over_starts(run, list(map(array, by_start)), steps * self._step_cost)
 
     def beside(self, delayed: Tensor) -> Tensor:
         """The features after the products, at a window of zeros."""
@@ -173,15 +174,27 @@ class WindowMap:
 
     def rollout(self, windows: Tensor, delayed: Tensor) -> Tensor:
         """`(B, steps, channels)` after `windows`, with the `delayed` inputs `(B, steps, n_delayed)` of each step."""
-        channels, future = self.window.channels, []
+        frames = windows.new_empty(*delayed.shape[:2], self.window.channels)
+        # Compiled code does not look at signals, so Ctrl-C is answered between pieces.
+        steps = max(1, _OPERATIONS_AT_ONCE // (len(windows) * self._step_cost))
+        for part, known in zip(frames.split(steps, 1), delayed.split(steps, 1), strict=True):
+            part.copy_(self._roll(windows, known))
+            windows = torch.cat([windows, part[:, -self.window.span :].flatten(1)], 1)[:, -self.window.size :]
+        return frames
+
+    @property
+    def _step_cost(self) -> int:
+        return (4 * (self.window.substeps or 0) or 1) * (self.weights.numel() + 300)
+
+    def _roll(self, windows: Tensor, delayed: Tensor) -> Tensor:
+        frames = windows.new_empty(*delayed.shape[:2], self.window.channels)
         if self.kernels:
-            frames = windows.new_empty(*delayed.shape[:2], channels)
             self.run_compiled(self.kernels.rollout, [], [windows.clone(), *self.drive(delayed), frames], slopes=False)
             return frames
-        for drive in map(Drive, *(part.unbind(1) for part in self.drive(delayed))):
-            future.append(self._clipped(self._advance(windows, drive)[0]))
-            windows = torch.cat([windows[:, channels:], future[-1]], 1) if windows.shape[1] > channels else future[-1]
-        return torch.stack(future, 1)
+        for step, drive in enumerate(map(Drive, *(part.unbind(1) for part in self.drive(delayed)))):
+            frames[:, step] = frame = self._clipped(self._advance(windows, drive)[0])
+            windows = torch.cat([windows[:, frame.shape[1] :], frame], 1)
+        return frames
 
     def _by_arguments(self, arguments: Tensor) -> Tensor:
         """The derivatives `(M, channels, n_arguments)` of the outputs. A basis's slope is a central difference."""

@@ -137,6 +137,19 @@ def _smoothed(model: WindowMap, states: Tensor, delayed: Tensor, noise: Noise) -
     return torch.cat([unread, first, frames], 1), trace.errors.square().mean((1, 2))
 
 
+def likeliest_noise(model: WindowMap, series: Tensor, inputs: Tensor, candidates: list[Noise]) -> Noise:
+    """That multiple of one of the `candidates` under which the first measured frames of `series` are likeliest."""
+    first = max(0, int((~series.isnan()).any(1).nonzero()[0]) - model.window.history_length)
+    states, known = series[None, first : first + _PIECE], inputs[None, first : first + _PIECE]
+    measured, fits = ~states[:, model.window.history_length :].isnan(), []
+    for noise in candidates:
+        trace = sweep(model, states, model.window.delayed(known), noise)
+        size = trace.errors[measured].square().mean().clamp(min=1e-12)
+        cost = size.log() - 2 * trace.whitenings.diagonal(dim1=-2, dim2=-1)[measured].log().mean()
+        fits.append((float(cost.nan_to_num(math.inf)), Noise(size * noise.measurement, size * noise.process)))
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
 def smooth(model: WindowMap, series: Tensor, inputs: Tensor, noise: Noise) -> Tensor:
     """The best estimate of each frame of `series` `(T, channels)`, from those before and after it."""
     length = min(len(series), _PIECE + 2 * (overlap := _OVERLAP + model.window.history_length))

@@ -67,6 +67,8 @@ class Method(ABC):
     accepts_inputs: ClassVar[bool] = False
     runs_through_gaps: ClassVar[bool] = False
     """Whether refinement takes held-out frames as NaN, and not as cuts."""
+    searches_ridge: ClassVar[bool] = True
+    """Whether `ridge="auto"` is chosen by validation, and is not just small."""
     n_passes = 1
     """Passes over the data: one for each stage."""
     seed = 0

@@ -25,9 +25,7 @@ ONE_STEP = 1e8
 RATIOS = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 0.0)
 """The less process noise, the longer the rollouts. Each ratio starts from the last one's weights."""
 
-_SOLVES_ON_THE_WAY = 15
-_VALIDATE_EVERY = 3
-_PATIENCE = 5
+_SOLVES_ON_THE_WAY, _VALIDATE_EVERY, _PATIENCE = 15, 3, 5
 _GAIN_ON_THE_WAY, _LEAST_GAIN = 3e-3, 1e-4
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-15, 1e4
 _NEAR_TIE, _CLEAR_LOSS = 0.02, 0.1
@@ -69,7 +67,7 @@ class Refinement:
         ridge: The λ of the closed-form fit, whose prior on the weights is kept.
     """
 
-    _first_damping, _most_rejections = 1e-4, 4
+    _first_damping, _fastest_fall, _most_rejections, _prunes = 1e-4, 0.1, 4, True
 
     def __init__(
         self,
@@ -83,17 +81,21 @@ class Refinement:
     ) -> None:
         self.segments, self._validate, self._ranks, self._steps = segments, validate, ranks, steps
         self.solves = 0
-        self.given = self.best = self._latest = self._scored(self._with_noise(self._with_noise(self._first(model))))
+        self.given = self.best = self._latest = self._scored(self._first(model))
         self._lowest = self.given.value
         self._prior, self._centre = torch.zeros_like(model.parameters), torch.zeros_like(model.parameters)
         self._precision = ridge / self.given.noise.process
 
     def _first(self, model: WindowMap) -> Estimate:
-        return Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
+        guess = Estimate(model, model.weights.new_full((model.window.channels,), 1 / ONE_STEP), ONE_STEP)
+        return self._with_noise(self._with_noise(guess))
+
+    def _equations(self, estimate: Estimate, *, derivatives: bool) -> Equations:
+        return equations(estimate.model, self.segments(), estimate.noise, self._steps, derivatives=derivatives)
 
     def _pass(self, estimate: Estimate, *, derivatives: bool) -> Equations:
-        mine = equations(estimate.model, self.segments(), estimate.noise, self._steps, derivatives=derivatives)
-        return reduce(Equations.__add__, (Equations(**part) for part in self._ranks.gather(vars(mine))))
+        parts = self._ranks.gather(vars(self._equations(estimate, derivatives=derivatives)))
+        return reduce(Equations.__add__, (Equations(**part) for part in parts))
 
     def _with_noise(self, estimate: Estimate, sums: Equations | None = None) -> Estimate:
         """`estimate`, with the noise that makes its errors as large as the filter expects."""
@@ -130,7 +132,7 @@ class Refinement:
         With the new map comes the gain that it promises, and the length of the step.
         """
         gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
-        scale = self._damped_by(gram.diagonal().add_(prior), sums).rsqrt()
+        scale = self._damped_by(gram.diagonal().add_(prior)).rsqrt()
         gradient = (sums.gram[:free, -1] - prior * (parameters - self._centre)[:free]) * scale
 
         def solve() -> Tensor | None:
@@ -145,7 +147,7 @@ class Refinement:
         promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
         return model.with_parameters(parameters), promise, float(change.norm())
 
-    def _damped_by(self, diagonal: Tensor, sums: Equations) -> Tensor:
+    def _damped_by(self, diagonal: Tensor) -> Tensor:
         return diagonal.clamp(min=1e-12 * float(diagonal.median()) + 1e-300)
 
     def _attempt(self, trial: Estimate, cost: float, promise: float) -> tuple[Estimate, Equations, float]:
@@ -196,15 +198,13 @@ class Refinement:
             trial, tried, gain = self._attempt(trial, cost, promise)
             if gain > 0:  # Nielsen's rule: the better the promise was kept, the bolder the next step.
                 kept = -math.expm1(-gain) / promise
-                damping = max(damping * (0.1 if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)), _LEAST_DAMPING)
+                factor = self._fastest_fall if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)
+                damping = max(damping * factor, _LEAST_DAMPING)
                 estimate, sums, cost, rejections, reach = trial, tried, self._cost(tried, trial.model), 0, math.inf
             else:
                 rejections += 1
                 reach = length / (1 + rejections)
             yield self._with_noise(estimate, sums), gain > 0
-
-    def _patience(self, accepted: int) -> float:
-        return _PATIENCE
 
     def _run_level(self, start: Estimate, *, solves: float, least_gain: float) -> Generator[None, None, Estimate]:
         """Solve at one ratio while that pays. Return the last estimate, or an earlier one that validated better."""
@@ -215,7 +215,7 @@ class Refinement:
                 self._latest = self._offer(self._latest)
                 misses, best = (misses + 1, best) if best and self._latest.value > best.value else (0, self._latest)
             yield
-            if misses >= self._patience(accepted) or self.solves - first >= solves:
+            if misses >= _PATIENCE or self.solves - first >= solves:
                 break
         last = self._latest = self._offer(self._latest, allowance=_NEAR_TIE)
         return best if best and best.value + _NEAR_TIE < last.value else last
@@ -232,7 +232,7 @@ class Refinement:
             if losses == 2:
                 break
         yield from self.polish(next(end for end in reversed(ends) if end.value <= lowest + _NEAR_TIE))
-        if ratios[-1] < ONE_STEP and self.best.solved_at is not None:
+        if self._prunes and ratios[-1] < ONE_STEP and self.best.solved_at is not None:
             yield from self.polish(replace(self.best, is_sparse=True))
 
     def polish(self, estimate: Estimate) -> Iterator[None]:

@@ -225,7 +225,7 @@ class FitRun:
             held, judge = [], None
         if not self._searches:
             readout = solve(ridge)
-        elif judge is None:
+        elif judge is None or not method.searches_ridge:
             readout, ridge = solve_at_least(solve, _RELATIVE_RIDGE_WITHOUT_VALIDATION * accumulator.scale())
         else:
             search = RidgeSearch(accumulator, solve, lambda one: judge(partial(method.forecast, last_stage=one)))

@@ -8,9 +8,11 @@ rollout forgets its start, and stays near the data however chaotic the system is
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from karc_lightning._trajectories import Segment
 from karc_lightning.features.compiled import array
@@ -43,24 +45,19 @@ class Equations:
         return max(float(self.counts[1] / self.counts[0]), 1e-300)
 
 
-def pieces_of(segments: Iterable[Segment], history: int, steps: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Up to `size` pieces of at most `steps` targets at a time. A shorter piece ends in unmeasured frames."""
-    pieces: list[Segment] = []
-
-    def stacked() -> tuple[Tensor, Tensor]:
-        pad = torch.nn.utils.rnn.pad_sequence
-        return pad([one.states for one in pieces], True, math.nan), pad([one.inputs for one in pieces], True)
-
+def cut(segments: Iterable[Segment], history: int, steps: int) -> Iterator[Segment]:
+    """Pieces of at most `steps` targets each."""
     for segment in segments:
         targets = len(segment) - history
         count = math.ceil(targets / steps)
         for part in range(count):
-            pieces.append(segment[targets * part // count : targets * (part + 1) // count + history])
-            if len(pieces) == size:
-                yield stacked()
-                pieces = []
-    if pieces:
-        yield stacked()
+            yield segment[targets * part // count : targets * (part + 1) // count + history]
+
+
+def _side_by_side(pieces: Iterator[Segment], size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The states and the inputs of up to `size` pieces at a time. A shorter piece ends in unmeasured frames."""
+    while some := list(islice(pieces, size)):
+        yield pad_sequence([one.states for one in some], True, math.nan), pad_sequence([one.inputs for one in some], True)
 
 
 def sensitivities(model: WindowMap, trace: Trace, delayed: Tensor) -> Tensor:
@@ -97,7 +94,7 @@ def equations(
             // (steps * window.channels * (columns + 4 * window.size)),
         ),
     )
-    for states, inputs in pieces_of(segments, window.history_length, steps, size):
+    for states, inputs in _side_by_side(cut(segments, window.history_length, steps), size):
         delayed, measured = window.delayed(inputs), ~states[:, window.history_length :, :1].isnan()
         trace, frames = sweep(model, states, delayed, noise), measured.sum((1, 2))
         squares = torch.where(measured, trace.errors, 0).square_().sum(1)

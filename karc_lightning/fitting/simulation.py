@@ -5,132 +5,157 @@ it from the equations, which leaves one regression for the parameters.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from karc_lightning.features.state_space import STATE_SPREAD, StateMap
+from karc_lightning._trajectories import Segment, stack_alike
+from karc_lightning.features.state_space import STATE_SPREAD, Pieces, Run, StateMap
 from karc_lightning.fitting.refinement import Estimate, Refinement
 from karc_lightning.fitting.series import fingerprint
-from karc_lightning.fitting.shooting import Equations, pieces_of
+from karc_lightning.fitting.shooting import BATCH_VALUES, Equations, cut
 from karc_lightning.solvers.linalg import add_inner, zeros
 
 LONGEST_HISTORY = 300
-_MOST_STEPS, _SETTLED = 12, 1e-2
+ROWS_PER_PARAMETER = 25
+_MOST_STEPS, _SETTLED = 12, 0.01
+_CACHED_VALUES = BATCH_VALUES // 16
+_CURVATURE_SHARE = 0.25
 
 Encoder = Callable[[Tensor], Tensor]
 """From the frames of a history to the state at its end."""
 
 
-def _state_equations(first: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
-    """From the first states' rows `(B, states, columns)` of the Gram matrix, and their prior: the Cholesky factor of
-    their own block, and the other columns divided by it."""
-    own, rest = sums.nan_to_num(0, 0, 0).tensor_split([first.shape[1]], 2)
-    own.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(STATE_SPREAD**-2 * 1.0)
-    rest[..., -1] -= first / STATE_SPREAD**2 * 1.0
+def _squares(run: Run, pieces: Pieces) -> Tensor:
+    """Each start's sum of squared errors in each channel."""
+    errors = pieces.measured - run.frames[..., -pieces.measured.shape[2] :]
+    return errors.masked_fill_(pieces.measured.isnan(), 0).square_().sum(1)
+
+
+def _eliminate(firsts: Tensor, run: Run) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton step of the first states. And R `(B, states, other columns + 1)`, such that eliminating those
+    states takes RᵀR from the Gram matrix of the other columns and the errors."""
+    n = firsts.shape[1]
+    pull = run.gradients[:, :n].sub(firsts, alpha=STATE_SPREAD**-2)
+    own, rest = torch.cat([run.rows[..., :n].mT @ run.rows, pull[..., None]], 2).tensor_split([n], 2)
+    own.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(STATE_SPREAD**-2)
     factor = torch.linalg.cholesky_ex(own).L
-    return factor, torch.linalg.solve_triangular(factor, rest, upper=False)
+    rest = torch.linalg.solve_triangular(factor, rest, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, rest[..., -1:], upper=True)[..., 0].nan_to_num_(0, 0, 0), rest
 
 
-def _step(factor: Tensor, rest: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor.mT, rest[..., -1:], upper=True)[..., 0].nan_to_num(0, 0, 0)
-
-
-def _as_windows(model: StateMap, states: Tensor) -> Tensor:
-    return torch.cat([states, states.new_zeros(len(states), model.window.size - model.n_states)], 1)
-
-
-def estimate_states(model: StateMap, measured: Tensor, inputs: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def estimate_states(model: StateMap, inputs: Tensor, measured: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The likeliest states before the `measured` frames `(B, T, channels)`, and the windows that they lead to."""
+    if len(inputs) > (most := max(1, BATCH_VALUES // (measured[0].numel() * model.window.size))):
+        parts = zip(inputs.split(most), measured.split(most), strict=True)
+        earliest, latest = zip(*(estimate_states(model, *part, variance) for part in parts), strict=True)
+        return torch.cat(earliest), torch.cat(latest)
+    pieces, whitening = Pieces.of(inputs, measured), variance.rsqrt()
     best, ends = measured.new_zeros(len(measured), model.n_states), measured.new_zeros(len(measured), model.window.size)
     step, lowest = torch.zeros_like(best), best.new_full((len(best), 1), math.inf)
     for _ in range(_MOST_STEPS):
-        first, sums = best + step, best.new_zeros(len(best), model.n_states + 1, model.n_states + 1)
-        windows = _as_windows(model, first)
-        for rows in model.run(windows, measured, inputs, by_state=True, by_parameters=False):
-            rows = rows.mul_(variance.rsqrt()[:, None]).flatten(1, 2)
-            sums += rows.mT @ rows
-        cost = sums[:, -1, -1:] + (first / STATE_SPREAD).square().sum(1, keepdim=True) * 1.0
-        factor, rest = _state_equations(first, sums[:, :-1])
+        firsts = best + step
+        run = model.run(firsts, pieces, whitening, by_state=True, by_parameters=False)
+        cost = torch.cat([_squares(run, pieces) / variance, (firsts / STATE_SPREAD).square()], 1).sum(1, keepdim=True)
+        (onward, rest), is_better = _eliminate(firsts, run), cost < lowest
+        best, ends = firsts.where(is_better, best), run.frames[:, -1].where(is_better, ends)
+        lowest = cost.where(is_better, lowest)
         # A start that has settled stays, so that its result does not depend on the others.
-        is_better, has_settled = cost < lowest, rest.square().sum(1) < _SETTLED
-        best, ends, lowest = first.where(is_better, best), windows.where(is_better, ends), cost.where(is_better, lowest)
-        step = torch.where(is_better, _step(factor, rest) * ~has_settled, step / 3)
+        step = torch.where(is_better, onward * (rest.square().sum(1) > _SETTLED * cost), step / 3)
         if not step.any():
             break
     return best, ends
 
 
+class _Batch(NamedTuple):
+    name: str
+    history: Tensor
+    pieces: Pieces
+    n_measured: Tensor
+
+
 class StateRefinement(Refinement):
     """Lowers the error of runs over whole pieces. Their first states are estimated, unless there is an `encoder`.
 
-    `spread` is the prior standard deviation of each parameter about its `centre`.
+    Here an estimate's `ratio` is one over the length of the pieces, which starts as `steps`. `spread` is the prior
+    standard deviation of each parameter about its `centre`. The training frames have `n_values` in all.
     """
 
-    _first_damping, _most_rejections = 1.0, 8
+    _first_damping, _fastest_fall, _most_rejections, _prunes = 1e-2, 1 / 3, 8, False
 
-    def _patience(self, accepted: int) -> float:
-        return 5
-
-    def __init__(self, *arguments: Any, encoder: Encoder | None, centre: Tensor, spread: Tensor, **options: Any):
-        self._encoder, self._spread = encoder, spread
+    def __init__(
+        self, *arguments: Any, encoder: Encoder | None, centre: Tensor, spread: Tensor, n_values: int, **options: Any
+    ) -> None:
+        self._encoder, self._n_values = encoder, n_values
+        self._cached: tuple[Any, list[_Batch]] = (None, [])
         super().__init__(*arguments, **options)
-        self._centre = centre
+        self._centre, self._prior = centre, spread**-2
 
     def _first(self, model: Any) -> Estimate:
-        return Estimate(model, model.gain.new_full(model.gain.shape[1:], 0.01), 0.0)
+        variance = model.gain.new_full(model.gain.shape[1:], 0.01)
+        return self._with_noise(Estimate(model, variance, 1 / self._steps, damping=self._first_damping))
 
-    def _pass(self, estimate: Estimate, *, derivatives: bool) -> Equations:
+    def _at_ratio(self, estimate: Estimate, ratio: float) -> Estimate:
+        if ratio == estimate.ratio:
+            return estimate
+        return self._with_noise(replace(estimate, ratio=ratio, damping=self._first_damping))
+
+    def _batched(self, segments: Iterable[Segment], model: StateMap, steps: int) -> Iterator[_Batch]:
+        # The Gram matrix only shapes the step, so a few rows for each parameter are enough. The gradient is exact.
+        merged, history = max(1, self._n_values // (ROWS_PER_PARAMETER * len(model.free))), model.window.history_length
+        for states, inputs in stack_alike(list(cut(segments, history, steps))):
+            size = max(1, _CACHED_VALUES // (states[0].numel() * len(model.free)))
+            for some in map(Segment, states.split(size), inputs.split(size)):
+                pieces = Pieces.of(some.inputs[:, history - 1 : -1], some.states[:, history:], merged)
+                n_measured = (~pieces.measured.isnan()).sum((0, 1))
+                yield _Batch(fingerprint(some), some.states[:, :history], pieces, n_measured)
+
+    def _batches(self, model: StateMap, steps: int) -> Iterable[_Batch]:
+        """Little data stays in memory, and more is read again on each pass."""
+        if self._n_values > _CACHED_VALUES:
+            return (batch for segment in self.segments() for batch in self._batched([segment], model, steps))
+        if self._cached[0] != (self.segments, steps):
+            self._cached = (self.segments, steps), list(self._batched(self.segments(), model, steps))
+        return self._cached[1]
+
+    def _equations(self, estimate: Estimate, *, derivatives: bool) -> Equations:
         model: Any = estimate.model
-        first, starts = model.n_states * (self._encoder is None), {}
-        columns, like = first + len(model.free) * derivatives + 1, estimate.variance
-        gram, channels, counts = zeros(columns, columns, like=like), like.new_zeros(2, len(like)), like.new_zeros(4)
-        variance = like**0.0 * (like ** (1 - 0.0)).mean()
-        for segment in self.segments():
-            name, history = fingerprint(segment), model.window.history_length
-            states, inputs = next(pieces_of([segment], history, self._steps, len(segment)))
-            measured, inputs = states[:, history:], inputs[:, history - 1 : -1]
+        n, starts, like = model.n_states * (self._encoder is None), {}, estimate.variance
+        count, variance = len(model.free) * derivatives, like.mean().expand_as(like)
+        products, channels = zeros(n + count, n + count, like=like), like.new_zeros(2, len(like))
+        gram, whitening = like.new_zeros(count + 1, count + 1), variance.rsqrt()
+        for name, history, pieces, n_measured in self._batches(model, round(1 / estimate.ratio)):
             if self._encoder is not None:
-                start = self._encoder(states[:, :history])
-            elif (start := model.starts.get(name)) is None:
-                start = estimate_states(model, measured[:, :LONGEST_HISTORY], inputs, variance)[0]
-            shared = like.new_zeros(len(states), first, columns)
-            for rows in model.run(
-                _as_windows(model, start), measured, inputs, by_state=first > 0, by_parameters=derivatives
-            ):
-                channels[0] += rows[..., -1].square().sum((0, 1)) / like
-                rows *= variance.rsqrt()[:, None]
-                counts[3] += (rows[:, 1:, :, -1] * rows[:, :-1, :, -1]).sum()
-                rows = rows.flatten(1, 2)
-                add_inner(gram, rows.flatten(0, 1))
-                shared += rows[..., :first].mT @ rows
-            channels[1] += (~measured.isnan()).sum((0, 1))
-            if first:
-                factor, rest = _state_equations(start, shared)
-                gram[first:, first:].addmm_(rest.flatten(0, 1).T, rest.flatten(0, 1), alpha=-1)
-                gram[-1, -1] += (start / STATE_SPREAD).square().sum() * 1.0
-                starts[name] = start + _step(factor, rest)
+                firsts = self._encoder(history)
+            elif (firsts := model.starts.get(name)) is None:
+                inputs, measured = (part[:, :LONGEST_HISTORY] for part in pieces[:2])
+                firsts = estimate_states(model, inputs, measured, variance)[0]
+            run = model.run(firsts, pieces, whitening, by_state=n > 0, by_parameters=derivatives)
+            squares = _squares(run, pieces).sum(0)
+            channels += torch.stack([squares / like, n_measured])
+            gram[:, -1] += torch.cat([run.gradients[:, n:].sum(0), (squares / variance).sum(0, keepdim=True)])
+            if derivatives:
+                add_inner(products, run.rows.flatten(0, 1))
+            if n:
+                step, explained = _eliminate(firsts, run)
+                gram.addmm_(explained.flatten(0, 1).T, explained.flatten(0, 1), alpha=-1)
+                gram[-1, -1] += (firsts / STATE_SPREAD).square().sum()
+                starts[name] = firsts + step
         model.starts = starts
-        counts[0], counts[1] = channels[1].sum(), gram[-1, -1].nan_to_num(math.inf)
-        counts[3] /= (channels[0] * like / variance).sum()
-        mine = Equations(counts, channels, gram[first:, first:])
-        return reduce(Equations.__add__, (Equations(**part) for part in self._ranks.gather(vars(mine))))
+        gram[:-1, :-1] += products[n:, n:]
+        counts = torch.stack([channels[1].sum(), gram[-1, -1].nan_to_num(math.inf, neginf=math.inf), like.new_zeros(())])
+        return Equations(counts, channels, gram)
 
     def _set_prior(self, estimate: Estimate, sums: Equations) -> None:
-        rho = min(max(float(sums.counts[3]), 0), 0.99)
-        self._prior = self._spread**-2 * ((1 + rho) / (1 - rho)) ** 0.0
+        """The prior is fixed."""
 
-    def _damped_by(self, diagonal: Tensor, sums: Equations) -> Tensor:
-        flat = self._spread**-2
-        if 1 == 0:
-            return diagonal + 1e-3 * sums.counts[0] * flat * (diagonal / flat).median() / sums.counts[0]
-        if 1 == 1:
-            return flat * (diagonal / flat).mean()
-        return (diagonal * flat * (diagonal / flat).mean()).sqrt()
+    def _damped_by(self, diagonal: Tensor) -> Tensor:
+        """Mostly by the prior. By curvature alone, the weights that the data hardly sees would take long steps."""
+        curvature = diagonal.clamp(min=self._prior) / self._prior
+        return self._prior * curvature.mean() ** (1 - _CURVATURE_SHARE) * curvature**_CURVATURE_SHARE
 
     def _attempt(self, trial: Estimate, cost: float, promise: float) -> tuple[Estimate, Equations, float]:
         """A run without derivatives costs little, so those wait until the step is known to be good."""
@@ -138,11 +163,10 @@ class StateRefinement(Refinement):
         if (gain := cost - self._cost(tried, trial.model)) > 0:
             trial = self._with_noise(trial, tried)
             tried = self._pass(trial, derivatives=True)
-            self._set_prior(trial, tried)
         return trial, tried, gain
 
-    def run(self, ratios: Any) -> Iterator[None]:
-        yield from self.polish(replace(self.given, damping=0.01))
+    def run(self, ratios: Sequence[float]) -> Iterator[None]:
+        return super().run(ratios) if len(ratios) > 1 else self.polish(self.given)
 
     def settle(self, *, filtered: bool) -> Estimate:
         return super().settle(filtered=False)

@@ -13,7 +13,7 @@ from torch import Tensor
 from karc_lightning.features.state_space import STATE_SPREAD
 from karc_lightning.solvers.linalg import solve_shifted
 
-_FAINTEST = 1e-12
+_FAINTEST, _WHITENING_FLOOR = 1e-12, 1e-6
 
 
 class LinearModel(NamedTuple):
@@ -29,6 +29,11 @@ def _regression(gram: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
     """Both are given as mixtures of the window's values."""
     products = sources.T @ gram
     return torch.linalg.pinv(products @ sources, rtol=_FAINTEST, hermitian=True) @ (products @ targets)
+
+
+def _residual_gram(gram: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
+    residuals = targets - sources @ _regression(gram, sources, targets)
+    return residuals.T @ gram @ residuals
 
 
 def _modes(transition: Tensor) -> Tensor:
@@ -50,15 +55,11 @@ def linear_model(gram: Tensor, n_inputs: int, channels: int, states: int, ridge:
     future = pairs[:, half:, n_inputs:].flatten(1)
     products = sources.T @ gram
     prediction = solve_shifted(products @ sources, products @ future, ridge)[: past.shape[1]]
-    own = past.T @ gram @ past
-    if 2 >= 1:
-        ahead = sources[:, past.shape[1] :]
-        rest = past - ahead @ _regression(gram, ahead, past)
-        own = rest.T @ gram @ rest
-    if 2 == 2:
-        rest = future - ahead @ _regression(gram, ahead, future)
-        w, v = torch.linalg.eigh(rest.T @ gram @ rest)
-        prediction = prediction @ v * (w.clamp(min=0) + 1e-6 * w.max()).rsqrt()
+    # Canonical variates: what the future's inputs explain is set aside, and the rest of the future is whitened.
+    ahead = sources[:, past.shape[1] :]
+    own, unexplained = (_residual_gram(gram, ahead, part) for part in (past, future))
+    variances, axes = torch.linalg.eigh(unexplained)
+    prediction = prediction @ axes * (variances.clamp(min=0) + _WHITENING_FLOOR * variances.max() + 1e-300).rsqrt()
     encoder = prediction @ torch.linalg.eigh(prediction.T @ own @ prediction).eigenvectors[:, -states:]
 
     def regress(encoder: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,13 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.features.scaling import Scaling
-from karc_lightning.features.state_space import STATE_SPREAD, StateMap
+from karc_lightning.features.state_space import STATE_SPREAD, StateMap, stabilised
 from karc_lightning.features.window import Window
 from karc_lightning.fitting.directions import principal_components
+from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, likeliest_noise, smooth
 from karc_lightning.fitting.method import Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate
@@ -26,16 +28,19 @@ from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES, Problem
 from karc_lightning.solvers.primal import PrimalAccumulator
 
-_LONGEST_PIECE = 4096
-_WIDEST_WINDOW = 1000
+_LONGEST_PIECE, _SHORTEST_PIECE, _PIECE_GROWTH = 4096, 16, 4
+_WIDEST_WINDOW, _SHORTEST_LAG = 1000, 10
 _SAMPLE_ROWS = 8000
-_STATE_BOUND = 3.0
+_MOST_COUPLED = 8
+_RESPONSE_SPREAD, _COMBINATION_SPREAD, _OFFSET_SPREAD = 0.1, 1.0, 0.3
 
 
 class HiddenKARC(WindowedKARC):
     """What the two share. A row has the products of the basis's responses, then the states, the inputs and 1."""
 
     encoder: Encoder | None = None
+    state_bound: float
+    """The states are clipped here, so that no run diverges whatever the basis."""
 
     @property
     def is_refined(self) -> bool:
@@ -46,8 +51,14 @@ class HiddenKARC(WindowedKARC):
         return super().needs_validation or self.settings.max_solves > 0
 
     @property
-    def _piece(self) -> int:
-        return self.settings.refine_steps or _LONGEST_PIECE
+    def ratios(self) -> tuple[float, ...]:
+        """One over the lengths of the pieces. Where no input holds a run in phase, they start short."""
+        lengths = [self.settings.refine_steps or _LONGEST_PIECE]
+        if self.encoder or not (self.survey.n_inputs or self.settings.filtered):
+            usual = min(lengths[0], self.survey.n_samples / self.survey.n_series)
+            while (usual := usual / _PIECE_GROWTH) >= _SHORTEST_PIECE:
+                lengths.insert(0, math.ceil(usual))
+        return tuple(1 / length for length in lengths)
 
     @property
     def n_states(self) -> int:
@@ -62,7 +73,7 @@ class HiddenKARC(WindowedKARC):
         settings, n, like = self.settings, self.n_states, self.scaling.centre
         size, bounds = n + like.numel(), self.constrain.bounds
         limits = like.new_full((2, size), math.inf)
-        limits[:, :n] = math.inf if self.encoder is None else _STATE_BOUND
+        limits[:, :n] = math.inf if self.extrapolates else self.state_bound
         limits[0] *= -1
         if bounds is not None:
             limits[:, n:] = torch.cat(bounds)
@@ -99,9 +110,15 @@ class HiddenKARC(WindowedKARC):
         model, weights = self.map_of(readout), readout["weights"].clone()
         weights[: self.window.products.size * bool(self.settings.n_learnt)] = 0
         centre = StateMap.flatten(weights, model.combinations, model.gain)
-        prior = {"centre": centre[model.free], "spread": self._spreads(readout)[model.free]}
-        given = model, self.scaled(passes), self.validator(judge), ranks
-        return StateRefinement(*given, steps=self._piece, ridge=ridge, encoder=self.encoder, **prior)
+        return StateRefinement(
+            *(model, self.scaled(passes), self.validator(judge), ranks),
+            steps=round(1 / self.ratios[0]),
+            ridge=ridge,
+            encoder=self.encoder,
+            centre=centre[model.free],
+            spread=self._spreads(readout)[model.free],
+            n_values=self.survey.n_samples * self.survey.low.numel(),
+        )
 
     def state_after(self, readout: Readout, states: Tensor, inputs: Tensor) -> Tensor:
         """The windows [x, y] `(B, size)` at the end of scaled histories `(B, T, channels)`. y is not read."""
@@ -110,8 +127,10 @@ class HiddenKARC(WindowedKARC):
         # The input that led to the first frame is unknown, so with inputs that frame serves only if it is alone.
         inputs = torch.cat([inputs[:, :1], inputs], 1)
         first = int(inputs.shape[2] > 0 and states.shape[1] > 1)
-        measured, inputs = states[:, first:], inputs[:, first : states.shape[1]]
-        return estimate_states(self.map_of(readout), measured, inputs, readout["measurement"])[1]
+        # A run is trusted for as long as the pieces that it was fitted on.
+        first = max(first, states.shape[1] - round(1 / float(readout.get("solver", self.ratios)[0])))
+        inputs, measured = inputs[:, first : states.shape[1]], states[:, first:]
+        return estimate_states(self.map_of(readout), inputs, measured, readout["measurement"])[1]
 
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         past, inputs = history.shape[1] - 1, self._input_scaling.apply(inputs)
@@ -119,11 +138,25 @@ class HiddenKARC(WindowedKARC):
         frames = self.map_of(stages[-1]).rollout(windows, inputs[:, past : past + steps])
         return frames[..., self.n_states :].reshape(len(history), steps, *history.shape[2:])
 
+    def smooth(self, series: Tensor, inputs: Tensor) -> Tensor:
+        """The states are columns that are never measured. The series itself says how much they stray from the model."""
+        if self.window.size > MOST_WINDOW_VALUES:
+            raise ValueError(f"Smoothing follows at most {MOST_WINDOW_VALUES} states and columns together. Use fewer.")
+        readout, n, before = self.stages[0], self.n_states, self.history_length
+        frames = self.scaling.apply(series.to(self.device)).reshape(len(series), -1)
+        variance = readout.get("measurement", frames.new_ones(frames.shape[1]))
+        frames, known = pad(frames, (n, 0, before, 0), value=math.nan), self._input_scaling.apply(inputs.to(self.device))
+        given = self.map_of(readout), frames, torch.cat([known[:1].expand(before, -1), known])
+        straying = pad(variance.mean().expand(n), (0, len(variance)))
+        candidates = [Noise(pad(variance, (n, 0), value=1.0), 10.0**power * straying) for power in range(-7, 3)]
+        smoothed = smooth(*given, likeliest_noise(*given, candidates))
+        return self.scaling.invert(smoothed[before:, n:].reshape(series.shape))
+
 
 class SubspaceKARC(HiddenKARC):
     """Starts as a linear model, to which refinement adds the responses to the learnt combinations."""
 
-    runs_through_gaps = True
+    runs_through_gaps, searches_ridge, state_bound = True, False, 100.0
 
     @property
     def lead_in(self) -> int:
@@ -142,7 +175,7 @@ class SubspaceKARC(HiddenKARC):
 
     def _coupled(self) -> int:
         """How many states share a block of the transition matrix. Pairs take far fewer weights, and lose nothing."""
-        return self.n_states if self.n_states <= 8 else 2
+        return self.n_states if self.n_states <= _MOST_COUPLED else 2
 
     def _sizes(self, survey: Survey, orders: list[int]) -> tuple[int, int, int]:
         settings, n, channels = self.settings, self.n_states, survey.low.numel()
@@ -165,7 +198,7 @@ class SubspaceKARC(HiddenKARC):
                 f"states={self.n_states} needs stretches of at least {2 * least + self.history_length} frames, and "
                 "these are shorter. Lower states, or give longer trajectories or segments."
             )
-        return max(least, min(max(2 * least, 10), room))
+        return max(least, min(max(2 * least, _SHORTEST_LAG), room))
 
     def problem(self, survey: Survey, design: Any) -> Problem:
         columns = 2 * self._lag(survey) * (survey.low.numel() + survey.n_inputs) + 1
@@ -190,9 +223,9 @@ class SubspaceKARC(HiddenKARC):
         linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, modal=self._coupled() < n)
         generator = torch.Generator().manual_seed(self.seed)
         combinations = torch.randn(len(linear), settings.n_learnt, generator=generator, dtype=linear.dtype)
-        combinations[:-1] *= 1.0 / math.sqrt(len(linear) - 1)
-        combinations[-1] *= 0.3
-        linear[:n, :n] *= self._blocks()
+        combinations[:-1] /= math.sqrt(len(linear) - 1)
+        combinations[-1] *= _OFFSET_SPREAD
+        linear[:n, :n] = stabilised(linear[:n, :n] * self._blocks())
         weights = torch.cat([linear.new_zeros(self.window.products.size, linear.shape[1]), linear])
         readout = {"weights": weights, "combinations": combinations.to(self.device), "gain": gain * settings.filtered}
         return readout | {"free": self._spreads(readout).nonzero()[:, 0], "measurement": variance}
@@ -203,16 +236,15 @@ class SubspaceKARC(HiddenKARC):
 
     def _spreads(self, readout: Readout) -> Tensor:
         n, first = self.n_states, self.window.products.size
-        weights = torch.full_like(readout["weights"], 1.0)
-        weights[:first] = 0.1
-        if 0.0 and first:
-            weights[:first] *= ((torch.arange(first) % self.settings.n_basis) // 2 + 1.0)[:, None] ** -0.0
-        if 0.0:
-            change = readout["weights"][first:-1, :n] - torch.eye(len(weights) - first - 1, n)
-            weights[:, :n] *= change.norm(dim=0).clamp(1e-3, 1) ** 0.0
+        weights = torch.ones_like(readout["weights"])
+        weights[:first] = _RESPONSE_SPREAD
+        # A slow state changes little in a step, so the weights that move it are small too.
+        change = readout["weights"][first:-1, :n].clone()
+        change.diagonal().sub_(1)
+        weights[:, :n] *= change.norm(dim=0).clamp(1e-3, 1)
         weights[first : first + n, :n] *= self._blocks()
         gain = torch.full_like(readout["gain"], float(self.settings.filtered))
-        return StateMap.flatten(weights, torch.full_like(readout["combinations"], 1.0), gain)
+        return StateMap.flatten(weights, torch.full_like(readout["combinations"], _COMBINATION_SPREAD), gain)
 
 
 class ComponentKARC(HiddenKARC):
@@ -220,6 +252,12 @@ class ComponentKARC(HiddenKARC):
 
     Refinement leaves the weights that make y alone, so the states keep their meaning.
     """
+
+    state_bound = 3.0
+
+    @property
+    def extrapolates(self) -> bool:
+        return False
 
     @property
     def lead_in(self) -> int:
@@ -276,5 +314,5 @@ class ComponentKARC(HiddenKARC):
 
     def _spreads(self, readout: Readout) -> Tensor:
         weights = torch.zeros_like(readout["weights"])
-        weights[:, : self.n_states] = 1.0
+        weights[:, : self.n_states] = 1
         return StateMap.flatten(weights, 0 * readout["combinations"], 0 * readout["gain"])

@@ -196,14 +196,14 @@ class KARC(Portable):
 
     @torch.no_grad()
     def smooth(self, series: Any, *, inputs: Any = None) -> Tensor:
-        """`series` without its noise and with its NaN filled, as a float64 tensor. The model must be `filtered`.
+        """`series` without its noise and with its NaN filled, as a float64 tensor. The model needs `filtered` or `states`.
 
         Args:
             series: `(T, *state)`, with T above `history_length`. NaN means that a value was not measured.
             inputs: `(T, n_inputs)`, for a model fitted with known inputs.
         """
         method = self._fitted
-        if not (isinstance(method, WindowedKARC) and method.settings.filtered):
+        if not (isinstance(method, WindowedKARC) and (method.settings.filtered or method.settings.states)):
             raise ValueError("This model has no estimate of the noise. Fit it with filtered=True.")
         values = as_float64(in_order(series, method.names.states, "series"), "series")
         if values.ndim == 0 or values.shape[1:] != self.state_shape or len(values) <= self.history_length:
