@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial
-from karc_lightning.bases.sigmoid import Sigmoid
+from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial, Sigmoid
 
-_KINDS = (Monomial, Chebyshev, Fourier, BSpline, Sigmoid)  # In the kernels' order. A subclass may compute something else.
+# In the kernels' order. A subclass may compute something else.
+_KINDS = (Monomial, Chebyshev, Fourier, BSpline, Sigmoid)
 _WORTH_A_THREAD = 2 * 10**6
 # Compiled code does not look at signals, so it runs in pieces of about this much work, and Ctrl-C is answered between.
 _OPERATIONS_AT_ONCE = 10**8

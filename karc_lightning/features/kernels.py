@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from karc_lightning.features.jit import helper, kernel
+from karc_lightning.features.jit import Array3, Array4, IndexMatrix, Indices, Matrix, Vector, helper, kernel
 
 Array = np.ndarray
 MONOMIAL, CHEBYSHEV, FOURIER, SPLINE, SIGMOID = range(5)
@@ -27,7 +27,7 @@ class Expansion(NamedTuple):
     shape: float
     n_basis: int
     width: int
-    lasts: Array
+    lasts: Indices
 
 
 @helper
@@ -88,15 +88,15 @@ class Staged(NamedTuple):
     """The paper's model with its stages. Each matrix has a row for each output, and the stages follow one another."""
 
     stride: int
-    to_side: Array
+    to_side: Matrix
     """From a frame and 1 to itself and its fixed combinations."""
-    delayed: Array
-    predicted: Array
-    bias: Array
+    delayed: Matrix
+    predicted: Matrix
+    bias: Vector
     carry: float
-    low: Array
-    high: Array
-    invariant: Array
+    low: Vector
+    high: Vector
+    invariant: Vector
 
 
 @helper
@@ -109,7 +109,7 @@ def _expand(basis: Expansion, to_side: Array, frame: Array, out: Array, at: int)
 
 
 @kernel
-def staged_rollout(basis: Expansion, model: Staged, history: Array, inputs: Array, future: Array) -> None:
+def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Array3, future: Array3) -> None:
     length, channels, own = history.shape[1], history.shape[2], len(model.to_side) * basis.n_basis
     width = own + inputs.shape[2] * basis.n_basis
     ring, responses, terms = np.empty(length * width), np.empty(basis.width), np.empty(model.delayed.shape[1])
@@ -155,34 +155,34 @@ def staged_rollout(basis: Expansion, model: Staged, history: Array, inputs: Arra
 class Map(NamedTuple):
     """A `WindowMap`, with a row in each matrix for each of its outputs."""
 
-    to_arguments: Array
-    linear: Array
-    nonlinear: Array
-    slopes: Array
-    slope_constants: Array
+    to_arguments: Matrix
+    linear: Matrix
+    nonlinear: Matrix
+    slopes: Matrix
+    slope_constants: Vector
     slope_step: float
     substeps: int
-    low: Array
-    high: Array
+    low: Vector
+    high: Vector
 
 
 class Work(NamedTuple):
     """What one step leaves behind. The first axis, where there are several, is over the times the readout was taken."""
 
-    frame: Array
-    by_window: Array
-    terms: Array
-    moves: Array
-    by_arguments: Array
-    local: Array
-    by_outputs: Array
-    probe: Array
-    arguments: Array
-    rate: Array
-    start: Array
-    responses: Array
-    nearby: Array
-    by_responses: Array
+    frame: Vector
+    by_window: Matrix
+    terms: Matrix
+    moves: Matrix
+    by_arguments: Array3
+    local: Array3
+    by_outputs: Array3
+    probe: Vector
+    arguments: Vector
+    rate: Vector
+    start: Vector
+    responses: Vector
+    nearby: Vector
+    by_responses: Vector
 
 
 @helper
@@ -284,7 +284,7 @@ def _push(window: Array, frame: Array) -> None:
 
 @kernel
 def rollout(
-    basis: Expansion, model: Map, work: Work, windows: Array, arguments: Array, outputs: Array, future: Array
+    basis: Expansion, model: Map, work: Work, windows: Matrix, arguments: Array3, outputs: Array3, future: Array3
 ) -> None:
     for start in range(len(windows)):
         window = windows[start]
@@ -300,18 +300,18 @@ def sweep(
     basis: Expansion,
     model: Map,
     work: Work,
-    process: Array,
-    doubts: Array,
-    measured: Array,
-    variances: Array,
-    arguments: Array,
-    outputs: Array,
-    windows: Array,
-    jacobians: Array,
-    whitenings: Array,
-    gains: Array,
-    errors: Array,
-    covariances: Array,
+    process: Vector,
+    doubts: Matrix,
+    measured: Array3,
+    variances: Array3,
+    arguments: Array3,
+    outputs: Array3,
+    windows: Array3,
+    jacobians: Array4,
+    whitenings: Array4,
+    gains: Array4,
+    errors: Array3,
+    covariances: Array4,
 ) -> None:
     """The Kalman filter. It fills the last six arrays, which are a `Trace` with the first windows already in it."""
     channels, size = work.by_window.shape
@@ -379,15 +379,15 @@ def sensitivities(
     basis: Expansion,
     model: Map,
     work: Work,
-    columns: Array,
-    reading: Array,
-    beside: Array,
-    arguments: Array,
-    outputs: Array,
-    windows: Array,
-    whitenings: Array,
-    gains: Array,
-    rows: Array,
+    columns: Indices,
+    reading: Matrix,
+    beside: Array3,
+    arguments: Array3,
+    outputs: Array3,
+    windows: Array3,
+    whitenings: Array4,
+    gains: Array4,
+    rows: Array4,
 ) -> None:
     """Fill all but the last column of `rows`. `columns` are the terms that have weights, and `beside` the rest of the
     features at a window of zeros. With learnt combinations, `reading` `(n_read, size)` adds the window's share."""
@@ -452,29 +452,29 @@ class Hidden(NamedTuple):
     `direct[i + 1]` add to output i, and the rest to the basis's argument `targets[p]`.
     """
 
-    combinations: Array
-    weights: Array
-    slopes: Array
-    gain: Array
-    limits: Array
-    targets: Array
-    sources: Array
-    direct: Array
+    combinations: Matrix
+    weights: Matrix
+    slopes: Matrix
+    gain: Matrix
+    limits: Matrix
+    targets: Indices
+    sources: Indices
+    direct: Indices
 
 
 class HiddenWork(NamedTuple):
     """`features` starts as ones, and the rest as zeros. `values` and `errors` are views of it, from x and after 1."""
 
-    features: Array
-    values: Array
-    errors: Array
-    frame: Array
-    responses: Array
-    nearby: Array
-    by_responses: Array
-    by_arguments: Array
-    local: Array
-    carried: Array
+    features: Vector
+    values: Vector
+    errors: Vector
+    frame: Vector
+    responses: Vector
+    nearby: Vector
+    by_responses: Vector
+    by_arguments: Vector
+    local: Vector
+    carried: Array3
 
 
 @helper
@@ -493,8 +493,8 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
         for z in range(len(by_arguments)):
             slope = 0.0
             for j in range(_unsigned(z * basis.n_basis), _unsigned((z + 1) * basis.n_basis)):
-                by_response = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
-                slope += by_response * (work.nearby[j] - work.responses[j])
+                weight = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
+                slope += weight * (work.nearby[j] - work.responses[j])
             by_arguments[z] = slope = is_free * slope / _SLOPE_STEP
             for j in range(states):
                 local[j] += slope * model.combinations[z, j]
@@ -505,9 +505,11 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
             for k in range(count if one or other else 0):
                 carried[new, i, k] += one * carried[old, j, k] + other * carried[old, j + 1, k]
         for p in range(_unsigned(model.direct[i]), _unsigned(model.direct[i + 1])):
-            carried[new, i, first + p] += is_free * features[model.sources[p]]
+            carried[new, i, first + p] += is_free * features[_unsigned(model.sources[p])]
         for p in range(_unsigned(model.direct[-1]), _unsigned(len(model.sources))):
-            carried[new, i, first + p] += by_arguments[model.targets[p]] * features[model.sources[p]]
+            carried[new, i, first + p] += (
+                by_arguments[_unsigned(model.targets[p])] * features[_unsigned(model.sources[p])]
+            )
 
 
 @kernel
@@ -515,15 +517,15 @@ def simulate(
     basis: Expansion,
     model: Hidden,
     work: HiddenWork,
-    whitening: Array,
-    firsts: Array,
-    inputs: Array,
-    measured: Array,
-    places: Array,
-    signs: Array,
-    frames: Array,
-    rows: Array,
-    gradients: Array,
+    whitening: Vector,
+    firsts: Matrix,
+    inputs: Array3,
+    measured: Array3,
+    places: IndexMatrix,
+    signs: Matrix,
+    frames: Array3,
+    rows: Array4,
+    gradients: Matrix,
 ) -> None:
     """`StateMap.run`. It fills the last three arrays, of which the last two start as zeros."""
     (states, channels), count, carried = model.gain.shape, rows.shape[3], work.carried
@@ -596,12 +598,12 @@ def _tanh(x: float) -> float:
 
 
 @kernel
-def echo_rollout(model: Echo, history: Array, future: Array) -> None:
+def echo_rollout(model: Echo, states: Array, history: Array, future: Array) -> None:
+    """`states` holds [r | x | 1] for each start, and is moved on."""
     units, (length, channels) = len(model.entries), history.shape[1:]
-    stacked, features = np.empty(units + channels + 1), np.empty(units + channels)
-    drive, frame = np.empty(units), np.empty(channels)
+    features, drive, frame = np.empty(units + channels), np.empty(units), np.empty(channels)
     for start in range(len(history)):
-        stacked[:], stacked[-1] = 0.0, 1.0
+        stacked = states[start]
         for now in range(length + future.shape[1] - 1):
             for c in range(channels):
                 stacked[units + c] = history[start, now, c] if now < length else frame[c]

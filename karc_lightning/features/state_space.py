@@ -120,12 +120,13 @@ class StateMap(WindowMap):
         matrices = array(self.combinations.T), weights, array(slopes), array(self.gain), np.stack(window.bounds or ())
         features = np.concatenate([columns, np.arange(nonlinear.shape[1], weights.shape[1] + self.gain.shape[1])])
         free = array(self.free)
-        sources = np.concatenate([np.tile(features, window.size), np.tile(features[len(columns) :][:values], arguments)])
-        targets = (free - window.size * len(features)).clip(0) // values
+        sources = np.concatenate(
+            [np.tile(features, window.size), np.tile(features[len(columns) :][:values], arguments)]
+        )
+        targets = (free - window.size * len(features)) // values
         direct = np.searchsorted(free, len(features) * np.arange(window.size + 1))
-        places = targets.astype(np.uint64), sources[free].astype(np.uint64)
-        plain = self.kernels.Hidden(*matrices, places[0][:0], places[1][:0], 0 * direct)
-        return basis, plain, self.kernels.Hidden(*matrices, *places, direct)
+        plain = self.kernels.Hidden(*matrices, free[:0], free[:0], 0 * direct)
+        return basis, plain, self.kernels.Hidden(*matrices, targets, sources[free], direct)
 
     def run(self, firsts: Tensor, pieces: Pieces, whitening: Tensor, *, by_state: bool, by_parameters: bool) -> Run:
         """From the states `firsts`, through all the inputs. Each channel's errors are multiplied by its `whitening`.
@@ -148,7 +149,9 @@ class StateMap(WindowMap):
             work = self.kernels.HiddenWork(features, *views, *map(np.zeros, shapes))
             self.kernels.simulate(basis, model, work, array(whitening), *parts)
 
-        over_starts(simulate, list(map(array, [firsts, *pieces, *run])), batch * steps * (self._step_cost + size * count))
+        over_starts(
+            simulate, list(map(array, [firsts, *pieces, *run])), batch * steps * (self._step_cost + size * count)
+        )
         return run._replace(rows=rows.flatten(1, 2))
 
     def _run_in_torch(

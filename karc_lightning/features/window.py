@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from karc_lightning.bases import Basis
-from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts
+from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts, step_pieces
 from karc_lightning.features.products import Products
 
 _SLOPE_STEP = 2.0**-17
-_OPERATIONS_AT_ONCE = 10**8
 # Classical Runge-Kutta: each stage's share of the step, and how far along the step its rate puts the next probe.
 _STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
@@ -175,10 +174,8 @@ class WindowMap:
     def rollout(self, windows: Tensor, delayed: Tensor) -> Tensor:
         """`(B, steps, channels)` after `windows`, with the `delayed` inputs `(B, steps, n_delayed)` of each step."""
         frames = windows.new_empty(*delayed.shape[:2], self.window.channels)
-        # Compiled code does not look at signals, so Ctrl-C is answered between pieces.
-        steps = max(1, _OPERATIONS_AT_ONCE // (len(windows) * self._step_cost))
-        for part, known in zip(frames.split(steps, 1), delayed.split(steps, 1), strict=True):
-            part.copy_(self._roll(windows, known))
+        for piece in step_pieces(delayed.shape[1], len(windows) * self._step_cost):
+            frames[:, piece] = part = self._roll(windows, delayed[:, piece])
             windows = torch.cat([windows, part[:, -self.window.span :].flatten(1)], 1)[:, -self.window.size :]
         return frames
 

@@ -57,7 +57,10 @@ def cut(segments: Iterable[Segment], history: int, steps: int) -> Iterator[Segme
 def _side_by_side(pieces: Iterator[Segment], size: int) -> Iterator[tuple[Tensor, Tensor]]:
     """The states and the inputs of up to `size` pieces at a time. A shorter piece ends in unmeasured frames."""
     while some := list(islice(pieces, size)):
-        yield pad_sequence([one.states for one in some], True, math.nan), pad_sequence([one.inputs for one in some], True)
+        yield (
+            pad_sequence([one.states for one in some], True, math.nan),
+            pad_sequence([one.inputs for one in some], True),
+        )
 
 
 def sensitivities(model: WindowMap, trace: Trace, delayed: Tensor) -> Tensor:

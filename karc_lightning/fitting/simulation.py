@@ -146,7 +146,9 @@ class StateRefinement(Refinement):
                 starts[name] = firsts + step
         model.starts = starts
         gram[:-1, :-1] += products[n:, n:]
-        counts = torch.stack([channels[1].sum(), gram[-1, -1].nan_to_num(math.inf, neginf=math.inf), like.new_zeros(())])
+        counts = torch.stack(
+            [channels[1].sum(), gram[-1, -1].nan_to_num(math.inf, neginf=math.inf), like.new_zeros(())]
+        )
         return Equations(counts, channels, gram)
 
     def _set_prior(self, estimate: Estimate, sums: Equations) -> None:

@@ -4,10 +4,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from karc_lightning._checks import flag, real_number, whole_number
-from karc_lightning.features.compiled import array, over_starts
+from karc_lightning.features.compiled import array, over_starts, step_pieces
 from karc_lightning.features.rows import Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.method import Readout
@@ -104,9 +105,14 @@ class ReservoirMethod(FeatureBaseline):
         entries, columns = padded_rows(self.planned["reservoir"])
         parts = float(options["leak_rate"]), bool(options["squares"]), array(weights.T), array(readout["bias"][0])
         model = Echo(entries, columns, *parts, float(self._learns_increments))
-        future = frames.new_empty(len(frames), steps, frames.shape[2])
-        over_starts(partial(echo_rollout, model), [array(frames), array(future)], 10 * future.numel() * len(weights))
-        return future.reshape(len(history), steps, *history.shape[2:])
+        states, future, cost = np.zeros((len(frames), len(weights) + 1)), [], 10 * weights.numel()
+        states[:, -1] = 1
+        for piece in step_pieces(steps, cost):
+            future.append(frames.new_empty(len(frames), piece.stop - piece.start, frames.shape[2]))
+            arrays = [states, array(frames), array(future[-1])]
+            over_starts(partial(echo_rollout, model), arrays, future[-1][..., 0].numel() * cost)
+            frames = future[-1][:, -1:]
+        return torch.cat(future, 1).reshape(len(history), steps, *history.shape[2:])
 
     @np.errstate(over="ignore", invalid="ignore")
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:

@@ -145,7 +145,10 @@ class HiddenKARC(WindowedKARC):
         readout, n, before = self.stages[0], self.n_states, self.history_length
         frames = self.scaling.apply(series.to(self.device)).reshape(len(series), -1)
         variance = readout.get("measurement", frames.new_ones(frames.shape[1]))
-        frames, known = pad(frames, (n, 0, before, 0), value=math.nan), self._input_scaling.apply(inputs.to(self.device))
+        frames, known = (
+            pad(frames, (n, 0, before, 0), value=math.nan),
+            self._input_scaling.apply(inputs.to(self.device)),
+        )
         given = self.map_of(readout), frames, torch.cat([known[:1].expand(before, -1), known])
         straying = pad(variance.mean().expand(n), (0, len(variance)))
         candidates = [Noise(pad(variance, (n, 0), value=1.0), 10.0**power * straying) for power in range(-7, 3)]

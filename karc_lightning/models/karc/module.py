@@ -196,7 +196,7 @@ class KARC(Portable):
 
     @torch.no_grad()
     def smooth(self, series: Any, *, inputs: Any = None) -> Tensor:
-        """`series` without its noise and with its NaN filled, as a float64 tensor. The model needs `filtered` or `states`.
+        """`series` without its noise and with its NaN filled, in float64. The model needs `filtered` or `states`.
 
         Args:
             series: `(T, *state)`, with T above `history_length`. NaN means that a value was not measured.
