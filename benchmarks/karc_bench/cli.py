@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
+from karc_bench import dysts, navier_stokes
 from karc_bench.diffusion import cli as bench_diffusion
-from karc_bench.dysts import run as dysts_bench
-from karc_bench.navier_stokes import run as flow_bench
 from karc_bench.noise.systems import SYSTEMS
-from karc_bench.paper.experiments import EXPERIMENTS
+from karc_bench.paper.rows import EXPERIMENTS
 from karc_bench.paper.run import rerun
 from karc_lightning._checks import choice, real_number, whole_number
+
+_RESUMES = "folder of results; a rerun resumes from it"
 
 
 def _paper(argv: list[str]) -> None:
@@ -30,23 +31,29 @@ def _paper(argv: list[str]) -> None:
 
 
 def _dysts(argv: list[str]) -> None:
-    """Self-tuned KARC against tuned peers on chaotic systems that nobody picked."""
+    """Self-tuned KARC against tuned peers on chaotic systems drawn at random from the dysts catalogue."""
     parser = argparse.ArgumentParser(prog="karc bench dysts", description=_dysts.__doc__)
     add = parser.add_argument
-    add("--output", type=Path, default=Path("results/dysts"), help="folder of results; a rerun resumes from it")
+    add("--output", type=Path, default=Path("results/dysts"), help=_RESUMES)
     add("--systems", type=int, default=20, help="how many systems of the seeded draw to use (default: 20)")
     add("--noise", type=float, nargs="+", default=[0.0, 0.01], help="noise levels, as fractions of each spread")
-    add("--methods", nargs="+", default=dysts_bench.DEFAULT_METHODS, help=f"any of: {', '.join(dysts_bench.TITLES)}")
+    add(
+        "--methods",
+        nargs="+",
+        default=["karc", "esn", "nvar_all_degrees", "copy"],
+        help=f"any of: {', '.join(dysts.TITLES)}",
+    )
     add("--budget-seconds", type=float, default=30.0, help="CPU seconds for each search (default: 30)")
     args = parser.parse_args(argv)
-    tables = dysts_bench.compare(
+    from karc_bench.dysts.run import compare
+
+    compare(
         args.output,
         count=whole_number("--systems", args.systems),
         seconds=real_number("--budget-seconds", args.budget_seconds),
-        methods=[choice("method", method, dysts_bench.TITLES) for method in dict.fromkeys(args.methods)],
+        methods=[choice("method", method, dysts.TITLES) for method in dict.fromkeys(args.methods)],
         levels=[real_number("--noise", noise, allow_zero=True) for noise in dict.fromkeys(args.noise)],
     )
-    print(f"\n{tables}\nWrote dysts.json and dysts.md in {args.output}.")
 
 
 def _navier_stokes(argv: list[str]) -> None:
@@ -55,18 +62,25 @@ def _navier_stokes(argv: list[str]) -> None:
     Finished rows are kept, so run it again to resume.
     """
     parser = argparse.ArgumentParser(prog="karc bench navier_stokes", description=_navier_stokes.__doc__)
-    add, rows = parser.add_argument, list(flow_bench.ROWS)
-    add("--size", choices=flow_bench.CONFIGS, default="cpu", help="paper wants a GPU (default: cpu)")
+    add, rows = parser.add_argument, list(navier_stokes.ROWS)
+    add("--size", choices=navier_stokes.CONFIGS, default="cpu", help="paper wants a GPU (default: cpu)")
     add("--minutes", type=float, help="of training for each trained row, all fits included (default: its max_time)")
     add("--rows", nargs="+", choices=rows, default=rows, metavar="ROW", help=f"of: {', '.join(rows)}")
     add("--data", type=Path, metavar="FILE", help="an FNO .mat file to use in place of simulation")
     add("--output", type=Path, metavar="FOLDER", help="default: results/ and the config's name")
     args = parser.parse_args(argv)
     minutes = None if args.minutes is None else real_number("--minutes", args.minutes)
-    config = flow_bench.CONFIGS[args.size]
+    config = navier_stokes.CONFIGS[args.size]
     folder = args.output or Path("results", config)
-    print(flow_bench.compare(config, args.rows, folder, minutes=minutes, data=args.data))
-    print(f"Wrote results.json, results.md and three figures to {folder}")
+    from karc_bench.navier_stokes.report import write_report
+    from karc_bench.navier_stokes.rows import Comparison
+
+    comparison = Comparison(config, folder, minutes=minutes, data_file=args.data)
+    for row in args.rows:
+        if comparison.stored(row) is None:
+            print(f"Measuring: {navier_stokes.ROWS[row]}", flush=True)
+            comparison.measure(row)
+    print(f"{write_report(comparison)}\nWrote results.json, results.md and three figures to {folder}")
 
 
 def _rigs(argv: list[str]) -> None:
@@ -77,7 +91,7 @@ def _rigs(argv: list[str]) -> None:
     add("--rigs", nargs="+", help="any of: silverbox, wiener_hammerstein, tanks, emps (default: all)")
     add("--budget-seconds", type=float, nargs="+", default=[30.0, 120.0], help="CPU seconds (default: 30 120)")
     add("--seeds", type=int, default=3, help="searches for each budget (default: 3)")
-    add("--output", type=Path, default=Path("results/rigs"), help="folder of results; a rerun resumes from it")
+    add("--output", type=Path, default=Path("results/rigs"), help=_RESUMES)
     args = parser.parse_args(argv)
     budgets = [real_number("--budget-seconds", seconds) for seconds in dict.fromkeys(args.budget_seconds)]
     from karc_bench.rigs import RIGS, compare
@@ -91,22 +105,17 @@ def _noise(argv: list[str]) -> None:
     """Self-tuned KARC on noisy chaos, against a Kalman filter on the true equations and a tuned ESN."""
     parser = argparse.ArgumentParser(prog="karc bench noise", description=_noise.__doc__)
     add = parser.add_argument
-    add(
-        "--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS), metavar="NAME", help=f"of: {', '.join(SYSTEMS)}"
-    )
+    add("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS), metavar="NAME", help="of: %(choices)s")
     add("--noise", type=float, nargs="+", default=[0.01, 0.1], help="levels, as fractions of each spread")
     add("--methods", nargs="+", choices=("karc", "esn"), default=["karc", "esn"], help="beside the filter")
     add("--budget-seconds", type=float, default=60.0, help="CPU seconds for each search (default: 60)")
-    add("--output", type=Path, default=Path("results/noise"), help="folder of results; a rerun resumes from it")
+    add("--output", type=Path, default=Path("results/noise"), help=_RESUMES)
     args = parser.parse_args(argv)
-    levels, seconds = (
-        [real_number("--noise", one) for one in args.noise],
-        real_number("--budget-seconds", args.budget_seconds),
-    )
+    levels = [real_number("--noise", one) for one in args.noise]
+    seconds = real_number("--budget-seconds", args.budget_seconds)
     from karc_bench.noise.run import compare
 
-    table = compare(args.output, systems=args.systems, levels=levels, methods=args.methods, seconds=seconds)
-    print(f"\n{table}\nWrote noise.json and noise.md in {args.output}.")
+    compare(args.output, systems=args.systems, levels=levels, methods=args.methods, seconds=seconds)
 
 
 _SEPARATE = {

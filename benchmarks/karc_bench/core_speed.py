@@ -1,177 +1,143 @@
-"""How fast KARC fits and rolls out. Run it on an idle machine: python -m karc_bench.core_speed
+"""The speed of this checkout beside that of a release. Run it on an idle machine, for about five minutes.
 
-Each case runs in a process of its own, so that its peak memory is its own. With `--release CHECKOUT --sunspots FILE`
-it also times the whole `karc forecast` command beside that release's. Results join those in the output file.
+python -m karc_bench.core_speed RELEASE_CHECKOUT OUTPUT_FOLDER
+
+Each case runs in a process of its own, with the checkout to measure first on its path. A rerun resumes.
 """
 
-import argparse
 import json
 import os
-import re
-import resource
 import subprocess
 import sys
 import tempfile
-import time
 import timeit
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from lightning import Trainer
 
-from karc_datamodules import KuramotoSivashinskyDataModule, Lorenz63DataModule, TrajectoryDataModule
-from karc_lightning import KARC
-from karc_lightning._files import write_text
-from karc_lightning.bases import Fourier
-from karc_lightning.models.baselines import ESN
+import karc_datamodules
+import karc_lightning
+from karc_bench.results import Record, markdown_table, peak_gigabytes, run_all
 
-N_BASIS, DELAYS, RIDGE = 20, 10, 1e-5
-ROLLOUT_STEPS = 2000
+_HERE = Path(__file__).parents[2]
+_FIVE_SECONDS = ["forecast", "in.csv", "--steps", "24", "--output", "out.csv", "--budget-seconds", "5"]
 
 
-def peak_gb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+def _seconds(action: Callable[[], object], repeats: int = 1) -> float:
+    return float(np.median(timeit.repeat(action, "gc.enable()", number=1, repeat=repeats)))
 
 
-def ks_frames() -> np.ndarray:
-    train = np.array(KuramotoSivashinskyDataModule().splits.train)
-    return train / np.abs(train).max()
+def _cycles(*shape: int, period: float) -> np.ndarray:
+    """Noisy cycles of drifting phase, with time on the first axis."""
+    noise = np.random.default_rng(0).normal(size=(2, *shape))
+    return 10 + 3 * np.sin((2 * np.pi / period + 0.02 * noise[0]).cumsum(0)) + 0.3 * noise[1]
 
 
-def karc_fit(copies: int = 1) -> dict[str, Any]:
-    """KS L=22 through Trainer.fit. Further copies are shifts of the run, which solve the equation too."""
-    frames = ks_frames()
-    data = [np.roll(frames, shift, axis=1) for shift in range(copies)]
-    model = KARC("fourier", N_BASIS, DELAYS, 1, RIDGE, target="state")
-    start = time.perf_counter()
-    Trainer(accelerator="cpu", logger=False, enable_checkpointing=False).fit(model, TrajectoryDataModule(data))
+def first_run() -> Record:
+    """The whole command on 2,800 months, with Numba's cache empty and then full. It fills the cache for the rest."""
+    pd.Series(_cycles(2800, period=130), pd.date_range("1750", periods=2800, freq="MS"), name="y").to_csv("in.csv")
+    command = partial(subprocess.run, [sys.executable, "-m", "karc_lightning.cli.main", *_FIVE_SECONDS], check=True)
+    wall, cpu = {}, {}
+    for name in ("first", "later"):
+        before, wall[name] = sum(os.times()[2:4]), _seconds(command)
+        cpu[name] = sum(os.times()[2:4]) - before
     return {
-        "seconds": time.perf_counter() - start,
-        "peak_gb": peak_gb(),
-        "data_gb": copies * frames.nbytes / 1e9,
-        "next_frame": model.forecast(frames, 1)[0].tolist(),
+        "`karc forecast --budget-seconds 5`, first run, s": wall["first"],
+        "a later run, s": wall["later"],
+        "first run ÷ later run": wall["first"] / wall["later"],
+        "the same in CPU time, over all processes": cpu["first"] / cpu["later"],
     }
 
 
-def karc_fit_10x() -> dict[str, Any]:
-    return karc_fit(copies=10)
-
-
-def dense_fit() -> dict[str, Any]:
-    """The same regression, by forming H and multiplying in torch."""
-    frames = torch.from_numpy(ks_frames())
-    start = time.perf_counter()
-    responses = Fourier(N_BASIS)(frames).flatten(1)
-    rows = len(frames) - DELAYS + 1
-    features = torch.cat([*(responses[lag : lag + rows] for lag in range(DELAYS)), frames.new_ones(rows, 1)], 1)
-    gram = features[:-1].T @ features[:-1]
-    gram.diagonal().add_(RIDGE)
-    weights = torch.cholesky_solve(features[:-1].T @ frames[DELAYS:], torch.linalg.cholesky(gram))
+def forecasts() -> Record:
+    forecast, series = karc_lightning.forecast, pd.Series(_cycles(2800, period=130))
+    forecast(series, 24, budget_seconds=3).model.save("blend.ckpt")
+    days = pd.DataFrame(_cycles(400, 100, period=7), pd.date_range("2020", periods=400, name="date"))
+    panel = days.rename(columns="s{}".format).melt(ignore_index=False, var_name="id").reset_index()
     return {
-        "seconds": time.perf_counter() - start,
-        "peak_gb": peak_gb(),
-        "next_frame": (features[-1] @ weights).tolist(),
+        "a forecast from a saved blend, s": _seconds(lambda: forecast(series, 24, model="blend.ckpt"), 5),
+        "100 series of 400 days, budget 8 s, s": _seconds(lambda: forecast(panel, 14, budget_seconds=8)),
+        "a 3000 × 16 array, budget 8 s, s": _seconds(
+            lambda: forecast(_cycles(3000, 16, period=50), 24, budget_seconds=8)
+        ),
     }
 
 
-def rollout_step() -> dict[str, Any]:
-    """Microseconds per step of one closed-loop Lorenz63 forecast, the median of 9 alternating runs."""
+def rollout(steps: int = 2000) -> Record:
+    """Lorenz63 from one start, by 496 features and by reservoirpy's 500 units, stepped as bare nodes."""
     from reservoirpy.nodes import Reservoir, Ridge
 
-    train = np.array(Lorenz63DataModule().splits.train)
-    model = KARC("chebyshev", 5, 2, 2, 1e-16).fit(train)
-    scaled = (train - train.mean(0)) / train.std(0)
+    train = np.array(karc_datamodules.Lorenz63DataModule().splits.train)
+    model, scaled = karc_lightning.KARC("chebyshev", 5, 2, 2, 1e-16).fit(train), (train - train.mean(0)) / train.std(0)
     reservoir, readout = Reservoir(500, sr=0.5, input_scaling=0.2, bias=0.3, seed=0), Ridge(1e-8)
     readout.fit(reservoir.run(scaled[:-1])[100:], scaled[101:])
 
-    def esn_rollout() -> None:
-        # Stepping the two nodes is the fastest way that reservoirpy offers.
+    def theirs() -> None:
         frame = scaled[-1]
-        for _ in range(ROLLOUT_STEPS):
+        for _ in range(steps):
             frame = readout.step(reservoir.step(frame))
 
-    own = ESN(500, ridge=1e-8).fit(train)
-    runs = [lambda: model.forecast(train, ROLLOUT_STEPS), lambda: own.forecast(train, ROLLOUT_STEPS), esn_rollout]
-    karc, ours, esn = (
-        np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(9)], 0) / ROLLOUT_STEPS * 1e6
+    own = _seconds(lambda: model.forecast(train, steps), 9)
+    return {"a rollout step, µs": own / steps * 1e6, "reservoirpy's ÷ KARC's": _seconds(theirs, 9) / own}
+
+
+def large_fit() -> Record:
+    """Kuramoto-Sivashinsky at L = 22, with 40,000 frames and 12,801 features."""
+    frames = np.array(karc_datamodules.KuramotoSivashinskyDataModule().splits.train)
+    seconds = _seconds(lambda: karc_lightning.KARC("fourier", 20, 10, 1, 1e-5, target="state").fit(frames))
+    return {"the large fit, s": seconds, "its peak memory, GB": peak_gigabytes()}
+
+
+def direct_fit() -> Record:
+    """The same size by torch. HᵀH takes minutes and is linear in the rows, so a tenth of them is timed."""
+    features, gram = torch.randn(4000, 12_801, dtype=torch.float64), torch.eye(12_801, dtype=torch.float64)
+    return {
+        "seconds": 10 * _seconds(lambda: gram.addmm_(features.T, features))
+        + _seconds(lambda: torch.linalg.cholesky(gram))
+    }
+
+
+def _in_own_process(case: Callable[[], Record], checkout: Path, folder: Path) -> Record:
+    paths = os.pathsep.join(map(str, (checkout, checkout / "datamodules", _HERE / "benchmarks")))
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    environment |= {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(folder)}
+    script = f"import json, karc_bench.core_speed as cases; print(json.dumps(cases.{case.__name__}()))"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment)
+    return {"figures": json.loads(printed.splitlines()[-1])}
+
+
+def markdown(records: list[Record]) -> str:
+    now, before, direct = (
+        {name: value for one in records if one["checkout"] == label for name, value in one["figures"].items()}
+        for label in ("this", "release", "direct")
     )
-    return {"karc_microseconds": karc, "esn_microseconds": ours, "reservoirpy_microseconds": esn}
+    for figures in (now, before):
+        figures["the direct fit ÷ the large fit"] = direct["seconds"] / figures["the large fit, s"]
+    return markdown_table(
+        ["", "now", "the last release"], ([name, f"{now[name]:.3g}", f"{before[name]:.3g}"] for name in now)
+    )
 
 
-def ridge_search() -> dict[str, Any]:
-    """Seconds for the `lorenz63` config's fit, with its search for λ and at the λ that it finds; the median of 9."""
-    splits = Lorenz63DataModule().splits
-    found = KARC("chebyshev", 5, 2, 2, "auto").fit(splits.train, splits.val).fitted_ridge
-    runs = [partial(KARC("chebyshev", 5, 2, 2, ridge).fit, splits.train, splits.val) for ridge in ("auto", found)]
-    searched, fixed = np.median([[timeit.timeit(run, number=1) for run in runs] for _ in range(9)], 0)
-    return {"searched_seconds": searched, "fixed_seconds": fixed}
-
-
-def command(sunspots: Path, release: Path) -> dict[str, Any]:
-    """The whole command on all but the last 24 rows: its time, its held-out NMSE, and its error on those rows.
-
-    The two releases take turns, and each gives the run of its median time.
-    """
-    lines, results = sunspots.read_text("utf-8").splitlines(), {"now": [], "release": []}
-    truth = np.array([float(line.split(",")[1]) for line in lines[-24:]])
+def main(release: str, output: str) -> None:
+    for data in (karc_datamodules.KuramotoSivashinskyDataModule(), karc_datamodules.Lorenz63DataModule()):
+        data.load()  # Into the cache, so that no case includes the simulation.
+    checkouts = {"this": _HERE, "release": Path(release).resolve(), "direct": _HERE}
+    cases = [(case, label) for case in (first_run, forecasts, rollout, large_fit) for label in ("this", "release")]
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "in.csv").write_text("\n".join(lines[:-24]), "utf-8")
-        for name, root in (("now", Path(__file__).parents[2]), ("release", release.resolve())) * 3:
-            paths = {"PYTHONPATH": os.pathsep.join(map(str, (root, root / "datamodules")))}
-            words = [
-                sys.executable,
-                "-m",
-                "karc_lightning.cli.main",
-                "forecast",
-                "in.csv",
-                "--steps",
-                "24",
-                "--output",
-                "out.npy",
-            ]
-            start = time.perf_counter()
-            printed = subprocess.run(
-                words, cwd=folder, env=os.environ | paths, capture_output=True, text=True, check=True
-            ).stdout
-            run = {
-                "seconds": time.perf_counter() - start,
-                "held_out_nmse": float(re.findall(r"starts:\n\D+(\S+)", printed)[0]),
-                "rmse": float(np.sqrt(np.square(np.load(Path(folder, "out.npy")).ravel() - truth).mean())),
-            }
-            results[name].append(run)
-    return {name: sorted(runs, key=lambda run: run["seconds"])[1] for name, runs in results.items()}
-
-
-CASES = {case.__name__: case for case in (karc_fit, dense_fit, karc_fit_10x, rollout_step, ridge_search)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
-    parser.add_argument("--output", type=Path, default=Path("outputs/core_speed.json"))
-    parser.add_argument("--release", type=Path)
-    parser.add_argument("--sunspots", type=Path)
-    options = parser.parse_args()
-    ks_frames()  # Fills the cache, so that no case's memory includes the simulation.
-    results: dict[str, Any] = {}
-    for name in options.cases:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            results[name] = process.submit(CASES[name]).result()
-    frames = {name: np.array(result.pop("next_frame", [])) for name, result in results.items()}
-    if {"karc_fit", "dense_fit"} <= results.keys():
-        results["speed_up"] = results["dense_fit"]["seconds"] / results["karc_fit"]["seconds"]
-        results["largest_forecast_difference"] = np.abs(frames["karc_fit"] - frames["dense_fit"]).max()
-    if options.release and options.sunspots:
-        results["command"] = command(options.sunspots, options.release)
-    results = (json.loads(options.output.read_text("utf-8")) if options.output.exists() else {}) | results
-    write_text(options.output, json.dumps(results, indent=2) + "\n")
-    print(json.dumps(results, indent=2))
+        runs = [
+            (
+                f"{case.__name__}-{label}",
+                {"checkout": label},
+                partial(_in_own_process, case, checkouts[label], Path(folder)),
+            )
+            for case, label in [*cases, (direct_fit, "direct")]
+        ]
+        run_all(Path(output), "core_speed", runs, markdown)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -3,15 +3,22 @@
 import json
 import os
 import platform
+import statistics
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from karc_lightning._extras import require
 from karc_lightning._files import check_format_version, write_text
 
 Record = dict[str, Any]
+Run = tuple[str, Record, Callable[[], Record]]
+"""The stem of its file, the labels of its record, and the function that measures it."""
 
 
 def read_record(path: Path, format_version: int) -> Record | None:
@@ -51,11 +58,54 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
+def run_all(
+    output: Path,
+    name: str,
+    runs: Iterable[Run],
+    markdown: Callable[[list[Record]], str],
+    **summary: Any,
+) -> None:
+    """Measure the `runs` that `output` lacks, each on one thread, and write their records and table."""
+    records = []
+    for stem, labels, measure in runs:
+        print(stem, flush=True)
+        with one_thread():
+            records.append(stored_or(output / "runs" / f"{stem}.json", 1, labels, measure))
+    write_record(output / f"{name}.json", {"hardware": hardware(), **summary, "runs": records}, 1)
+    write_text(output / f"{name}.md", markdown(records))
+    print(f"\n{markdown(records)}\nWrote {name}.json and {name}.md in {output}.")
+
+
+def tuned(*data: Any, seconds: float) -> tuple[Any, Record]:
+    """`tune`'s model after that much CPU time, and what a record says of its search."""
+    from karc_lightning import tune
+
+    began = time.process_time()
+    model = tune(*data, budget_seconds=seconds, clock=time.process_time)
+    search = {name: model.attachments["tuning"][name] for name in ("settings", "trials")}
+    return model, search | {"search_seconds": time.process_time() - began}
+
+
+def spread(values: Iterable[float], form: str) -> str:
+    """The median and the range, each in that format."""
+    ordered = sorted(values)
+    return f"{statistics.median(ordered):{form}} [{ordered[0]:{form}}, {ordered[-1]:{form}}]"
+
+
 def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A table that ends in a newline. Whatever a cell holds, it stays one cell."""
     lines = [headings, ["---"] * len(headings), *rows]
     cells = ([" ".join(str(cell).replace("|", r"\|").split()) for cell in line] for line in lines)
     return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def hardware() -> str:

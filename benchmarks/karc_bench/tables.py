@@ -7,21 +7,19 @@ A page marks a table with `<!-- table: NAME -->` and `<!-- end -->`. A test fail
 
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from karc_bench import rigs
+from karc_bench import core_speed, field_rates, rigs
 from karc_bench.diffusion.report import results_table
 from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
-from karc_bench.navier_stokes.run import ROWS
 from karc_bench.noise import run as noise
-from karc_bench.paper.experiments import EXPERIMENTS
-from karc_bench.paper.report import section, valid_times, vpt_cell
-from karc_bench.results import markdown_table
+from karc_bench.paper.report import valid_times, vpt_cell
+from karc_bench.results import markdown_table, spread
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -33,29 +31,20 @@ def stored(name: str) -> Any:
     return json.loads((ROOT / "benchmarks" / "results" / f"{name}.json").read_text("utf-8"))
 
 
-def spread(values: Iterable[float], form: str) -> str:
-    low, middle, high = (
-        f"{value:{form}}" if value < 1e3 or "," in form else "diverges"
-        for value in np.quantile(list(values), [0, 0.5, 1])
-    )
-    return middle if low == "diverges" else f"{middle} [{low}, {high}]"
-
-
-def paper(name: str) -> str:
-    records = {(one["system"], one["label"]): one for one in stored("paper")["experiments"][name]}
+def paper(*names: str) -> str:
     rows = [
-        (row, records[row.system, row.label]) for row in EXPERIMENTS[name].rows if (row.system, row.label) in records
+        [
+            one["system"],
+            one["label"],
+            f"{one['dimension']:,}",
+            vpt_cell(one),
+            f"{one['paper']['vpt']:.3g}" if one["paper"] else "",
+        ]
+        for name in names
+        for one in stored("paper")["experiments"][name]
+        if name == one["system"] or one["label"] != "KARC"
     ]
-    return section(EXPERIMENTS[name], rows).split("\n", 2)[2]
-
-
-def configs() -> str:
-    rows = [
-        [f"`{name}`", ", ".join(f"{key}={value}" for key, value in one["data"].items()), vpt_cell(one)]
-        for name, one in stored("configs").items()
-        if "valid_steps" in one
-    ]
-    return markdown_table(["config", "data", "VPT"], rows)
+    return markdown_table(["system", "model", "features", "VPT", "paper"], rows)
 
 
 def monthly_means(name: str, method: str, score: str) -> float:
@@ -99,41 +88,6 @@ def coverage() -> str:
     return markdown_table(
         ["series", "NMSE", "of linear autoregression", "90% intervals cover [range over steps]", "starts"], rows
     )
-
-
-def field_rates() -> str:
-    runs, rows = stored("field_rates"), []
-    for system, own in runs["karc"].items():
-        kind = f"{own['settings'].get('readout', 'dense')} {'rate' if 'substeps' in own['settings'] else 'map'}"
-        others = (spread(runs[method][system]["errors"], ".1e") for method in ("1919493", "fno"))
-        rows.append([system, spread(own["errors"], ".1e"), kind, *others, f"{np.median(own['persistence']):.2g}"])
-    return markdown_table(["system", "`tune`", "it chose a", "release 1919493", "FNO", "persistence"], rows)
-
-
-def observed_rmse() -> dict[str, float]:
-    return {name: float(np.sqrt(np.square(errors).mean())) for name, errors in stored("observed_field")["rmse"].items()}
-
-
-def observed_field() -> str:
-    rows = [
-        [name, f"{observed_rmse()[name]:.2f}", spread(errors, ".2f")]
-        for name, errors in stored("observed_field")["rmse"].items()
-    ]
-    return markdown_table(["forecast", "RMSE, K", "by start: median [range]"], rows)
-
-
-def flow_trials() -> str:
-    lines = (ROOT / "benchmarks" / "results" / "navier_stokes_tuning.jsonl").read_text("utf-8").splitlines()
-    trials = [
-        one
-        for one in map(json.loads, lines)
-        if one["row"] in ("hybrid", "fno2d") and one["cpu_seconds"] >= 300 and "data" not in one
-    ]
-    rows = [
-        [one["row"], f"`{json.dumps(one['settings'])}`", f"{one['cpu_seconds']:.0f}", one["median"]]
-        for one in sorted(trials, key=lambda one: one["median"])
-    ]
-    return markdown_table(["row", "settings", "CPU seconds", "relative L2"], rows)
 
 
 def decibels(one: dict[str, float]) -> str:
@@ -195,47 +149,6 @@ def diffusion_cost() -> str:
     return markdown_table(["forecaster", "MB held", "ms to record a step", "ms to forecast one"], rows)
 
 
-def speed() -> str:
-    runs = stored("core_speed")
-    step, search, command = runs["rollout_step"], runs["ridge_search"], runs["command"]
-    pairs = [
-        (
-            "a Lorenz63 rollout step, µs",
-            step["karc_microseconds"],
-            "reservoirpy's ESN",
-            step["reservoirpy_microseconds"],
-        ),
-        ("the same by our ESN, µs", step["esn_microseconds"], "reservoirpy's ESN", step["reservoirpy_microseconds"]),
-        (
-            "the `lorenz63` fit at a fixed λ, s",
-            search["fixed_seconds"],
-            "with its search for λ",
-            search["searched_seconds"],
-        ),
-        ("`karc forecast` on sunspots, s", command["now"]["seconds"], "release 1919493", command["release"]["seconds"]),
-        ("its held-out NMSE", command["now"]["held_out_nmse"], "release 1919493", command["release"]["held_out_nmse"]),
-        ("its RMSE on the next 24 months", command["now"]["rmse"], "release 1919493", command["release"]["rmse"]),
-        ("the KS fit, s", runs["karc_fit"]["seconds"], "forming H in torch", runs["dense_fit"]["seconds"]),
-        ("its peak memory, GB", runs["karc_fit"]["peak_gb"], "forming H in torch", runs["dense_fit"]["peak_gb"]),
-        (
-            "its peak memory, GB",
-            runs["karc_fit"]["peak_gb"],
-            "on ten times the frames",
-            runs["karc_fit_10x"]["peak_gb"],
-        ),
-    ]
-    rows = [[work, f"{own:.3g}", other, f"{theirs:.3g}", f"{theirs / own:.2f}"] for work, own, other, theirs in pairs]
-    return markdown_table(["work", "takes", "against", "which takes", "ratio"], rows)
-
-
-def files() -> str:
-    rows = [
-        [one["format"], f"{one['file_mb']:.0f}", f"{one['seconds']:.1f}", f"{one['peak_mb']:,.0f}"]
-        for one in stored("file_scaling")["runs"]
-    ]
-    return markdown_table(["format", "file, MB", "fit, s", "peak memory, MB"], rows)
-
-
 def headline() -> str:
     def rig(name: str, test: str = "") -> str:
         runs = [one for one in stored("rigs")["runs"] if (one["rig"], one["seconds"]) == (name, 120)]
@@ -270,25 +183,21 @@ TABLES: dict[str, Callable[..., str]] = {
     one.__name__: one
     for one in (
         paper,
-        configs,
         monthly,
         coverage,
-        field_rates,
-        observed_field,
-        flow_trials,
         images,
         adaptation,
         diffusion_speed,
         diffusion_cost,
-        speed,
-        files,
         headline,
     )
 } | {
     "rigs": lambda: rigs.markdown(stored("rigs")["runs"]),
     "noise": lambda: noise.markdown(stored("noise")["runs"]),
-    "dysts": lambda: dysts.markdown(stored("dysts")["runs"]),
-    "flow": lambda: flow_table(stored("navier_stokes")["rows"], ROWS),
+    "dysts": lambda: dysts.summary(stored("dysts")["runs"]),
+    "field_rates": lambda: field_rates.markdown(stored("field_rates")["runs"]),
+    "speed": lambda: core_speed.markdown(stored("core_speed")["runs"]),
+    "flow": lambda: flow_table(stored("navier_stokes")["rows"]),
     "image_scores": lambda: results_table([row | {"speedup": None} for row in stored("diffusion_quality")["rows"]]),
 }
 

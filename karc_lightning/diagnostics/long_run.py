@@ -1,4 +1,4 @@
-"""Whether a model keeps the climate of its system long after it has lost the weather."""
+"""Whether a model's long free run keeps the statistics of its system."""
 
 import math
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class LongRunReport:
     escape_step: int | None
     """The first step at which a coordinate lay over half its reference range outside that range."""
     spectrum_distance: float
-    """The Hellinger distance between the power spectra in time: 0 if equal, 1 for disjoint ones or a dead rollout."""
+    """The Hellinger distance between the power spectra in time: 0 if equal, 1 if disjoint or the rollout is constant."""
     reference_distance: float
     """The same between the two halves of the reference, which is what sampling alone gives."""
     lyapunov_exponent: float
@@ -68,8 +68,8 @@ def _require_autonomous(model: Forecaster) -> None:
 def largest_lyapunov_exponent(model: Forecaster, history: Any, steps: int = _LYAPUNOV_STEPS, *, seed: int = 0) -> float:
     """The growth rate per step of a small perturbation to the model's own orbit from `history` `(T, *state)`.
 
-    A twin of the whole delay window is pulled back every few steps, and the first tenth of them only aligns it. The
-    result is NaN if the orbit diverges.
+    This is Benettin's method: a perturbation of the whole delay window is renormalised every few steps, and the first
+    tenth of the steps is discarded. The result is NaN if the orbit diverges.
     """
     _require_autonomous(model)
     rounds = math.ceil(whole_number("steps", steps) / _RENORMALISE_EVERY)

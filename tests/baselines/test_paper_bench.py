@@ -20,12 +20,11 @@ from hypothesis import strategies as st
 from reservoirpy.nodes import Ridge
 
 from karc_bench.paper import run as paper
-from karc_bench.paper.experiments import EXPERIMENTS
 from karc_bench.paper.figures import figures
 from karc_bench.paper.measure import measure
 from karc_bench.paper.peers import ResdagESN, ReservoirpyESN
 from karc_bench.paper.report import section, vpt_cell
-from karc_bench.paper.rows import Search
+from karc_bench.paper.rows import EXPERIMENTS, Search
 from karc_bench.paper.search import descend, search_settings
 from karc_bench.paper.task import MODELS, Task
 from karc_bench.processes import run_in_own_process

@@ -5,8 +5,8 @@ import pytest
 import torch
 import yaml
 
+from karc_bench.navier_stokes import ROWS
 from karc_bench.navier_stokes.rows import enstrophy_spectrum
-from karc_bench.navier_stokes.run import ROWS
 from karc_datamodules import NavierStokesDataModule
 from karc_lightning import KARCFNO
 from karc_lightning._configs import find_config

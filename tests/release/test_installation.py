@@ -30,7 +30,7 @@ def test_the_wheel_fits_a_shipped_config_without_the_checkout_or_any_extra(tmp_p
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall("site")
     installed = {path.name for path in Path("site").iterdir() if path.suffix != ".dist-info"}
-    assert installed == {"karc_lightning", "karc_datamodules", "karc_diffusers"}
+    assert installed == {"karc_lightning", "karc_datamodules", "karc_diffusers", "karc_sktime", "karc_bench"}
     output = python(
         f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))\n"
         "import karc_lightning.cli.main as cli, karc_lightning._configs as configs\n"

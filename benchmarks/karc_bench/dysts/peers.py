@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -22,14 +22,6 @@ WASHOUT = 200
 MAX_FEATURES = 1500
 
 Outcome = tuple[np.ndarray, dict[str, Any]]
-
-
-class Features(Protocol):
-    """A reservoirpy node, with a batched copy of its step. A state is `(B, ...)`."""
-
-    def training_features(self, train: np.ndarray) -> np.ndarray: ...
-    def warm_up(self, histories: np.ndarray) -> np.ndarray: ...
-    def step(self, state: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class EchoState:
@@ -90,6 +82,10 @@ class VectorAutoregression:
         return state, np.vstack([linear, monomials]).T
 
 
+Features = EchoState | VectorAutoregression
+"""A reservoirpy node, with a batched copy of its step. A state is `(B, ...)`."""
+
+
 @dataclass(frozen=True)
 class Readouts:
     """Ridge readouts of one set of features: `weights` is `(ridges, features, d)` and `bias` is `(ridges, d)`."""
@@ -141,8 +137,7 @@ def _search(
     problem: Problem, seconds: float, suggest: Callable[[Any], Features], first: list[dict[str, Any]]
 ) -> Outcome:
     """Search until `seconds` of CPU time are spent. The trial that crosses the line still counts."""
-    import optuna
-
+    optuna = require("optuna", "bench")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     began = time.process_time()
     sampler = optuna.samplers.TPESampler(seed=SEED, n_startup_trials=len(first) + 3, multivariate=True)
@@ -242,12 +237,7 @@ def copying(problem: Problem, seconds: float) -> Outcome:
         horizon = starts.truth.shape[1]
         return starts.valid_steps(copy_forecast(problem.train, starts.histories, match_length=length, steps=horizon))
 
-    began = time.process_time()
-    lengths = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 130)
+    began, lengths = time.process_time(), (1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 130)
     length = max(lengths, key=lambda length: steps(problem.val_starts, length).mean())
-    facts = {
-        "settings": {"match_length": length},
-        "trials": len(lengths),
-        "search_seconds": time.process_time() - began,
-    }
-    return steps(problem.test, length), facts
+    search = {"settings": {"match_length": length}, "search_seconds": time.process_time() - began}
+    return steps(problem.test, length), search

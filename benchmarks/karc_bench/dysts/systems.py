@@ -15,8 +15,6 @@ from scipy.integrate import ode
 
 from karc_lightning._extras import require
 from karc_lightning._files import atomic_path, check_format_version
-from karc_lightning._trajectories import Span, Trajectories
-from karc_lightning.evaluation.rollouts import Rollouts, place_starts
 from karc_lightning.metrics import valid_prediction_time
 
 FORMAT_VERSION = 1
@@ -174,10 +172,8 @@ def make_problem(trajectory: np.ndarray, steps_per_lyapunov_time: float, *, nois
     test_begins = TRAIN_FRAMES + _stretch(VALIDATION_STARTS, horizon)
 
     def starts(first: int, count: int, truth: np.ndarray) -> Starts:
-        data, within = Trajectories(truth, name="truth"), [Span(0, first + LEAD_IN, len(truth))]
-        spans = place_starts(data, LEAD_IN, horizon, within, count=count, spacing=START_SPACING)
-        histories = np.stack([seen[start : start + LEAD_IN] for _, start, _ in spans])
-        return Starts(histories, Rollouts.read(data, spans, LEAD_IN).truth.numpy())
+        origins = first + LEAD_IN + START_SPACING * np.arange(count)[:, None]
+        return Starts(seen[origins + np.arange(-LEAD_IN, 0)], truth[origins + np.arange(horizon)])
 
     return Problem(
         train=seen[:TRAIN_FRAMES],

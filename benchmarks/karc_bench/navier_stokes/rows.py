@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
-from lightning import LightningModule, Trainer
+from lightning import Trainer
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
@@ -29,7 +29,7 @@ from karc_lightning.models.fno import FNO2D, FNO3D, KARCFNO
 
 FORMAT_VERSION = 1
 _TRAINED = {"hybrid": KARCFNO, "ablation": FNO2D, "fno2d": FNO2D, "fno3d": FNO3D}
-# The CPU size's are the best on validation data, of the trials of `tuning.py`.
+# The CPU size's are the best on validation data, of the trials in results/navier_stokes_tuning.jsonl.
 _BASELINES: dict[str, dict[str, dict[str, Any]]] = {
     "navier_stokes_cpu": {
         "fno2d": {"history": 1, "modes": 8, "width": 20, "layers": 3},
@@ -71,26 +71,6 @@ def _json_values(values: Tensor) -> Any:
     return float(f"{float(values):.5g}") if math.isfinite(values) else None
 
 
-def train_until(timer: Timer, model: LightningModule, data: NavierStokesDataModule, *, accelerator: str) -> Trainer:
-    """Fit until `timer` runs out, spending none of the time on validation, logs or checkpoints."""
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    trainer = Trainer(
-        accelerator=accelerator,
-        devices=1,
-        max_epochs=-1,
-        callbacks=[timer],
-        limit_val_batches=0,
-        logger=False,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
-    )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(does not have many workers|LeafSpec|have no logger)")
-        trainer.fit(model, data)
-    return trainer
-
-
 class Comparison:
     """The rows for one config and budget. Each is stored under a digest of all its settings."""
 
@@ -130,7 +110,22 @@ class Comparison:
 
     def _train(self, row: str) -> tuple[Forecast, Record]:
         model, timer = _TRAINED[row](**self._settings[row]), Timer(timedelta(minutes=self.minutes), verbose=False)
-        trainer = train_until(timer, model, self.data, accelerator="cuda" if torch.cuda.is_available() else "cpu")
+        # None of the time goes on validation, logs or checkpoints.
+        trainer = Trainer(
+            accelerator="cuda" if torch.cuda.is_available() else "cpu",
+            devices=1,
+            max_epochs=-1,
+            callbacks=[timer],
+            limit_val_batches=0,
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+        )
+        logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*(does not have many workers|LeafSpec|have no logger)")
+            trainer.fit(model, self.data)
         trainer.save_checkpoint(self._path(row, ".ckpt"), weights_only=True)
         facts = {
             "training_seconds": timer.time_elapsed(),

@@ -52,7 +52,7 @@ def plot_valid_times(results: Results) -> Figure:
             panel.barh(place, statistics.median(times), height=0.7, color=shade, alpha=0.35)
             panel.plot(times, [place] * len(times), ".", color=shade, markersize=4)
             if row.paper is not None:
-                panel.plot(row.paper.vpt, place, "kx")
+                panel.plot(row.paper["vpt"], place, "kx")
         unit = "Lyapunov times" if group[0][1]["steps_per_lyapunov_time"] else "steps"
         panel.set_yticks(range(len(group)), [row.label for row, _ in group])
         panel.set(xlabel=f"valid prediction time ({unit})", xlim=(0, None), ylim=(len(group) - 0.4, -0.6))

@@ -1,33 +1,22 @@
 """Measuring one row. It has a process to itself, so the process's peak memory is the row's."""
 
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 
 from karc_bench.paper.rows import Settings
 from karc_bench.paper.search import choose_ridge, fit_at_or_above
 from karc_bench.paper.task import Task
-from karc_bench.results import Record, hardware
-from karc_lightning._memory import GB
+from karc_bench.results import Record, hardware, peak_gigabytes
 from karc_lightning.evaluation.reported import NRMSE_STEPS
 from karc_lightning.evaluation.rollouts import Rollouts, quietly, valid_times
 from karc_lightning.metrics import cumulative_nrmse, relative_mass_error
 
 _MASS_CURVE_STEPS = 100
 _REPEATED_BELOW_SECONDS = 1.0
-
-
-def _peak_gigabytes() -> float:
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset / GB
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / GB
 
 
 def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
@@ -47,10 +36,10 @@ def _fit(task: Task, job: Settings) -> tuple[Any, Record]:
     task.make_model(**settings)  # A peer's import is no part of its time.
     if not job["chooses_ridge"]:
         model, seconds = _timed(lambda: task.make_model(**settings).fit(train, task.val))
-        return model, {"fit_seconds": seconds, "peak_gb": _peak_gigabytes()}
+        return model, {"fit_seconds": seconds, "peak_gb": peak_gigabytes()}
     seen = task.training_frames(job["frames"], searching=True)
     model, seconds = _timed(lambda: fit_at_or_above(task, settings, seen))
-    peak = _peak_gigabytes()
+    peak = peak_gigabytes()
     score = choose_ridge(task, model)
     other: Settings = job.get("rival_settings") or settings
     if other != settings:
@@ -92,9 +81,9 @@ def measure(job: Settings) -> tuple[Record, dict[str, np.ndarray]]:
     arrays: dict[str, np.ndarray] = {}
     if steps := job["shown_steps"]:
         first = Rollouts.read(task.test, task.starts(model.history_length)[:1], model.history_length, steps)
-        before = _peak_gigabytes()
+        before = peak_gigabytes()
         forecast, costs["rollout_seconds"] = _timed(lambda: first.forecast(quietly(model)))
-        if (after := _peak_gigabytes()) > before:
+        if (after := peak_gigabytes()) > before:
             costs["peak_gb"] = after
         arrays = {"forecast": forecast[0].float().numpy(), "truth": first.truth[0].float().numpy()}
     record = {"dimension": model.n_features, "ridge": model.fitted_ridge, **costs, **_score(task, model, arrays)}

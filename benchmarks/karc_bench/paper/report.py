@@ -36,7 +36,7 @@ def _seconds(value: float) -> str:
 def _published(row: Row) -> str:
     if row.paper is None:
         return ""
-    return f"{row.paper.vpt:.3g}" + (f" ({row.paper.nrmse:.1e})" if row.paper.nrmse else "")
+    return f"{row.paper['vpt']:.3g}" + (f" ({row.paper['nrmse']:.1e})" if "nrmse" in row.paper else "")
 
 
 def _columns(system: str, *, timed: bool) -> dict[str, Callable[[Record], str]]:

@@ -1,6 +1,7 @@
-"""What a row of the paper's experiments is, and the systems that it runs on."""
+"""The rows of the paper's experiments, as `experiments.yaml` lists them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -22,32 +23,6 @@ class System:
     shown_steps: int
     arguments: Settings = field(default_factory=dict)
     quick_arguments: Settings = field(default_factory=dict)
-
-
-SYSTEMS = {
-    "lorenz63": System("Lorenz63", "Lorenz63DataModule", 1500, quick_arguments={"n_train": 800}),
-    "double_scroll": System("Double scroll", "DoubleScrollDataModule", 600, quick_arguments={"n_train": 800}),
-    "ks22": System("Kuramoto-Sivashinsky, L = 22", "KuramotoSivashinskyDataModule", 1600, {}, {"n_train": 1500}),
-    "ks200": System(
-        "Kuramoto-Sivashinsky, L = 200",
-        "KuramotoSivashinskyDataModule",
-        700,
-        {"domain_extent": 200.0, "n_train": 10_000},
-        {"n_train": 400},
-    ),
-    "shallow_water": System(
-        "Shallow water", "ShallowWaterDataModule", 100, {"horizon": 2000}, {"n_train": 400, "num_points": 16}
-    ),
-}
-
-
-@dataclass(frozen=True)
-class Published:
-    """The paper's figures for a row."""
-
-    vpt: float
-    nrmse: float | None = None
-    dimension: int | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +51,7 @@ class Row:
         rival: The label of a like row. A run tries that row's tuned settings too, and keeps the better on validation.
         varies: For a sweep, the row whose settings `settings` changes. A sweep is not timed.
         keeps_ridge: Tuned rows and sweeps choose their λ on validation data, unless this is set.
+        paper: The published "vpt" and "nrmse".
     """
 
     system: str
@@ -88,7 +64,7 @@ class Row:
     rival: str | None = None
     varies: "Row | None" = None
     keeps_ridge: bool = False
-    paper: Published | None = None
+    paper: dict[str, float] | None = None
     note: str = ""
 
     @property
@@ -132,3 +108,37 @@ class Experiment:
     title: str
     rows: list[Row]
     is_sweep: bool = False
+
+
+def _with_peers(row: Row) -> list[Row]:
+    """Our ESN and the outside peers: the same size, start and search, with each one's own further options."""
+    assert row.search is not None
+    search = replace(row.search, values=row.search.values | {"squares": [False, True]})
+    ours = replace(row, settings=row.settings | {"squares": False}, search=search)
+    return [
+        replace(ours, rival="reservoirpy ESN"),
+        replace(row, label="reservoirpy ESN", model="ReservoirpyESN", rival="ESN", paper=None),
+        replace(ours, label="resdag ESN", model="ResdagESN", paper=None),
+    ]
+
+
+def _read_rows(entries: dict[str, Settings], earlier: list[Row]) -> list[Row]:
+    rows: list[Row] = []
+    for name, keys in entries.items():
+        (system, label), like, has_peers = name.split("/"), keys.pop("like", None), keys.pop("peers", False)
+        if like is None:
+            row = Row(system, label, **keys | {"search": Search(**keys["search"]) if "search" in keys else None})
+        else:
+            base = next(one for one in earlier + rows if one.name == f"{system}/{like}")
+            varied = {"varies": base, "search": None} if "settings" in keys else {}
+            row = replace(base, label=label, **{"paper": None, **varied, **keys})
+        rows += _with_peers(row) if has_peers else [row]
+    return rows
+
+
+_TABLE = yaml.safe_load(Path(__file__).with_name("experiments.yaml").read_text("utf-8"))
+_MAIN = _read_rows(_TABLE["rows"], [])
+SYSTEMS = {name: System(**keys) for name, keys in _TABLE["systems"].items()}
+EXPERIMENTS = {
+    name: Experiment(system.title, [row for row in _MAIN if row.system == name]) for name, system in SYSTEMS.items()
+} | {name: Experiment(one["title"], _read_rows(one["rows"], _MAIN), True) for name, one in _TABLE["sweeps"].items()}

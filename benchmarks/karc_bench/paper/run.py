@@ -1,6 +1,5 @@
 """`karc bench`: rerun the paper's experiments, and write their tables and figures."""
 
-import dataclasses
 import hashlib
 import json
 import time
@@ -9,9 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from karc_bench.paper.experiments import EXPERIMENTS
 from karc_bench.paper.report import Results, section, vpt_cell
-from karc_bench.paper.rows import Row, Search, Settings
+from karc_bench.paper.rows import EXPERIMENTS, Row, Search, Settings
 from karc_bench.processes import run_in_own_process
 from karc_bench.results import Record, read_record, write_record
 from karc_lightning._files import atomic_path, write_text
@@ -102,8 +100,7 @@ class Bench:
         results = {name: found for name in EXPERIMENTS if (found := self.results(name))}
         experiments = {
             name: [
-                {"system": row.system, "label": row.label, "note": row.note}
-                | {"paper": row.paper and dataclasses.asdict(row.paper)}
+                {"system": row.system, "label": row.label, "note": row.note, "paper": row.paper}
                 | {key: value for key, value in record.items() if key != "format_version"}
                 for row, record in rows
             ]

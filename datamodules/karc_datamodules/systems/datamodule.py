@@ -18,23 +18,13 @@ class SimulatedDataModule(TrajectoryDataModule):
     """Training frames, then validation frames, then test frames, of one run of `system`.
 
     The last two begin with `lead_in` frames borrowed from the split before. Those are only ever a
-    forecast's history, and they give every model the same starts.
+    forecast's history, and they give every model the same starts. `OrdinaryDataModule` describes the other arguments.
 
     Args:
-        system: What to simulate.
-        n_train: Training frames.
-        horizon: Frames that each evaluation rollout is scored on.
-        n_starts: Rollouts in the validation split, and in the test split.
-        start_spacing: Frames between two starts.
-        lead_in: Frames of history before the first start; at most `n_train` are used.
-        validation_horizon: The validation split leaves at least this many frames after its last
-            start, so that a shorter `horizon` does not move the test starts. None: no such split.
+        validation_horizon: The validation split leaves at least this many frames after its last start, so that a
+            shorter `horizon` does not move the test starts. With None there is no such split.
         transient: Frames dropped at the beginning of the run.
-        seed: Seeds the initial state.
         observed: The one field of the state to keep, or `...` for all of it.
-        steps_per_lyapunov_time: Frames in one Lyapunov time, for a chaotic system.
-        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
-        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
     """
 
     def __init__(

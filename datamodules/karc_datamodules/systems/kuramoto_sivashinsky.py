@@ -49,22 +49,14 @@ class KuramotoSivashinsky(System):
 class KuramotoSivashinskyDataModule(SimulatedDataModule):
     """Kuramoto-Sivashinsky at 4 frames per unit time; a frame is `(num_points,)`.
 
+    The arguments that are not listed here are `OrdinaryDataModule`'s.
+
     Args:
         domain_extent: The length L of the periodic domain.
-        num_points: Grid points; by default the first power of two from 2.5 L on, which is 64 for
-            L = 22 and 512 for L = 200.
-        n_train: Training frames.
-        horizon: Frames that each rollout is scored on; by default 30 Lyapunov times, or 22 from
-            L = 30 on.
-        n_starts: Rollouts in the validation split, and in the test split.
-        start_spacing: Frames between two starts; by default 3 Lyapunov times.
-        lead_in: Frames of history before the first start.
-        substeps: ETDRK4 steps per frame. Fewer than 10 cap the accuracy of every forecast.
-        steps_per_lyapunov_time: By default that of L = 22 (80), or from L = 30 on that of
-            L = 200 (44.4). For other lengths these are nominal.
-        seed: Seeds the initial state.
-        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
-        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
+        num_points: Grid points; by default the first power of two from 2.5 L on.
+        horizon: Frames that each rollout is scored on; by default 30 Lyapunov times, or 22 from L = 30 on.
+        substeps: ETDRK4 steps per frame. With fewer than 10, the data's own error limits every forecast.
+        steps_per_lyapunov_time: By default that of L = 22 (80), or from L = 30 on that of L = 200 (44.4).
     """
 
     def __init__(

@@ -114,17 +114,12 @@ class ShallowWaterDataModule(SimulatedDataModule):
 
     By default there is no validation split: a model holds out the tail of the training frames. The first
     test forecast begins where training ends, and the others follow one frame apart.
+    The arguments that are not listed here are `OrdinaryDataModule`'s.
 
     Args:
         fields: "eta" for the surface height alone, "all" for `(eta, u, v)`.
         other_bumps: Validate on a run, and test on five more, that start from bumps of other places and widths.
         num_points: Grid points along each side.
-        n_train: Training frames.
-        horizon: Frames that each rollout is scored on.
-        n_starts: Rollouts in the test split.
-        lead_in: Frames of history before the first start.
-        segment_length: Training targets in each batch. It changes memory and speed, not the fit.
-        cache_dir: Where runs are kept; by default `$KARC_CACHE_DIR` or the user's cache folder.
     """
 
     def __init__(

@@ -24,7 +24,7 @@ _FEW_OUTPUTS = 16  # With more, one matrix product for all the starts beats a lo
 
 
 class ReservoirMethod(FeatureBaseline):
-    """A reservoir and a readout for each of the `Patches` that a frame is cut into: here, one."""
+    """A reservoir and a readout for each of the `Patches` that a frame is cut into. An `ESN` has one."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         for name in ("units", "washout", "degree", "input_degree"):
@@ -40,7 +40,8 @@ class ReservoirMethod(FeatureBaseline):
         super().__init__(settings, settings["washout"])
 
     def _cut(self, state_shape: tuple[int, ...]) -> Patches:
-        return Patches(state_shape)
+        get = self.options.get
+        return Patches(state_shape, get("reservoirs", 1), get("overlap", 0), get("shared", True), self.device)
 
     @property
     def n_features(self) -> int:
@@ -78,7 +79,7 @@ class ReservoirMethod(FeatureBaseline):
             squares=self.options["squares"],
         )
         frames = reservoir.native(series.permute(1, 2, 0).contiguous())
-        reads = ... if patches.reads is None else reservoir.native(patches.reads)
+        reads = ... if patches.is_whole else reservoir.native(patches.reads)
         for frame in frames[: self.history_length - 1]:
             reservoir.step(frame[reads].reshape(patches.n_inputs, -1))
         return reservoir, frames, reads
@@ -117,7 +118,7 @@ class ReservoirMethod(FeatureBaseline):
     @np.errstate(over="ignore", invalid="ignore")
     def rollout(self, history: Tensor, steps: int, inputs: Tensor, stages: list[Readout]) -> Tensor:
         patches, batch, increments = self._patches, len(history), self._learns_increments
-        if uses_numpy(history.device) and patches.reads is None and patches.n_outputs <= _FEW_OUTPUTS:
+        if uses_numpy(history.device) and patches.is_whole and patches.n_outputs <= _FEW_OUTPUTS:
             return self._compiled_rollout(history, steps, stages[0])
         reservoir, frames, reads = self._warmed_up(history.reshape(batch, self.history_length, -1))
         readout = {name: reservoir.native(part) for name, part in stages[0].items()}

@@ -5,23 +5,12 @@ from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.base import ClosedFormForecaster
 from karc_lightning.models.baselines.esn import ReservoirMethod
-from karc_lightning.models.baselines.patches import LinePatches, Patches
 from karc_lightning.models.stored import arguments
 
 
 class _PatchMethod(ReservoirMethod):
     def choose_scaling(self, survey: Survey) -> Scaling:
         return Scaling.from_range(self.options["scaling"], survey.low, survey.high, min(1, survey.low.ndim))
-
-    def _cut(self, state_shape: tuple[int, ...]) -> Patches:
-        settings = self.options
-        return LinePatches(
-            state_shape,
-            count=settings["reservoirs"],
-            overlap=settings["overlap"],
-            shared=settings["shared"],
-            device=self.device,
-        )
 
 
 class ParallelESN(ClosedFormForecaster):

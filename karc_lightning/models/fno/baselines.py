@@ -51,17 +51,11 @@ class FNO2D(TrainedFieldModel):
 class FNO3D(TrainedFieldModel):
     """An FNO over time and space that predicts `horizon` frames at once. Longer forecasts chain such blocks.
 
+    The arguments that are not listed here are `FNO2D`'s.
+
     Args:
-        history: Past frames that the network sees.
         horizon: Frames in each block.
-        modes: Wavenumbers below this are mixed, along each axis of space.
-        time_modes: The same along time.
-        width: Hidden channels.
-        layers: Fourier layers.
-        batch_size: Blocks in each training step.
-        learning_rate: AdamW's peak rate. It falls linearly to zero at the Trainer's step, epoch or time limit.
-        weight_decay: AdamW's.
-        seed: Seeds the weights and the draws.
+        time_modes: Frequencies below this are mixed along time, as `modes` are along each axis of space.
     """
 
     def __init__(

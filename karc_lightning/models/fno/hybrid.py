@@ -17,10 +17,10 @@ from karc_lightning.models.stored import arguments
 class KARCFNO(TrainedFieldModel):
     """KARC forecasts the next frame on a coarse grid, and an FNO-2D refines it.
 
-    Frames are `(x, y)` or `(channels, x, y)`.
+    Frames are `(x, y)` or `(channels, x, y)`. The arguments that are not listed here are `FNO2D`'s.
 
     `Trainer.fit` first fits the KARC in closed form, then the refiner by gradient descent. The refiner only ever trains
-    on forecasts of a KARC that did not see the data in question, because one that did is misleadingly good.
+    on forecasts of a KARC that did not see the data in question, because in-sample forecasts are too accurate.
 
     Args:
         coarse_size: Points along the longer side of the coarse grid.
@@ -31,14 +31,6 @@ class KARCFNO(TrainedFieldModel):
         coarse_frames: About how many training frames each closed-form fit uses.
         folds: Parts of the training data, each forecast by a KARC fitted on the others.
         history: Past frames that the refiner sees beside the coarse forecast.
-        modes: Wavenumbers below this are mixed, along each axis.
-        width: Hidden channels.
-        layers: Fourier layers.
-        rollout_steps: Training rollouts grow from one step to this many over the run.
-        batch_size: Rollouts in each training step.
-        learning_rate: AdamW's peak rate. It falls linearly to zero at the Trainer's step, epoch or time limit.
-        weight_decay: AdamW's.
-        seed: Seeds the weights and the draws.
     """
 
     def __init__(
@@ -98,7 +90,7 @@ class KARCFNO(TrainedFieldModel):
         # No gradient passes through KARC, so one through the refiner's other inputs alone would mislead.
         history = history.detach()
         guess = self._first_guess(history, fold)
-        # The forecast's finest octave is faint, and says most about the scales that are missing.
+        # The upper half of the coarse wavenumbers is weak, but predicts the missing scales best, so it is amplified.
         half = (max(1, self.coarse.grid[0] // 2), max(1, self.coarse.grid[1] // 2))
         periodic = self.coarse.periodic
         smooth = resample(resample(guess, half, periodic=periodic), self.coarse.fine, periodic=periodic)
