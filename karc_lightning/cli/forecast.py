@@ -28,7 +28,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("--max-trials", type=int, metavar="N", help="end the search after N models, which makes it repeatable")
     add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
     parser.add_argument("--device", help="where the fits run, such as cuda (default: cpu)")
-    add_reader_arguments(parser)
+    add_reader_arguments(parser, gaps="fill")
     args = parser.parse_args(argv)
 
     for name, default in (_SEARCH_DEFAULTS | {"save_model": None}).items():
@@ -55,10 +55,11 @@ def main(argv: list[str]) -> None:
 
     outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
     outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
-    if args.model is not None and not args.inputs:
-        from karc_lightning.forecasting.saved import saved_inputs
+    if args.model is not None:
+        from karc_lightning.forecasting.saved import Saved
 
-        args.inputs = saved_inputs(args.model)
+        args.model = Saved.of(args.model)
+        args.inputs, args.angles = args.inputs or args.model.inputs, args.angles or list(args.model.angles.items())
     recording = read_from_arguments(args)
     outputs.check_holds(recording, args.steps)
 

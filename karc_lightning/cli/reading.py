@@ -1,6 +1,7 @@
 """The flags that describe a data file, shared by every command that reads one."""
 
 import argparse
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,19 +14,21 @@ if TYPE_CHECKING:
 _MOST_NOTES = 12
 
 
-def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
+def add_reader_arguments(parser: argparse.ArgumentParser, gaps: str = "error") -> None:
     """Add the positional `file` and the reader's flags."""
-    parser.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet, .npy, .npz, .pt, MAT, HDF5, NetCDF or Zarr"
-    )
+    formats = "CSV, TSV, EPW, xlsx, Parquet, EDF, TDMS, .npy, .npz, .pt, MAT, HDF5, NetCDF or Zarr"
+    parser.add_argument("file", type=Path, metavar="FILE", help=formats)
     add = parser.add_argument_group("reading FILE", "Needed only where the file does not tell.").add_argument
     add("--variable", action="append", metavar="NAME", help="a column or array to read; repeat for several")
     add("--input", action="append", dest="inputs", metavar="NAME", help="a driving column that is known ahead")
+    add(
+        "--angle", action="append", dest="angles", type=angle, metavar="NAME[:PERIOD]", help="a column that wraps (360)"
+    )
     add("--time", metavar="NAME", help="the column or vector that holds the time, or 'none'")
     add("--time-axis", type=int, metavar="AXIS", help="the time axis, from 0; 1 for a table that runs across")
     add("--trajectory-axis", type=axis, metavar="AXIS", help="an array's axis over trajectories, or 'none'")
     add("--trajectory-column", metavar="NAME", help="the column that says which series a row belongs to")
-    add("--gaps", choices=GAP_POLICIES, help="for gaps, uneven sampling and missing values (default: error)")
+    add("--gaps", choices=GAP_POLICIES, default=gaps, help=f"for holes and uneven sampling (default: {gaps})")
     add("--duplicates", choices=DUPLICATE_POLICIES, help="for rows with the same time (default: error)")
     add("--outliers", choices=OUTLIER_POLICIES, help="for lone values far from the others (default: keep)")
     add("--missing", action="append", metavar="VALUE", help="a value that means missing; 'none' if -999 is real")
@@ -43,6 +46,7 @@ def read_from_arguments(args: argparse.Namespace) -> "Recording":
     from karc_datamodules.files import read_file
 
     given = {name: getattr(args, name, None) for name in ReadOptions.__dataclass_fields__}
+    given["angles"] = dict(args.angles or ())
     recording = read_file(args.file, **{name: value for name, value in given.items() if value is not None})
     say(f"Read {args.file.name}: {recording.describe()}.")
     for note in recording.notes[:_MOST_NOTES]:
@@ -56,6 +60,11 @@ def say(text: str) -> None:
     """Print a line that may hold a user's column names, whatever the terminal's encoding."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def angle(text: str) -> tuple[str, float]:
+    name, period = re.fullmatch(r"(.*?)(?::([-+\d.e]+))?", text, re.DOTALL).groups()  # type: ignore[union-attr]
+    return name, float(period or 360)
 
 
 def axis(text: str) -> int | str:

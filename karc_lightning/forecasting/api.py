@@ -1,20 +1,19 @@
 """`forecast`: from data to its continuation."""
 
-import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
-
-import pandas as pd
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._devices import usable_device
+from karc_lightning.forecasting.angles import with_closed_angles, with_open_angles
 from karc_lightning.forecasting.fitting import Request, choose_and_fit
 from karc_lightning.forecasting.outcome import outcome_of
 from karc_lightning.forecasting.outputs import check_size
 from karc_lightning.forecasting.result import Forecast
-from karc_lightning.forecasting.saved import matching_model, remember_source, saved_inputs
-from karc_lightning.forecasting.sources import open_source
+from karc_lightning.forecasting.saved import Saved, matching, remember_source
+from karc_lightning.forecasting.sources import is_table, open_source
+from karc_lightning.forecasting.wall_clock import on_wall_clock
 
 
 def forecast(
@@ -22,6 +21,7 @@ def forecast(
     steps: int,
     *,
     inputs: Any = None,
+    angles: Mapping[str, float] | None = None,
     model: Any = None,
     budget_seconds: float = 20.0,
     coverage: float = 0.9,
@@ -37,10 +37,12 @@ def forecast(
     This is what `karc forecast` runs. Print the result for the scores and for how far to trust it.
 
     Args:
-        data: A path, a DataFrame, a Series, an array `(T,)` or `(T, *state)`, or a list of the last three.
+        data: A path; a table or series of pandas, polars or Arrow; an xarray object; an array `(T,)` or
+            `(T, *state)`; or a list of any but paths. Missing values are estimated, and uneven times put on a grid.
         steps: How many frames to forecast. The search minimises the error over that many.
         inputs: What drives the data and is known ahead: the names of a table's columns, whose last `steps` rows then
             have no state; or an array `(T + steps, n_inputs)`, or a list of those. A row acts on its own frame.
+        angles: The columns that wrap around, each with its period, as in {"direction": 360}. An array's go by index.
         model: A fitted model, or the path of a checkpoint. Nothing is fitted then.
         budget_seconds: For the search. The scoring and the last fit come on top.
         coverage: The share of true values that the intervals should hold.
@@ -49,7 +51,7 @@ def forecast(
         max_memory_gb: For the fits. By default, what is free.
         device: Where the fits run, such as "cuda". By default, the CPU.
         progress: Called with each line of the report as it is made, such as `print`.
-        **reading: The options of `read_file`, such as `gaps="interpolate"` or `variable=["x", "y"]`.
+        **reading: The options of `read_file`, such as `gaps="split"` or `variable=["x", "y"]`.
 
     Examples:
         >>> import numpy as np
@@ -67,16 +69,17 @@ def forecast(
             progress(line)
 
     try:
-        if inputs is None and isinstance(data, str | os.PathLike | pd.DataFrame):
-            inputs = saved_inputs(model) or None
-        source = open_source(data, reading, inputs)
-        recording, fit = source.recording, None
-        for note in recording.notes[:12] if data is not recording else ():
+        saved, fit = None if model is None else Saved.of(model), None
+        if saved and inputs is None and is_table(data):
+            inputs = saved.inputs or None
+        source = open_source(data, reading | {"angles": saved.angles if saved and not angles else angles or {}}, inputs)
+        for note in source.recording.notes[:12] if data is not source.recording else ():
             say(note)
-        check_size(recording, steps)
-        if model is not None:
-            model, recording = matching_model(model, recording, say)
-            model = model if device is None else model.to(usable_device(device))
+        check_size(source.recording, steps)
+        recording, steps, restore = on_wall_clock(with_open_angles(source.recording), steps, say)
+        if saved:
+            recording = matching(saved, recording, say)
+            model = saved.model if device is None else saved.model.to(usable_device(device))
         else:
             request = Request(
                 steps=steps,
@@ -89,8 +92,8 @@ def forecast(
             )
             fit = choose_and_fit(recording, request, say)
             model = fit.model
-            remember_source(model, recording)
-        outcome = outcome_of(model, recording, steps, fit, say)
+            remember_source(model, recording, source.recording.angles)
+        outcome = with_closed_angles(restore(outcome_of(model, recording, steps, fit, say)), source.recording)
     except (ValueError, MemoryError) as error:
         if " --" in str(error) and not hasattr(error, "__notes__"):
             error.add_note("In Python, each flag is a keyword of forecast: --gaps split is gaps='split'.")

@@ -18,7 +18,8 @@ def open_grid(recording: Recording, axes: tuple[int, ...]) -> Recording:
             return frames[key]
         return DiskTrajectory(partial(_read, frames, key), (len(frames), *frames[:0][key].shape[1:]))
 
-    return replace(recording, trajectories=[trimmed(frames) for frames in recording.trajectories], closed_axes=axes)
+    masks = [one if one is None else one[key] for one in recording.observed]
+    return replace(recording, trajectories=list(map(trimmed, recording.trajectories)), observed=masks, closed_axes=axes)
 
 
 def _read(frames: Frames, key: tuple[slice, ...], start: int, stop: int) -> np.ndarray:

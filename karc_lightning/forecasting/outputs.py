@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from karc_datamodules.files import Recording
 from karc_datamodules.files.writer import check_destination, check_format
 from karc_lightning._memory import free_memory
@@ -47,6 +49,13 @@ def check_size(recording: Recording, steps: int) -> None:
                 f"Forecasting {steps:,} steps needs the inputs of each, but {ahead:,} rows{which} after the last state "
                 "have them. Add rows with inputs and an empty state"
                 + (f", or lower --steps to {ahead:,}." if ahead else ".")
+            )
+    for mask in (recording.observed[index] for index in recording.ends if not recording.inputs):
+        lags = [] if mask is None or steps < 4 else np.argmax(mask[::-1], axis=0).ravel()
+        if recording.columns and set(lags) == {0, steps}:
+            raise ValueError(
+                f"Some columns end {steps:,} rows before the others. If the others drive them and are known ahead, "
+                "name those with --input. If values are only missing, forecast one step more or fewer."
             )
     values = steps * len(recording.ends) * math.prod(recording.state_shape)
     if values * _BYTES_PER_VALUE > free_memory():

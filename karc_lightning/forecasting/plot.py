@@ -9,7 +9,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from karc_datamodules.files import Recording
-from karc_datamodules.files.timeline import is_dated
+from karc_datamodules.files.clock import is_dated
 from karc_datamodules.files.writer import value_names
 from karc_lightning.forecasting.report import Scores
 from karc_lightning.reporting.canvas import colour, literal, logarithmic
@@ -91,7 +91,9 @@ def _times(picture: Outcome, shown: int) -> tuple[np.ndarray, np.ndarray, str]:
         end = len(picture.recording.trajectories[-1])
         return np.arange(end - shown, end), np.arange(end, end + steps), "step"
     name = next(iter(timeline.spellings)) if len(timeline.spellings) == 1 else "time"
-    return timeline.stamps[-shown:], timeline.future(steps), name
+    times = np.r_[timeline.stamps[-shown:], timeline.future(steps)]
+    times = times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
+    return times[:-steps], times[-steps:], name
 
 
 def _label_time(panel: Any, future: np.ndarray, name: str) -> None:

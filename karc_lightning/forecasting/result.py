@@ -19,8 +19,8 @@ class Forecast:
     """The next frames, and how far to trust them. As text it is the report that `karc forecast` prints.
 
     Attributes:
-        values: The forecast, of the kind that the data was. A DataFrame keeps its columns, and its index continues.
-            A table in a file gives a DataFrame, and any other file an array.
+        values: The forecast, of the kind that the data was. A table keeps its columns, ids and dtypes, and its time
+            continues. A table in a file gives a DataFrame, and any other file an array.
         lower: The lower ends of the prediction intervals, likewise; -inf where no errors were measured.
         upper: Their upper ends.
         trusted_steps: For how many steps the forecast can be trusted. None for a model that has no intervals.

@@ -1,10 +1,10 @@
 """A saved model remembers what it was fitted on, so that it is not used on other columns by mistake."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -27,8 +27,8 @@ def _summary(recording: Recording) -> dict[str, Any]:
     }
 
 
-def remember_source(model: Any, recording: Recording) -> None:
-    model.attachments[_ATTACHMENT] = _summary(recording)
+def remember_source(model: Any, recording: Recording, angles: Mapping[str, float]) -> None:
+    model.attachments[_ATTACHMENT] = _summary(recording) | {"angles": dict(angles)}
 
 
 def _with_matching_inputs(model: Any, recording: Recording, called: str) -> Recording:
@@ -47,27 +47,47 @@ def _with_matching_inputs(model: Any, recording: Recording, called: str) -> Reco
     return replace(recording, inputs=[one[:, order] for one in recording.inputs], input_names=known)
 
 
-def saved_inputs(given: Any) -> list[str]:
-    """The columns that the model `given`, or the one at that path, takes as known inputs."""
-    model = load_model(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else given
-    return (model._column_names.inputs or []) if isinstance(model, StoredModel) else []
+class Saved(NamedTuple):
+    """A fitted `model`, and what messages call it."""
+
+    model: Any
+    called: str
+
+    @classmethod
+    def of(cls, given: Any) -> "Saved":
+        if isinstance(given, Saved):
+            return given
+        is_path = isinstance(given, str | os.PathLike)
+        model, called = (load_model(Path(given).expanduser()), str(given)) if is_path else (given, "The model")
+        if not isinstance(model, StoredModel):
+            raise ValueError(f"model must be a fitted model or the path of a checkpoint, not a {type(model).__name__}.")
+        if not model.is_fitted:
+            raise ValueError(f"{called} holds a fit that did not finish. Resume it, or fit again.")
+        return cls(model, called)
+
+    @property
+    def angles(self) -> dict[str, float]:
+        return self.model.attachments.get(_ATTACHMENT, {}).get("angles", {})
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that it takes as known inputs."""
+        angles = {f"{part}({name})": name for name in self.angles for part in ("cos", "sin")}
+        return list(dict.fromkeys(angles.get(name, name) for name in self.model._column_names.inputs or []))
 
 
-def matching_model(given: Any, recording: Recording, say: Callable[[str], None]) -> tuple[Any, Recording]:
-    """The model `given`, or the one at that path, if it suits `recording`; and `recording` as the model reads it."""
-    is_path = isinstance(given, str | os.PathLike)
-    model, called = (load_model(Path(given).expanduser()), str(given)) if is_path else (given, "The model")
-    if not isinstance(model, StoredModel):
-        raise ValueError(f"model must be a fitted model or the path of a checkpoint, not a {type(model).__name__}.")
-    if not model.is_fitted:
-        raise ValueError(f"{called} holds a fit that did not finish. Resume it, or fit again.")
+def matching(saved: Saved, recording: Recording, say: Callable[[str], None]) -> Recording:
+    """`recording` as the model reads it, if the two suit each other."""
+    model, called = saved
     found, name = _summary(recording), recording.path.name
     fitted = model.attachments.get(_ATTACHMENT, found | {"names": model._column_names.states})
     known, present = fitted["names"], found["names"]
     if known and present and known != present:
         if sorted(known) == sorted(present) and recording.columns:
             order = [present.index(variable) for variable in known]
-            recording = replace(recording, names=known, trajectories=[one[:, order] for one in recording.trajectories])
+            masks = [one if one is None else one[:, order] for one in recording.observed]
+            frames = [one[:, order] for one in recording.trajectories]
+            recording = replace(recording, names=known, trajectories=frames, observed=masks)
         elif set(known) <= set(present) or any(
             one in known and known.index(one) != at for at, one in enumerate(present)
         ):
@@ -89,6 +109,6 @@ def matching_model(given: Any, recording: Recording, say: Callable[[str], None])
         raise ValueError(f"{name} lacks other points than the data that the model was fitted on. Fit a new model.")
     if fitted["step"] and found["step"] and fitted["step"] != found["step"]:
         say(f"Warning: the model was fitted on a step of {fitted['step']}, but {name} has a step of {found['step']}.")
-    which = called if is_path else "that model"
+    which = called.replace("The model", "that model")
     say(f"Forecasting with {which}. There is no held-out error, since the model may have seen this data.")
-    return model, recording
+    return recording

@@ -1,11 +1,14 @@
 """Whatever `forecast` is given as a recording, and forecasts of it as that kind of thing again."""
 
+import contextlib
+import datetime
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import torch
@@ -13,13 +16,15 @@ import torch
 from karc_datamodules.files import DiskTrajectory, Recording, read_file
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import named
-from karc_datamodules.files.sampling import Series, regularise
-from karc_datamodules.files.tables.parquet import frame_table
+from karc_datamodules.files.sampling import Series, fields_of, regularise
+from karc_datamodules.files.tables.grid import Typed
+from karc_datamodules.files.tables.parquet import flattened, frame_table
 from karc_datamodules.files.tables.table import record_table
-from karc_datamodules.files.timeline import is_dated
+from karc_datamodules.files.timeline import Times, is_time_name, spell_plainly, typed_times
 from karc_lightning._checks import choice
 from karc_lightning._columns import column_names
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite
+from karc_lightning.forecasting.angles import with_open_angles
 
 _NAME = Path("the data")
 _INDEX = "time (index)"
@@ -33,13 +38,22 @@ class Source:
     restore: Callable[[np.ndarray], Any]
 
 
+def is_table(data: Any) -> bool:
+    """Whether `data` may have columns that can be named."""
+    return isinstance(data, str | os.PathLike) or hasattr(data, "columns")
+
+
 def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Source:
-    """`data` is a path, a `Recording`, a DataFrame, a Series, an array or a tensor, or a list of the last four."""
+    """`data` is a path, a `Recording`, a table, a labelled or plain array, or a list of the last two."""
+    reading = {"gaps": "fill"} | reading
     is_several = isinstance(data, list | tuple) and len(data) > 0 and not np.isscalar(data[0])
     if isinstance(inputs, str) or (isinstance(inputs, list | tuple) and all(isinstance(one, str) for one in inputs)):
         reading = reading | {"inputs": inputs}
     elif inputs is not None and not is_several:
-        return _with_inputs(open_source(data, reading), inputs)
+        source = open_source(data, reading)
+        if reading["gaps"] == "fill" and hasattr(data, "shape") and len(source.recording.trajectories[0]) != len(data):
+            raise ValueError("The data's rows are not its frames, so give the inputs as its columns, and name those.")
+        return _with_inputs(source, inputs)
     elif inputs is not None:
         if not isinstance(inputs, list | tuple) or len(inputs) != len(data):
             raise ValueError(
@@ -55,7 +69,11 @@ def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Sourc
         return _of_several([open_source(item, reading) for item in data])
     if isinstance(data, pd.DataFrame | pd.Series):
         return _of_pandas(data, options)
-    return _of_array(data, options)
+    if isinstance(
+        table := nw.from_native(data, pass_through=True, allow_series=True), nw.DataFrame | nw.LazyFrame | nw.Series
+    ):
+        return _of_narwhals(table, options)
+    return _of_xarray(data, options) if hasattr(data, "dims") and hasattr(data, "coords") else _of_array(data, options)
 
 
 def _with_inputs(source: Source, inputs: Any) -> Source:
@@ -74,6 +92,7 @@ def _with_inputs(source: Source, inputs: Any) -> Source:
 
 def trajectories_of(recording: Recording) -> Trajectories:
     """As models take them, with a table's column names."""
+    recording = with_open_angles(recording)
     states = [named(frames, recording) for frames in recording.trajectories]
     inputs = [
         pd.DataFrame(known[: len(frames)], columns=recording.input_names)
@@ -83,29 +102,64 @@ def trajectories_of(recording: Recording) -> Trajectories:
 
 
 def _of_file(recording: Recording) -> Source:
-    if recording.columns:
-        return Source(recording, lambda values: _table(recording, values, time_as_index=True))
-    return Source(recording, lambda values: values if recording.labels else values[0])
+    def restore(values: np.ndarray) -> pd.DataFrame:
+        table, timeline = _table(recording, values), recording.timelines[-1]
+        if timeline is None:
+            return table
+        times = _future(recording, values.shape[1])
+        return table.drop(columns=list(timeline.spellings)).set_index(times.rename(" ".join(timeline.spellings)))
+
+    return Source(recording, restore if recording.columns else lambda values: values if recording.labels else values[0])
 
 
-def _of_array(data: Any, options: ReadOptions) -> Source:
+def _of_array(data: Any, options: ReadOptions, times: Times | None = None, names: list[str] | None = None) -> Source:
     values = data if isinstance(data, DiskTrajectory) else as_float64(data, "data").cpu().numpy()
     if not values.shape or 0 in values.shape:
         raise ValueError("data is empty. Pass an array of shape (time,) or (time, *state), or a list of them.")
-    if replace(options, gaps="error", outliers="keep") != ReadOptions():
-        raise ValueError(
-            "Of the reading options an array takes only gaps and outliers. Put time first, and mark holes with NaN."
-        )
-    notes: list[str] = []
-    pieces = regularise(Series(values=values), options, notes)
-    recording = Recording(
-        path=_NAME, trajectories=[frames for frames, _ in pieces], timelines=[None] * len(pieces), notes=notes
-    )
+    if replace(options, gaps="error", outliers="keep", angles={}) != ReadOptions():
+        raise ValueError("An array takes only gaps, outliers and angles. Put time first, and mark holes with NaN.")
+    mask, notes = None, []
+    if isinstance(values, np.ndarray) and not np.isfinite(values.sum()):
+        values = np.where(np.isinf(values), np.nan, values)
+        if 0 < (absent := np.isnan(values).all(axis=0)).sum() < absent.size:
+            values, mask = values[:, ~absent], ~absent
+            notes.append(f"{absent.sum():,} of {absent.size:,} points have no values, and are NaN in the forecast.")
+    series = Series(values=values, names=names or [], **(vars(times) if times else {}))
+    fields = fields_of(regularise(series, options, notes))
+    recording = Recording(path=_NAME, **fields, names=series.names, mask=mask, angles=options.angles, notes=notes)
     if isinstance(data, torch.Tensor):
         return Source(
             recording, lambda values: torch.as_tensor(values[0], device="cpu" if data.is_mps else data.device)
         )
     return Source(recording, lambda values: values[0])
+
+
+def _of_xarray(data: Any, options: ReadOptions) -> Source:
+    """The result has time first, and the data's other dimensions, coordinates and attributes."""
+    dims = [dim for dim in data.dims if dim in data.indexes and data[dim].dtype.kind in "Mm"]
+    dims = [options.time] if options.time else dims or [dim for dim in data.dims if is_time_name(str(dim))]
+    if len(dims := dims or [dim for dim in data.dims if len(data.dims) == 1 or dim == "dim_0"]) != 1:
+        raise ValueError(f"Which of the dimensions {list(data.dims)} is time? Pass time=NAME.")
+    time, is_set = choice("time dimension", dims[0], list(data.dims)), hasattr(data, "data_vars")
+    if is_set:
+        data = data[options.variables or [name for name, one in data.items() if time in one.dims]]
+    array = (data.to_dataarray() if is_set else data).transpose(time, ...)
+    index, names = array.get_index(time), list(map(str, data)) if is_set else [str(data.name)] * (array.ndim == 1)
+    times = typed_times(index, time) if index.dtype.kind in "Mm" else None
+    times = Times(index.to_numpy(float), {time: spell_plainly}) if index.dtype.kind in "iuf" else times
+    source = _of_array(
+        array.to_numpy(), replace(options, time=None, variable=()), times, names if array.ndim < 3 else []
+    )
+
+    def restore(values: np.ndarray) -> Any:
+        steps, kind = values.shape[1], array.dtype if array.dtype.kind == "f" else float
+        result = array.isel({time: [0] * steps}).drop_vars([name for name in array.coords if time in array[name].dims])
+        result = result.copy(data=values[0].astype(kind))
+        if time in array.coords and times:
+            result = result.assign_coords({time: _future(source.recording, steps).astype(index.dtype)})
+        return result.to_dataset("variable").assign_attrs(data.attrs) if is_set else result
+
+    return Source(source.recording, restore)
 
 
 def _of_several(sources: list[Source]) -> Source:
@@ -123,6 +177,7 @@ def _of_several(sources: list[Source]) -> Source:
         observed=[mask for part in parts for mask in part.observed],
         timelines=[timeline for part in parts for timeline in part.timelines],
         labels=[str(number) for number, part in enumerate(parts) for _ in part.trajectories],
+        sample=None,
         columns=first.columns and {"trajectory": "trajectory", **first.columns},
         notes=[note for part in parts for note in part.notes],
     )
@@ -131,107 +186,120 @@ def _of_several(sources: list[Source]) -> Source:
     )
 
 
-def _table(recording: Recording, values: np.ndarray, *, time_as_index: bool) -> pd.DataFrame:
-    """A row for each step of each series, with the file's columns. Time in several columns becomes one."""
-    frames, steps = [], values.shape[1]
-    for index, part in zip(recording.ends, values, strict=True):
-        timeline, length = recording.timelines[index], len(recording.trajectories[index])
-        spelt = timeline.spell(timeline.future(steps)) if timeline else {}
-        cells = spelt | dict(zip(recording.names, part.reshape(steps, -1).T, strict=True))
-        frame = pd.DataFrame(
-            {name: cells[name] if name in cells else recording.labels[index] for name in recording.columns}
+def _future(recording: Recording, steps: int, name: str | None = None) -> pd.Index:
+    """The times of all the series' forecasts, as the column `name` spells them, or else as typed times."""
+    parts = []
+    for timeline in filter(None, (recording.timelines[index] for index in recording.ends)):
+        stamps = timeline.future(steps)
+        spelt = timeline.spellings[name or next(iter(timeline.spellings))](stamps)
+        is_typed = isinstance(spelt, pd.Index) and len(timeline.spellings) == 1
+        parts.append(pd.Index(spelt if name or is_typed else timeline.wall(stamps) if timeline.wall else stamps))
+    return parts[0].append(parts[1:]) if parts[1:] else parts[0]
+
+
+def _table(recording: Recording, values: np.ndarray) -> pd.DataFrame:
+    """A row for each step of each series, with the table's columns, and its ids and dtypes if it has any."""
+    steps, timeline, sample = values.shape[1], recording.timelines[-1], recording.sample
+    columns: dict[str, Any] = dict(zip(recording.names, values.reshape(len(values) * steps, -1).T, strict=True))
+    for name in recording.columns:
+        if name in columns:
+            kind = sample[name].dtype if sample is not None and sample[name].dtype.kind == "f" else float
+            columns[name] = pd.Series(columns[name]).astype(kind).array
+        elif timeline and name in timeline.spellings:
+            times = _future(recording, steps, name)
+            columns[name] = times if sample is None else _as_dtype_of(sample[name], times)
+        else:
+            ids = pd.Series([recording.labels[index] for index in recording.ends]) if sample is None else sample[name]
+            columns[name] = ids.repeat(steps).reset_index(drop=True)
+    table = pd.DataFrame({name: columns[name] for name in recording.columns})
+    rows = np.array([len(recording.trajectories[index]) for index in recording.ends])[:, None] + np.arange(steps)
+    return table.set_axis(pd.RangeIndex(rows[0, 0], rows[0, 0] + steps) if len(rows) == 1 else rows.ravel())
+
+
+def _as_dtype_of(column: pd.Series, times: pd.Index) -> pd.Index:
+    if column.dtype.kind in "iuf":
+        times = pd.to_numeric(times)
+        return (
+            times.astype(column.dtype)
+            if (times.astype(column.dtype) == times).all() or column.dtype.kind == "f"
+            else times
         )
-        frame.index = pd.RangeIndex(length, length + steps)
-        if timeline and time_as_index:
-            frame = frame.drop(columns=list(spelt)).set_index(pd.Index(timeline.future(steps), name=" ".join(spelt)))
-        frames.append(frame)
-    return pd.concat(frames)
-
-
-def _stamps(times: pd.Index) -> pd.Index:
-    """`times` as plain dates or numbers. Steps of under a day are even in UTC, and longer ones on the wall clock."""
-    if isinstance(times, pd.PeriodIndex):
-        return times.to_timestamp()
-    if isinstance(times, pd.TimedeltaIndex):
-        return times.total_seconds()
-    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
-        return times.tz_localize(None) if _is_daily(times) else times.tz_convert(None)
-    return times
-
-
-def _is_daily(times: pd.DatetimeIndex) -> bool:
-    return len(set(times.time)) == 1
-
-
-def _like(future: np.ndarray, times: pd.Index) -> pd.Index:
-    """The `future` stamps as the kind of index that `times` is."""
-    if isinstance(times, pd.TimedeltaIndex):
-        return pd.TimedeltaIndex(pd.to_timedelta(future, unit="s").round("ns"), freq="infer", name=times.name)
-    if not is_dated(future):
-        is_whole = times.dtype.kind in "iu"
-        return pd.Index(future.round().astype(np.int64) if is_whole else future, name=times.name)
-    index = pd.DatetimeIndex(future, name=times.name)
-    if isinstance(times, pd.PeriodIndex):
-        return index.to_period(times.freq)
-    if not isinstance(times, pd.DatetimeIndex):
-        return index
-    if times.tz is not None:
-        zone = times.tz if _is_daily(times) else "UTC"
-        index = index.tz_localize(zone, ambiguous=np.ones(len(index), bool), nonexistent="shift_forward").tz_convert(
-            times.tz
-        )
-    index = index.as_unit(times.unit)
-    regular = (
-        None
-        if times.freq is None
-        else pd.date_range(index[0], periods=len(index), freq=times.freq, name=times.name, unit=times.unit)
-    )
-    return regular if regular is not None and regular.equals(index) else index
+    if isinstance(times, pd.DatetimeIndex) and type(column.iloc[0]) is datetime.date:
+        times = pd.Index(times.date)
+    is_plain = isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype | pd.CategoricalDtype)
+    return times if is_plain and column.dtype != object else times.astype(column.dtype)
 
 
 def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
     frame = data.to_frame("value" if data.name is None else data.name) if isinstance(data, pd.Series) else data
-    originals = {" ".join(str(name).split()): name for name in frame.columns}
-    if len(originals) < frame.shape[1] or not frame.size or frame.index.nlevels > 1:
-        raise ValueError("data needs rows, columns of distinct names, and an index of one level. Try reset_index().")
-    table, index = frame.set_axis(list(originals), axis=1).reset_index(drop=True), frame.index
-    # Unnamed whole numbers are only row numbers.
-    is_time = options.time in (None, index.name) and (index.name is not None or index.dtype.kind not in "iu")
-    if is_time:
-        label = _INDEX if index.name is None or str(index.name) in originals else str(index.name)
-        table.insert(0, label, _stamps(index))
-        options = replace(options, time=label)
-    recording = record_table(_NAME, frame_table(table, options), options, [])
+    names, index = [" ".join(str(name).split()) for name in frame.columns], frame.index
+    if len(set(names)) < len(names) or not frame.size:
+        raise ValueError("data needs rows, and columns of distinct names.")
+    levels = [
+        _INDEX + "'" * at if name is None or str(name) in names else str(name) for at, name in enumerate(index.names)
+    ]
+    is_kept = index.nlevels > 1 or options.time in (None, index.name)
+    flat = flattened(frame) if is_kept else frame
+    levels = levels[: flat.shape[1] - len(names)]
+    table = frame_table(flat.set_axis(levels + names, axis=1), options)
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and levels:
+        table.columns[0].cells = Typed(index)  # A column would lose the frequency.
+    if len(levels) == 1 and table.columns[0].kind != "text":
+        options = replace(options, time=levels[0])
+    recording = record_table(_NAME, table, options, [])
     if isinstance(data, pd.Series):
         recording.trajectories = [frames[:, 0] for frames in recording.trajectories]
+        recording.observed = [mask if mask is None else mask[:, 0] for mask in recording.observed]
 
     def restore(values: np.ndarray) -> pd.DataFrame | pd.Series:
-        result, steps = _table(recording, values, time_as_index=False), values.shape[1]
-        timelines = [timeline for at in recording.ends if (timeline := recording.timelines[at])]
-        future = np.concatenate([timeline.future(steps) for timeline in timelines]) if timelines else None
-        for name in timelines[0].spellings.keys() & originals.keys() if timelines else ():
-            if table[name].dtype.kind == "M" and future is not None:
-                result[name] = _like(future, pd.Index(table[name]))
-            elif table[name].dtype.kind in "iuf":
-                result[name] = pd.to_numeric(result[name])
-        for name in result.columns.difference([*recording.names, *(timelines[0].spellings if timelines else ())]):
-            result[name] = result[name].astype(table[name].dtype)
-        if is_time and future is not None:
-            result.index = _like(future, index)
+        result = _table(recording, values)
+        if kept := [level for level in levels if level in result]:
+            result = result.set_index(kept).rename_axis([index.names[levels.index(level)] for level in kept])
+            with contextlib.suppress(ValueError, AttributeError):
+                result.index.freq = index.freq
         else:
-            last = (
-                len(index)
-                - 1
-                - sum(
-                    len(recording.inputs[at]) - len(recording.trajectories[at])
-                    for at in recording.ends
-                    if recording.inputs
-                )
+            ahead = sum(
+                len(recording.inputs[at]) - len(recording.trajectories[at]) for at in recording.ends if recording.inputs
             )
-            first, step = (index[last], getattr(index, "step", 1)) if index.dtype.kind in "iu" else (last, 1)
+            first, step = (
+                (index[-1 - ahead], getattr(index, "step", 1))
+                if index.dtype.kind in "iu"
+                else (len(index) - 1 - ahead, 1)
+            )
             result.index = pd.RangeIndex(first + step, first + step * (len(result) + 1), step)
-        result = result[[name for name in result if name in originals]]
-        result.columns = frame.columns[[list(originals).index(name) for name in result]]
+        result.columns = frame.columns[[names.index(name) for name in result]]
         return result.iloc[:, 0].rename(data.name) if isinstance(data, pd.Series) else result
 
     return Source(recording, restore)
+
+
+def _of_narwhals(data: Any, options: ReadOptions) -> Source:
+    """A table of polars or Arrow, column by column, since polars would need Arrow to make a pandas table."""
+    frame = (data.to_frame() if isinstance(data, nw.Series) else data).lazy().collect()
+    columns = {}
+    for name, kind in frame.schema.items():
+        columns[name] = pd.Series(list(values) if (values := frame[name].to_numpy()).ndim > 1 else values)
+        if zone := getattr(kind, "time_zone", None):
+            columns[name] = columns[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+    source = _of_pandas(pd.DataFrame(columns), options)
+
+    def restore(values: np.ndarray) -> Any:
+        parts, (sample, timeline) = {}, (source.recording.sample, source.recording.timelines[-1])
+        for name, column in source.restore(values).items():
+            if sample is not None and " ".join(name.split()) not in [
+                *source.recording.names,
+                *(timeline.spellings if timeline else ()),
+            ]:
+                parts[name] = frame[name][sample.index.to_numpy().repeat(values.shape[1])]  # the ids
+                continue
+            kind = nw.Float64 if column.dtype.kind == "f" and not frame.schema[name].is_float() else frame.schema[name]
+            if column.dtype.kind in "Mm":
+                column = column.dt.as_unit(getattr(kind, "time_unit", "us"))
+                column = column.dt.tz_convert(None) if getattr(kind, "time_zone", None) else column
+            given = column.tolist() if column.dtype == object else column.to_numpy()
+            series = nw.new_series(name, given, backend=frame.implementation)
+            parts[name] = series if kind == nw.Time else series.cast(kind)
+        result = nw.from_dict(parts, backend=frame.implementation)
+        return (result[:, 0] if isinstance(data, nw.Series) else result).to_native()
+
+    return Source(source.recording, restore)

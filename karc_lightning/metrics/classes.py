@@ -23,9 +23,11 @@ class _PerStartMetric(Metric):
     higher_is_better = False
     values: list[Tensor]
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, *settings: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.add_state("values", default=[], dist_reduce_fx="cat")
+        # A MetricCollection merges the metrics whose states agree after one batch, unless their names differ.
+        self.add_state(f"_{type(self).__name__}{settings}", default=torch.zeros(()), dist_reduce_fx="sum")
 
     def _score(self, forecast: Tensor, truth: Tensor) -> Tensor:
         raise NotImplementedError
@@ -52,7 +54,7 @@ class HorizonNRMSE(_PerStartMetric):
     """The median over starts of e(`horizon`), with the horizon in steps."""
 
     def __init__(self, horizon: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(horizon, **kwargs)
         self.horizon = whole_number("horizon", horizon)
 
     def _score(self, forecast: Tensor, truth: Tensor) -> Tensor:
@@ -68,7 +70,7 @@ class RelativeMassError(_PerStartMetric):
     """The median over starts of the relative change in total mass of a height field over `depth`: `(steps,)`."""
 
     def __init__(self, depth: float = 0.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(depth, **kwargs)
         self.depth = real_number("depth", depth, allow_zero=True)
 
     def _score(self, forecast: Tensor, truth: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ class ValidPredictionTime(_PerStartMetric):
     higher_is_better = True
 
     def __init__(self, threshold: float = 0.1, steps_per_lyapunov_time: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(threshold, steps_per_lyapunov_time, **kwargs)
         self.threshold = real_number("threshold", threshold)
         self.steps_per_lyapunov_time = real_number("steps_per_lyapunov_time", steps_per_lyapunov_time)
 

@@ -101,11 +101,11 @@ def test_a_panel_keeps_its_labels():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame])
-def test_holes_are_refused_until_a_policy_is_named(kind):
+def test_holes_follow_the_policy_that_is_named(kind):
     holed = WAVES[:240].copy()
     holed[17, 0] = np.nan
     with pytest.raises(ValueError, match=r"(?s)missing.*keyword of forecast"):
-        forecast(kind(holed), 6, model=MODEL)
+        forecast(kind(holed), 6, model=MODEL, gaps="error")
     np.testing.assert_allclose(forecast(kind(holed), 6, model=MODEL, gaps="split").values, WAVES[240:], atol=1e-6)
 
 

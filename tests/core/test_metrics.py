@@ -4,6 +4,7 @@ import torch
 from core_reference import noise
 from hypothesis import given
 from hypothesis import strategies as st
+from torchmetrics import MetricCollection
 
 from karc_lightning.metrics import (
     CumulativeNRMSE,
@@ -71,3 +72,22 @@ def test_mismatched_shapes_and_short_forecasts_are_refused():
         cumulative_nrmse(noise(2, 5, 3), noise(2, 5, 1))
     with pytest.raises(ValueError, match="lower the horizon"):
         HorizonNRMSE(9).update(noise(2, 5, 3), noise(2, 5, 3))
+
+
+def test_a_collection_keeps_metrics_with_other_settings_apart():
+    def metrics():
+        return {
+            "a": ValidPredictionTime(0.1),
+            "b": ValidPredictionTime(0.4),
+            "c": HorizonNRMSE(5),
+            "d": HorizonNRMSE(50),
+        }
+
+    truth = torch.randn(3, 50, 2, generator=torch.Generator().manual_seed(0))
+    together, alone = MetricCollection(metrics()), metrics()
+    for metric in (together, *alone.values()):
+        metric.update(truth[:1], truth[:1])
+        metric.update(truth + torch.linspace(0, 0.6, 50)[:, None], truth)
+    results = together.compute()
+    assert results["a_median"] == alone["a"].compute()["median"] < results["b_median"]
+    assert results["c"] == alone["c"].compute() < results["d"] == alone["d"].compute()

@@ -35,17 +35,22 @@ def without_ended_columns(series: Series, options: ReadOptions, notes: list[str]
     last = np.array([np.argmax(np.where(column, order, -1)) for column in known.T])
     spacings = [np.diff(times).mean() if len(times := np.unique(order[column])) > 1 else 1 for column in known.T]
     ended = order[last].max() - order[last] > _LAG * np.array(spacings)
+    if options.gaps == "fill":  # A short outage is filled in.
+        ended &= 10 * order[last] < 9 * order.max()
     if not ended.any():
         return series
     ends = listing([f"{series.names[at]!r} ends at {series.at(last[[at]])}" for at in np.flatnonzero(ended)])
-    keeping = "Naming it with --variable keeps it, and leaves out the rows after its end."
+    advice = (
+        "Naming it with --variable keeps it, and leaves out the rows after its end. "
+        "If the others drive it and are known ahead, name them with --input."
+    )
     if options.gaps == "error":
         raise ValueError(
             f"Values are missing: column {ends}, while others go on. Pass --gaps interpolate, split or ignore to "
-            f"leave out such a column and go on to the newest row, or choose the others with --variable. {keeping} "
-            "If the others drive it and are known ahead, name them with --input."
+            f"leave out such a column and go on to the newest row, or choose the others with --variable. {advice}"
         )
-    notes.append(f"Column {ends}, while others go on, so it was left out. {keeping}")
+    column = "Warning: column" if options.gaps == "fill" else "Column"
+    notes.append(f"{column} {ends}, while others go on, so it was left out. {advice}")
     return _without(series, ended)
 
 

@@ -1,13 +1,13 @@
 """What a user can tell the reader about a file."""
 
 import codecs
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
-from karc_lightning.support import choice, whole_number
+from karc_lightning.support import choice, real_number, whole_number
 
-GAP_POLICIES = ("error", "split", "interpolate", "ignore")
+GAP_POLICIES = ("error", "split", "interpolate", "ignore", "fill")
 DUPLICATE_POLICIES = ("error", "first", "last", "mean")
 OUTLIER_POLICIES = ("keep", "drop")
 NONE = "none"
@@ -22,11 +22,13 @@ class ReadOptions:
     Attributes:
         variable: The columns or arrays to read. Several arrays become channels.
         inputs: A table's columns that drive the others and are known ahead. The flag is `--input`.
+        angles: The columns that are angles, each with its period, as in {"direction": 360}. The flag is `--angle`.
         time: The column or vector that holds the time, or "none".
         time_axis: The time axis, counted from 0. For a table, 1 means a column for each time.
         trajectory_axis: The array's axis over independent trajectories, or "none".
         trajectory_column: The column that says which trajectory a row belongs to.
-        gaps: What to do about gaps, uneven sampling and missing values: "error", "split", "interpolate" or "ignore".
+        gaps: What to do about gaps, uneven sampling and missing values: "error", "fill", "interpolate", "split" or
+            "ignore".
         duplicates: What to do about rows with the same time: "error", "first", "last" or "mean".
         outliers: Whether to "keep" lone values that are far from their neighbours, or "drop" them as missing.
         missing: Further values that mean "missing". With "none" among them, codes such as -999 are real values.
@@ -42,6 +44,7 @@ class ReadOptions:
 
     variable: str | Sequence[str] = ()
     inputs: str | Sequence[str] = ()
+    angles: Mapping[str, float] = field(default_factory=dict)
     time: str | None = None
     time_axis: int | None = None
     trajectory_axis: int | Literal["none"] | None = None
@@ -64,6 +67,9 @@ class ReadOptions:
         choice("duplicates", self.duplicates, DUPLICATE_POLICIES)
         choice("outliers", self.outliers, OUTLIER_POLICIES)
         self.inputs = (self.inputs,) if isinstance(self.inputs, str) else tuple(dict.fromkeys(self.inputs))
+        if not isinstance(self.angles, Mapping):
+            raise ValueError(f"angles gives each column's period, as in {{'direction': 360}}, not {self.angles!r}.")
+        self.angles = {str(name): real_number(f"The period of {name!r}", one) for name, one in self.angles.items()}
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.header_line is not None:

@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 
+from karc_datamodules.files.filling import resampled
+
 _MOST_VALUES, _FEWEST_FRAMES = 2**24, 12
 _RARE_SHARE, _RARE_COUNT = 0.02, 3
 _FAR, _FAR_FROM_THE_RANGE = 6.0, 0.5
@@ -12,7 +14,7 @@ _FAR, _FAR_FROM_THE_RANGE = 6.0, 0.5
 def find_outliers(values: np.ndarray) -> np.ndarray:
     """Which of `values` `(T, *state)` leave the median around them by far more than all but a few others do."""
     if len(values) < _FEWEST_FRAMES or values.size > _MOST_VALUES or values.ndim > 2 or values[0].size > 64:
-        return np.zeros((len(values), *[1] * (values.ndim - 1)), dtype=bool)
+        return np.broadcast_to(False, values.shape)
     padded = np.pad(values, [(2, 2)] + [(0, 0)] * (values.ndim - 1), "reflect")
     rare, has_holes = max(_RARE_SHARE, _RARE_COUNT / len(values)), np.isnan(values).any()
     median, quantile = (np.nanmedian, np.nanquantile) if has_holes else (np.median, np.quantile)
@@ -28,9 +30,6 @@ def find_outliers(values: np.ndarray) -> np.ndarray:
 
 def without_outliers(values: np.ndarray, outliers: np.ndarray) -> np.ndarray:
     """`values` with the `outliers` interpolated from the other values of their columns."""
-    table, rows = values.reshape(len(values), -1).copy(), np.arange(len(values))
-    for column, flags in zip(table.T, outliers.reshape(len(values), -1).T, strict=False):
-        if flags.any():
-            sound = ~flags & ~np.isnan(column)
-            column[flags] = np.interp(rows[flags], rows[sound], column[sound])
-    return table.reshape(values.shape)
+    rows = np.arange(len(values))
+    lines = resampled(np.where(outliers, np.nan, values), rows, rows, smooth=False)[0]
+    return np.where(outliers, lines.reshape(values.shape), values)

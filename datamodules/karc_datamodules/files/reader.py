@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ _SUFFIXES = {
     "netcdf": (".nc", ".nc4", ".cdf"),
     "xlsx": (".xlsx", ".xlsm"),
     "parquet": (".parquet",),
+    "edf": (".edf", ".bdf"),
+    "tdms": (".tdms",),
 }
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "It is an old-style (.xls) or password-protected workbook. Save it as .xlsx or CSV.",
@@ -43,8 +46,9 @@ _ARRAY_OPTIONS = ("trajectory_axis",)
 def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
     """Read a table or a file of arrays as evenly sampled float64 trajectories, time first.
 
-    It reads CSV, TSV, whitespace tables, xlsx, Parquet, .npy, .npz, .pt, MAT, HDF5, NetCDF and Zarr. What it chose is
-    in the result's `notes`. Where the file is ambiguous or incomplete, a ValueError names the option that settles it.
+    It reads CSV, TSV, whitespace tables, EPW, xlsx, Parquet, EDF, TDMS, .npy, .npz, .pt, MAT, HDF5, NetCDF and Zarr.
+    What it chose is in the result's `notes`. Where the file is ambiguous or incomplete, a ValueError names the option
+    that settles it.
 
     Args:
         path: The file, or a Zarr folder.
@@ -65,7 +69,7 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         raise FileNotFoundError(f"There is no file {file}.{suggestion(file.name, neighbours)}")
     try:
         kind = _detect_format(file)
-        is_table = kind in ("text", "xlsx", "parquet")
+        is_table = kind in ("text", "xlsx", "parquet", "edf", "tdms")
         for name in _ARRAY_OPTIONS if is_table else _TABLE_OPTIONS:
             if getattr(settings, name) != getattr(ReadOptions, name):
                 flag = "input" if name == "inputs" else name.replace("_", "-")
@@ -99,6 +103,8 @@ def _detect_format(file: Path) -> str:
         return "parquet"
     if head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]:
         return "mat73" if head[512:] == _HDF5 else "mat"
+    if head.startswith(b"TDSm") or re.match(rb"(0 {7}|\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}", head):
+        return "tdms" if head.startswith(b"TDSm") else "edf"
     if head.startswith(_HDF5):
         return "netcdf" if by_suffix == "netcdf" else "hdf5"
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):

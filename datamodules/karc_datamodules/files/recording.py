@@ -1,13 +1,16 @@
 """What the reader returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from karc_datamodules.files.clock import is_dated
 from karc_datamodules.files.streaming import DiskTrajectory, Frames
-from karc_datamodules.files.timeline import Timeline, is_dated
+from karc_datamodules.files.timeline import Timeline
+from karc_lightning.support import choice
 
 
 @dataclass(kw_only=True)
@@ -28,6 +31,8 @@ class Recording:
         input_names: Their columns.
         observed: For each trajectory, True where a value was measured and False where it was filled in, in the
             trajectory's shape; or None if all of its values were measured.
+        angles: The period of each column or input that is an angle.
+        sample: For a table with typed columns, a row of each series, with the table's own ids and dtypes.
         notes: What was chosen, left out or filled in, one sentence each.
     """
 
@@ -42,10 +47,20 @@ class Recording:
     inputs: list[np.ndarray] = field(default_factory=list)
     input_names: list[str] = field(default_factory=list)
     observed: list[np.ndarray | None] = field(default_factory=list)
+    angles: Mapping[str, float] = field(default_factory=dict)
+    sample: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.observed = self.observed or [None] * len(self.trajectories)
+        for name in self.angles:
+            if len(self.state_shape) > 1 or self.mask is not None or isinstance(self.trajectories[0], DiskTrajectory):
+                raise ValueError("--angle is for columns in memory. Give a field's cosine and sine as two channels.")
+            choice(
+                "--angle column",
+                name,
+                [*(self.names or map(str, range(sum(self.state_shape) or 1))), *self.input_names],
+            )
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -64,12 +79,13 @@ class Recording:
         return list({label: index for index, label in enumerate(self.labels)}.values())
 
     def dates(self, index: int, start: int, stop: int) -> np.ndarray | None:
-        """The dates that calendar terms follow in frames `start` to `stop` of a trajectory, also past its end."""
+        """The local dates of frames `start` to `stop` of a trajectory, also past its end."""
         timeline = self.timelines[index]
         if timeline is None or not is_dated(timeline.stamps):
             return None
         ahead = timeline.clock.advance(timeline.stamps[-1], np.arange(1, stop - len(timeline.stamps) + 1))
-        return np.r_[timeline.stamps[start:stop], ahead[max(0, start - len(timeline.stamps)) :]]
+        stamps = np.r_[timeline.stamps[start:stop], ahead[max(0, start - len(timeline.stamps)) :]]
+        return timeline.wall(stamps) if timeline.wall else stamps
 
     def restore(self, states: np.ndarray) -> np.ndarray:
         """`(..., *state)` on the file's own grid, with NaN at the points that `mask` left out."""

@@ -1,20 +1,28 @@
 """From the rows of a file to evenly sampled trajectories: order, duplicates, gaps and missing values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from karc_datamodules.files.angles import Angles
+from karc_datamodules.files.clock import DAY, Clock, infer_clock
+from karc_datamodules.files.filling import filled, resampled
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.outliers import find_outliers, without_outliers
 from karc_datamodules.files.recording import listing, places
 from karc_datamodules.files.streaming import DiskTrajectory, Frames, blocks, take, window
-from karc_datamodules.files.timeline import Clock, Spelling, Timeline, infer_clock, spell_plainly
+from karc_datamodules.files.timeline import Spelling, Timeline, spell_plainly
 
 GAP_ADVICE = (
     "Pass --gaps interpolate to fill in linearly, --gaps split to cut the series there, "
     "or --gaps ignore to take the complete rows as consecutive steps. Each leaves out incomplete rows at either end."
 )
+_FILL_ADVICE = "Pass --gaps fill to estimate what is missing, or choose other data with --variable."
 _MOST_GROWTH = 10
+_FEW_ROWS = 12
+_UNEVEN_UNITS = ("month", "week", "calendar")
 
 
 @dataclass(kw_only=True)
@@ -23,8 +31,7 @@ class Series:
 
     Attributes:
         values: `(T, *state)`, with NaN where a value is missing.
-        stamps: `(T,)` times, if the file has any.
-        spellings: How the file writes them.
+        stamps: `(T,)` times, if the file has any. `spellings`, `wall` and `frequency` are as for `Times`.
         rows: `(T,)` the number of each row in the file, for messages. By default, from 0.
         unit: What the file's rows are called.
         names: The names of the columns of `values`, if it has any.
@@ -34,6 +41,8 @@ class Series:
     values: Frames
     stamps: np.ndarray | None = None
     spellings: dict[str, Spelling] = field(default_factory=dict)
+    wall: Callable[[np.ndarray], np.ndarray] | None = None
+    frequency: Any = None
     rows: np.ndarray | None = None
     unit: str = "frame"
     names: list[str] = field(default_factory=list)
@@ -51,56 +60,71 @@ class Series:
         )
 
 
-Piece = tuple[Frames, Timeline | None]
+class Piece(NamedTuple):
+    """Even, complete frames, with their times and a mask of the values that were measured."""
+
+    frames: Frames
+    timeline: Timeline | None
+    observed: np.ndarray | None = None
 
 
-def regularise(series: Series, options: ReadOptions, notes: list[str]) -> list[Piece]:
-    """The evenly sampled, complete pieces of `series`, oldest first. Whatever is changed goes into `notes`."""
-    clock, intervals = None, None
+def regularise(series: Series, options: ReadOptions, notes: list[str], shared: Clock | None = None) -> list[Piece]:
+    """The evenly sampled, complete pieces of `series`, oldest first. Whatever is changed goes into `notes`.
+
+    A series that has no even step of its own is filled in at the `shared` one, if there is one.
+    """
+    clock, intervals = None, np.broadcast_to(1.0, len(series.values) - 1)
+    angles = Angles(series.values, series.names, options.angles)
     if series.stamps is not None:
-        series = _without_duplicates(_sorted(series, notes), options, notes)
+        series = _without_duplicates(_sorted(series, notes), angles, options, notes)
         assert series.stamps is not None
-        clock = infer_clock(series.stamps)
+        clock = infer_clock(series.stamps, series.frequency)
+        clock = shared if shared and 4 * clock.count_faults(series.stamps) > len(series.stamps) else clock
         intervals = _snapped(clock.intervals(series.stamps), clock, notes)
-    series = _apply_outlier_policy(series, options, notes)
+    series = _apply_outlier_policy(series, angles, options, notes)
     # A file on disk is not read twice: without a policy, its blocks are checked as they are used.
-    unchecked = isinstance(series.values, DiskTrajectory) and options.gaps == "error"
+    unchecked = isinstance(series.values, DiskTrajectory) and options.gaps in ("error", "fill")
     incomplete = np.zeros(0, dtype=int) if unchecked else _incomplete_frames(series.values)
     problems = _describe_timing(series, clock, intervals) + _describe_missing(series, incomplete)
-    if not problems:
-        return [(series.values, _timeline(series, series.stamps, clock))]
+    if options.gaps == "split" and clock and clock.week and clock.step < DAY:  # Each closing time is a cut.
+        intervals = replace(clock, unit="microsecond").intervals(np.asarray(series.stamps))
+    elif not problems:
+        return [_piece(series, series.values, series.stamps, clock)]
+    if options.gaps == "fill" and not unchecked:
+        notes += problems
+        return _fill(series, clock, intervals, angles, notes)
     complete = np.setdiff1d(np.arange(len(series.values)), incomplete, assume_unique=True)
     if not len(complete):
-        raise ValueError(f"{' '.join(problems)} No {series.unit} is complete. Choose other data with --variable.")
+        raise ValueError(f"{' '.join(problems)} No {series.unit} is complete. {_FILL_ADVICE}")
     ends = _describe_ends(series, complete)
     if options.gaps == "error":
         kept = f"Split and ignore keep {len(complete):,} of {len(series.values):,} {series.unit}s."
-        raise ValueError(" ".join([*problems, GAP_ADVICE, *ends, *[kept] * bool(len(incomplete))]))
-    if intervals is None:
-        intervals = np.ones(len(series.values) - 1)
+        advice = GAP_ADVICE if 2 * len(complete) >= len(series.values) else _FILL_ADVICE
+        raise ValueError(" ".join([*problems, advice, *ends, *[kept] * bool(len(incomplete))]))
     notes += problems + ends
     if options.gaps == "split":
         return _split(series, clock, intervals, complete, notes)
-    if options.gaps == "interpolate":
-        return [_interpolate(series, clock, intervals, complete, notes)]
+    if options.gaps != "ignore":
+        return [_interpolate(series, clock, intervals, complete, angles, notes)]
     notes.append(f"Took the {len(complete):,} complete {series.unit}s as consecutive steps.")
     series = series.select(complete)
-    return [(series.values, _timeline(series, series.stamps, clock))]
+    return [_piece(series, series.values, series.stamps, clock)]
 
 
-def check_same_step(pieces: list[Piece]) -> None:
-    """Refuse trajectories that are sampled at different rates, since one model has one step."""
-    clocks = [timeline.clock for frames, timeline in pieces if timeline is not None and len(frames) > 1]
+def fields_of(pieces: list[Piece]) -> dict[str, Any]:
+    """Those of a `Recording`. Pieces that are sampled at different rates are refused, since one model has one step."""
+    clocks = [timeline.clock for frames, timeline, _ in pieces if timeline is not None and len(frames) > 1]
     for clock in clocks[1:]:
         if abs(clock.step - clocks[0].step) > clock.tolerance * clock.step:
             raise ValueError(
                 f"One trajectory is sampled every {clocks[0].describe()} and another every {clock.describe()}. "
                 "A model has one time step: resample them, or save them in separate files."
             )
+    return dict(zip(("trajectories", "timelines", "observed"), map(list, zip(*pieces, strict=True)), strict=True))
 
 
-def _timeline(series: Series, stamps: np.ndarray | None, clock: Clock | None) -> Timeline | None:
-    return None if stamps is None or clock is None else Timeline(stamps, clock, series.spellings)
+def _piece(series: Series, frames: Frames, stamps: Any, clock: Clock | None, observed: Any = None) -> Piece:
+    return Piece(frames, clock and Timeline(stamps, series.spellings, clock, wall=series.wall), observed)
 
 
 def _sorted(series: Series, notes: list[str]) -> Series:
@@ -116,7 +140,7 @@ def _sorted(series: Series, notes: list[str]) -> Series:
     return series.select(np.argsort(series.stamps, kind="stable"))
 
 
-def _without_duplicates(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+def _without_duplicates(series: Series, angles: Angles, options: ReadOptions, notes: list[str]) -> Series:
     assert series.stamps is not None
     repeats = np.flatnonzero(series.stamps[1:] == series.stamps[:-1]) + 1
     if not len(repeats):
@@ -127,10 +151,17 @@ def _without_duplicates(series: Series, options: ReadOptions, notes: list[str]) 
     )
     if options.duplicates == "error":
         several = "" if series.unit == "frame" else " If the table holds several series, pass --trajectory-column NAME."
-        raise ValueError(
-            f"{problem}{several} Pass --duplicates first, last or mean to keep one value for each time, "
-            f"which leaves {len(series.stamps) - len(repeats):,} of {len(series.stamps):,} {series.unit}s."
+        left = len(series.stamps) - len(repeats)
+        advice = (
+            f"Pass --duplicates first, last or mean to keep one value for each time, which leaves {left:,} of "
+            f"{len(series.stamps):,} {series.unit}s."
         )
+        if left <= len(repeats) and np.any(series.values[int(repeats[0])] != series.values[int(repeats[0]) - 1]):
+            advice = (
+                "If the clock is coarser than the sampling, or part of the time is in another column, pass --time none "
+                f"to take the {series.unit}s as consecutive steps. There are only {left:,} different times."
+            )
+        raise ValueError(f"{problem}{several} {advice}")
     notes.append(f"{problem} Kept the {options.duplicates} of each.")
     starts = np.setdiff1d(np.arange(len(series.stamps)), repeats, assume_unique=True)
     kept = series.select(np.r_[starts[1:], len(series.stamps)] - 1 if options.duplicates == "last" else starts)
@@ -139,16 +170,17 @@ def _without_duplicates(series: Series, options: ReadOptions, notes: list[str]) 
     if isinstance(series.values, DiskTrajectory):
         raise ValueError(f"{problem} A file that streams from disk takes --duplicates first or last, not mean.")
     with np.errstate(invalid="ignore"):
-        counts = np.add.reduceat(~np.isnan(series.values), starts, dtype=float)
-        return replace(kept, values=np.add.reduceat(np.nan_to_num(series.values), starts) / counts)
+        wide = angles.opened(series.values)
+        counts = np.add.reduceat(~np.isnan(wide), starts, dtype=float)
+        return replace(kept, values=angles.closed(np.add.reduceat(np.nan_to_num(wide), starts) / counts))
 
 
-def _apply_outlier_policy(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+def _apply_outlier_policy(series: Series, angles: Angles, options: ReadOptions, notes: list[str]) -> Series:
     if not isinstance(values := series.values, np.ndarray):
         return series
-    outliers = find_outliers(values)
+    outliers = angles.closed(find_outliers(angles.opened(values)))
     if options.inputs:  # An input may well be one pulse.
-        outliers[:, -len(options.inputs) :] = False
+        outliers = outliers & (np.arange(values.shape[1]) < values.shape[1] - len(options.inputs))
     if not outliers.any():
         return series
     rows = np.flatnonzero(outliers.reshape(len(values), -1).any(axis=1))
@@ -162,8 +194,9 @@ def _apply_outlier_policy(series: Series, options: ReadOptions, notes: list[str]
         )
         return series
     notes.append(f"Dropped the outlier at {found}" + (", and interpolated there." if options.gaps != "split" else "."))
-    kept = np.where(outliers, np.nan, values) if options.gaps == "split" else without_outliers(values, outliers)
-    return replace(series, values=kept)
+    if options.gaps in ("split", "fill"):
+        return replace(series, values=np.where(outliers, np.nan, values))
+    return replace(series, values=angles.closed(without_outliers(angles.opened(values), angles.opened(outliers))))
 
 
 def _snapped(intervals: np.ndarray, clock: Clock, notes: list[str]) -> np.ndarray:
@@ -181,8 +214,8 @@ def _incomplete_frames(values: Frames) -> np.ndarray:
     return np.flatnonzero(np.concatenate(flags))
 
 
-def _describe_timing(series: Series, clock: Clock | None, intervals: np.ndarray | None) -> list[str]:
-    if clock is None or intervals is None or series.stamps is None or np.all(intervals == 1):
+def _describe_timing(series: Series, clock: Clock | None, intervals: np.ndarray) -> list[str]:
+    if clock is None or series.stamps is None or np.all(intervals == 1):
         return []
     after = np.flatnonzero(intervals != 1) + 1
     first, second = spell_plainly(series.stamps[after[0] - 1 : after[0] + 1])
@@ -229,45 +262,86 @@ def _split(
     breaks = np.flatnonzero((np.diff(complete) != 1) | (intervals[complete[:-1]] != 1))
     spans = list(zip(complete[np.r_[0, breaks + 1]].tolist(), (complete[np.r_[breaks, -1]] + 1).tolist(), strict=True))
     notes.append(f"Split there, into {len(spans):,} piece{'s' if len(spans) > 1 else ''}.")
-    return [
-        (
-            window(series.values, start, stop),
-            _timeline(series, None if series.stamps is None else series.stamps[start:stop], clock),
+    stamps = np.zeros(0) if series.stamps is None else series.stamps
+    return [_piece(series, window(series.values, start, stop), stamps[start:stop], clock) for start, stop in spans]
+
+
+def _grid(series: Series, clock: Clock | None, intervals: np.ndarray, rows: np.ndarray) -> tuple[Any, Any, Any]:
+    """The place of each row on an even grid that covers `rows`, the grid's own places, and their times."""
+    positions, stamps = np.r_[0.0, np.cumsum(intervals)], series.stamps
+    if (length := positions[rows[-1]] - positions[rows[0]] + 1) > _MOST_GROWTH * len(positions):
+        raise ValueError(
+            f"Interpolation would make {length:,.0f} frames out of {len(positions):,}. Check the time at "
+            f"{series.at(np.argmax(intervals, keepdims=True) + 1)}, after the widest gap, or pass --gaps split."
         )
-        for start, stop in spans
-    ]
+    if stamps is None or clock is None or np.all(intervals == 1):
+        grid = np.arange(rows[0], rows[-1] + 1)
+        return positions, grid, None if stamps is None else stamps[grid]
+    # Counted from the times themselves, since small errors in the intervals add up. The newest row is on the grid,
+    # unless it is a stray among rows that keep to another.
+    for anchor in stamps[rows[[-1, len(rows) // 2, -1]]]:
+        back = int(positions[np.searchsorted(stamps, anchor)] * 1.25) + 2 if clock.unit in _UNEVEN_UNITS else 0
+        origin = clock.advance(anchor, np.array([-back]))[0]
+        places = clock.positions(stamps, origin)
+        near = np.abs(places - np.round(places)) <= max(clock.tolerance, 0.1 * (clock.unit == "month"))
+        if is_regular := near.mean() >= 0.8:
+            break
+    places = np.where(near, np.round(places), places) if is_regular else places
+    grid = np.arange(np.ceil(places[rows[0]] - 1e-9), places[rows[-1]] + 1e-9).astype(int)
+    return places, grid, clock.advance(origin, grid)
 
 
 def _interpolate(
-    series: Series, clock: Clock | None, intervals: np.ndarray, complete: np.ndarray, notes: list[str]
+    series: Series, clock: Clock | None, intervals: np.ndarray, complete: np.ndarray, angles: Angles, notes: list[str]
 ) -> Piece:
-    positions = np.r_[0.0, np.cumsum(intervals)]
-    positions -= positions[complete[-1]]  # the grid ends on the newest row, which is where a forecast starts
-    length = int(-positions[complete[0]] + 1e-9) + 1
-    if length > _MOST_GROWTH * len(positions):
-        widest = np.argmax(intervals, keepdims=True) + 1
-        raise ValueError(
-            f"Interpolation would make {length:,} frames out of {len(positions):,}. "
-            f"Check the time at {series.at(widest)}, after the widest gap, or pass --gaps split."
+    positions, grid, stamps = _grid(series, clock, intervals, complete)
+    made = len(grid) - np.count_nonzero(np.isin(grid, positions[complete]))
+    notes.append(f"Interpolated linearly in {made:,} of {len(grid):,} frames.")
+    if isinstance(series.values, np.ndarray):  # A row with one value missing keeps its others.
+        values, observed = resampled(wide := angles.opened(series.values), positions, grid, smooth=False)
+        shape = (-1, *wide.shape[1:])
+        return _piece(
+            series, angles.closed(values.reshape(shape)), stamps, clock, angles.closed(observed.reshape(shape))
         )
-    grid = np.arange(1 - length, 1)
-    values = _resample(series.values, positions, complete, grid)
-    if isinstance(series.values, np.ndarray) and isinstance(values, np.ndarray):
-        # A row with one value missing keeps its others.
-        table, filled = series.values.reshape(len(positions), -1), values.reshape(length, -1)
-        partial = np.delete(table, complete, axis=0)
-        for column in np.flatnonzero(~np.isnan(partial).all(axis=0)):
-            known = ~np.isnan(table[:, column])
-            filled[:, column] = np.interp(grid, positions[known], table[known, column])
-        values = filled.reshape(values.shape)
-    made = length - np.count_nonzero(np.isin(grid, positions[complete]))
-    notes.append(f"Interpolated linearly in {made:,} of {length:,} frames.")
-    stamps = None if series.stamps is None or clock is None else clock.advance(series.stamps[complete[-1]], grid)
-    return values, _timeline(series, stamps, clock)
-
-
-def _resample(values: Frames, positions: np.ndarray, complete: np.ndarray, grid: np.ndarray) -> Frames:
     place = np.interp(grid, positions[complete], np.arange(len(complete)))
     rows = complete[np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)]
     before, after = positions[rows].T
-    return take(values, rows, (grid - before) / np.where(after > before, after - before, np.inf))
+    fractions = (grid - before) / np.where(after > before, after - before, np.inf)
+    return _piece(series, take(series.values, rows, fractions), stamps, clock)
+
+
+def _fill(series: Series, clock: Clock | None, intervals: np.ndarray, angles: Angles, notes: list[str]) -> list[Piece]:
+    """One piece up to the last row. Only a hole that is too long to estimate cuts it, or is left out at an end."""
+    table = np.asarray(series.values).reshape(len(series.values), -1)
+    if np.isnan(table).all(axis=0).any():
+        raise ValueError(
+            f"A column has no values at {series.at(np.arange(len(table)))}. Choose others with --variable."
+        )
+    rows = np.flatnonzero(~np.isnan(table).all(axis=1))
+    longest = max(_FEW_ROWS, len(rows) // 4)
+    lag = int(np.isnan(table[::-1]).argmin(axis=0).max())
+    edges = np.array([rows[0] * (rows[0] > longest), len(table) - 1 - lag * (lag > longest)])
+    rows = rows[rows <= edges[1]]
+    notes += _describe_ends(series, edges)
+    cuts = np.flatnonzero(np.diff(np.r_[0, np.cumsum(intervals)][rows]) > 2 * longest)
+    cuts = cuts[cuts < len(rows) - _FEW_ROWS]
+    if len(cuts):
+        notes.append(
+            f"The hole before {series.at(rows[cuts + 1])} is too long to fill in, so the series was cut there."
+        )
+    pieces = []
+    for first, last in zip(np.r_[edges[0], rows[cuts + 1]], np.r_[rows[cuts], edges[1]], strict=True):
+        positions, grid, stamps = _grid(series, clock, intervals, np.arange(first, last + 1))
+        values, observed = resampled(wide := angles.opened(series.values), positions, grid, smooth=True)
+        shape = (-1, *wide.shape[1:])
+        values = filled(values, observed).reshape(shape)
+        pieces.append(_piece(series, angles.closed(values), stamps, clock, angles.closed(observed.reshape(shape))))
+    if not np.isin(positions[rows], np.round(positions)).all():
+        notes.append("The values were interpolated at even times.")
+    if count := sum(np.count_nonzero(~piece.observed) for piece in pieces if piece.observed is not None):
+        notes.append(f"Estimated {count:,} missing values from the series' own dynamics.")
+    if stale := int(np.argmax(observed[::-1], axis=0).max()):
+        notes.append(
+            f"{'Warning: t' if stale > 3 else 'T'}he forecast starts after estimates, in the last {stale:,} frames."
+        )
+    return pieces

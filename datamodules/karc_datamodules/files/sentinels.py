@@ -7,7 +7,8 @@ import numpy as np
 from karc_datamodules.files.options import NONE, ReadOptions
 
 _NINES = [10.0**digits - tail for digits in range(2, 8) for tail in (1, 0.1, 0.01, 0.001)]
-_CODES = np.array([*_NINES, *(-code for code in _NINES), -9.99, -9.999, -32767, -32768, -2147483648])
+_EITHER_SIGN = [*_NINES, 6999, 7777, 7999, 8888, 32767, 65535, 2147483647]
+_CODES = np.array([*_EITHER_SIGN, *(-code for code in _EITHER_SIGN), -9.99, -9.999, -32768, -2147483648])
 _HUGE = 9.9e19  # 1e20, 9.97e36 and the like are the fill values of climate data
 _MOST_COLUMNS = 64
 
@@ -15,7 +16,8 @@ _MOST_COLUMNS = 64
 def blank_missing(values: np.ndarray, options: ReadOptions, known_range: tuple[float, ...] = ()) -> list[float]:
     """Set infinities, declared missing values and sentinels in `(T, *state)` to NaN, and return the sentinels.
 
-    A sentinel is a customary code that lies well outside the other values, and outside `known_range`.
+    A sentinel is a customary code, or a repeated negative whole number, that lies well outside the other values and
+    outside `known_range`.
     """
     values[np.isinf(values)] = np.nan
     for word in options.missing_words:
@@ -32,7 +34,7 @@ def _blank_outliers(values: np.ndarray, known_range: tuple[float, ...]) -> list[
     suspects: list[float] = []
     rest = values
     # Only an extreme can be an outlier, so clean data costs two reductions.
-    while rest.size and (codes := [float(end) for end in _extremes(rest) if _is_code(end)]) and len(suspects) < 6:
+    while rest.size and (codes := [float(end) for end in _extremes(rest) if _is_code(end, rest)]) and len(suspects) < 6:
         suspects += codes
         rest = rest[~np.isin(rest, codes) & ~np.isnan(rest)]
     if not suspects:
@@ -58,8 +60,15 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
     return np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
 
 
-def _is_code(value: float) -> bool:
-    return bool(abs(value) >= _HUGE or np.any((value == _CODES) | (value == _CODES.astype(np.float32))))
+def _is_code(value: float, values: np.ndarray) -> bool:
+    if abs(value) >= _HUGE or np.any((value == _CODES) | (value == _CODES.astype(np.float32))):
+        return True
+    if not value <= -99 or value % 1 or np.count_nonzero(values == value) < 2:
+        return False
+    # Neither a setting with a few levels, nor a signal that clips or is mostly at that value.
+    others = values[values > value]
+    is_apart = others.size > values.size / 2 and others.min() - value > max(-value / 2, others.std())
+    return bool(is_apart and len(np.unique(others)) > 10)
 
 
 def _as_float32(value: float) -> float:

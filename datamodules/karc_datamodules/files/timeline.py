@@ -1,22 +1,21 @@
-"""The sampling step of a time axis, and its continuation.
+"""The times of a trajectory, for files and tables in memory alike: their zone, their spelling and their future."""
 
-Times ("stamps") are float64, or datetime64[us] for dates.
-"""
-
+import contextlib
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-Spelling = Callable[[np.ndarray], list[str]]
+from karc_datamodules.files.clock import DAY, Clock, as_numbers, is_dated, usual_distance
 
-JITTER = 0.05  # of a step; clocks and rounding cause this much in evenly sampled data
-_DAY = 86_400e6
-_MONTH = 30.436875 * _DAY
+Spelling = Callable[[np.ndarray], Any]
+"""Gives times as a column has them: a list of text, or a pandas index of the column's type."""
+
 _TIME_NAME = re.compile(
     r"(tt?|ts|ds|t[_ -]?(s|ms|secs?|span|vec|star|eval|coordinate)|((elapsed|unix|epoch|utc|local|valid|sim)[_ ]?)?"
     r"(times?|dates?|date[_ /]?time|time[_ ]?stamps?)([_ /-]?(s|ms|us|ns|secs?|seconds|min|h|hours|days|utc|local))?|"
@@ -32,10 +31,6 @@ def is_time_name(name: str) -> bool:
     return _TIME_NAME.fullmatch(name.strip()) is not None
 
 
-def is_dated(stamps: np.ndarray) -> bool:
-    return stamps.dtype.kind == "M"
-
-
 def runs_one_way(numbers: np.ndarray) -> bool:
     """Whether nearly all of the changes in `numbers` have one sign, as in a time column with a few faults."""
     changes = np.diff(numbers[np.isfinite(numbers)])
@@ -43,144 +38,102 @@ def runs_one_way(numbers: np.ndarray) -> bool:
     return bool(rises + falls > 0 and min(rises, falls) <= 0.1 * (rises + falls))
 
 
-@dataclass(frozen=True)
-class Clock:
-    """A sampling step: of plain numbers, of microseconds, of calendar months or of Mondays to Fridays.
-
-    `day` is the day of the month that monthly dates keep wherever the month is long enough, or 0 if they keep none.
-    """
-
-    unit: Literal["number", "microsecond", "month", "month end", "weekday"]
-    step: float
-    tolerance: float = JITTER
-    day: int = 0
-
-    def intervals(self, stamps: np.ndarray) -> np.ndarray:
-        """The `(T - 1,)` distances between sorted `stamps`, in steps."""
-        if self.unit == "weekday":
-            days = stamps.astype("datetime64[D]")
-            return np.busday_count(days[:-1], days[1:]).astype(float)
-        distances = np.diff(stamps).astype(float)
-        if not self.unit.startswith("month"):
-            return distances / self.step
-        months = distances / _MONTH
-        return np.where(_is_whole_months(distances), np.round(months), months) / self.step
-
-    def advance(self, stamp: np.generic, steps: np.ndarray) -> np.ndarray:
-        """The times that lie whole numbers of `steps` from `stamp`."""
-        if self.unit == "number":
-            return np.asarray(stamp + steps * self.step)
-        if self.unit == "microsecond":
-            return np.asarray(stamp + np.round(steps * self.step).astype("timedelta64[us]"))
-        day = stamp.astype("datetime64[D]")
-        if self.unit == "weekday":
-            days = np.busday_offset(day, steps)
-        else:
-            month = day.astype("datetime64[M]")
-            months = month + steps * int(self.step)
-            days = (months + 1).astype("datetime64[D]") - 1
-            if self.unit == "month":
-                into = np.timedelta64(self.day - 1, "D") if self.day else day - month
-                days = np.minimum(days, months.astype("datetime64[D]") + into)
-        return np.asarray(days + (stamp - day))  # type: ignore[operator]
-
-    def describe(self) -> str:
-        if self.unit == "number":
-            return f"{self.step:.6g}"
-        if self.unit == "weekday":
-            return "weekday"
-        units = [("day", _DAY), ("hour", 3600e6), ("minute", 60e6)]
-        if self.unit != "microsecond":
-            units = [("year", 12), ("month", 1)]
-        name, size = next((unit for unit in units if self.step % unit[1] == 0), ("second", 1e6))
-        return name if self.step == size else f"{self.step / size:.6g} {name}s"
-
-
-def infer_clock(stamps: np.ndarray) -> Clock:
-    """The usual step of strictly increasing `stamps`."""
-    if len(stamps) < 2:
-        return Clock("microsecond", _DAY) if is_dated(stamps) else Clock("number", 1.0)
-    distances = np.diff(stamps).astype(float)
-    usual = float(np.quantile(distances, 0.5, method="lower"))
-    if is_dated(stamps) and (clock := _calendar_clock(stamps, distances, usual)):
-        return clock
-    tolerance = JITTER
-    gaps = np.r_[-1, np.flatnonzero(distances > 1.6 * usual), len(distances)]
-    longest = int(np.argmax(np.diff(gaps)))
-    if _is_rounded_line(unbroken := distances[gaps[longest] + 1 : gaps[longest + 1]]):
-        step = float(unbroken.mean())
-        tolerance = max(JITTER, 1.001 * np.ptp(unbroken) / step)
-    else:
-        regular = distances[np.abs(distances - usual) <= 2 * JITTER * usual]
-        step = float(regular.mean())
-        if is_dated(stamps) and np.mean(regular == usual) > 0.9:  # the rest is daylight saving time
-            step = usual
-    return Clock("microsecond" if is_dated(stamps) else "number", float(f"{step:.12g}"), tolerance)
-
-
-def _calendar_clock(stamps: np.ndarray, distances: np.ndarray, usual: float) -> Clock | None:
-    days = stamps.astype("datetime64[D]")
-    if _is_whole_months(np.asarray(usual)):
-        months = days.astype("datetime64[M]")
-        is_end, day = (days + 1).astype("datetime64[M]") != months, (days - months).astype(int) + 1
-        same_day = bool(np.all(is_end | (day == day.max())))
-        # Every 28 or 30 days exactly is not monthly.
-        if same_day or np.any(distances % usual != 0):
-            unit: Literal["month", "month end"] = "month end" if is_end.all() else "month"
-            return Clock(unit, round(usual / _MONTH), day=int(day.max()) if same_day and unit == "month" else 0)
-    if abs(usual - _DAY) < JITTER * _DAY and np.all(np.is_busday(days)) and np.sum(distances > 2.5 * _DAY) >= 2:
-        return Clock("weekday", 1)
-    return None
-
-
-def _is_whole_months(microseconds: np.ndarray) -> np.ndarray:
-    months = np.round(microseconds / _MONTH)
-    return (months >= 1) & (np.abs(microseconds - months * _MONTH) <= 4 * _DAY)
-
-
-def _is_rounded_line(distances: np.ndarray) -> bool:
-    """Whether these are the intervals of even times that were written with few digits, as in 0, 0.03, 0.05, 0.08."""
-    spread = np.ptp(distances)
-    if len(distances) < 8 or spread > 0.501 * distances.min():
-        return False
-    return bool(np.ptp(np.cumsum(distances - distances.mean())) <= 1.5 * spread)
-
-
 def spell_plainly(stamps: np.ndarray) -> list[str]:
     """ISO dates, or numbers without the noise of floating-point sums."""
-    if is_dated(stamps):
-        return list(pd.DatetimeIndex(stamps).astype(str))
+    if stamps.dtype.kind != "f":
+        return list(pd.Index(stamps).astype(str))
     step = np.abs(np.diff(stamps)).min(initial=1.0) or 1.0
     digits = 8 - math.floor(math.log10(step))
     return [f"{round(float(stamp), digits) + 0.0:.15g}" if abs(stamp) < 1e15 else f"{stamp:.0f}" for stamp in stamps]
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """The times of one trajectory.
+@dataclass
+class Times:
+    """A column of times.
 
     Attributes:
-        stamps: `(T,)` float64 or datetime64.
-        clock: The step between them.
-        spellings: For each of the file's time columns, what writes times as that column does.
+        stamps: `(T,)`. Dates in a zone are on the wall clock if the rows keep to it, and else in the newest offset.
+        spellings: For each of the table's time columns, what gives times as that column does.
+        wall: What turns stamps into local times, where the two can differ.
+        frequency: The pandas frequency that the column declares.
     """
 
     stamps: np.ndarray
-    clock: Clock
     spellings: dict[str, Spelling]
+    wall: Callable[[np.ndarray], np.ndarray] | None = field(default=None, kw_only=True)
+    frequency: Any = field(default=None, kw_only=True)
+
+
+@dataclass
+class Timeline(Times):
+    """The even times of one trajectory, and the `clock` that continues them."""
+
+    clock: Clock
 
     def future(self, steps: int) -> np.ndarray:
         """The `(steps,)` times after the last frame."""
         if is_dated(self.stamps):
-            days = {"microsecond": 1 / _DAY, "weekday": 1.4}.get(self.clock.unit, 30.44) * self.clock.step * steps
-            if days > (np.datetime64("9999-12-01") - self.stamps[-1]) / np.timedelta64(1, "D"):
+            step = 30.44 * DAY * self.clock.step if self.clock.unit == "month" else self.clock.step
+            step = 7 * DAY / len(self.clock.week) if self.clock.week else step
+            if step * steps > as_numbers(np.datetime64("9999-12-01") - self.stamps[-1].astype("datetime64[us]")):
                 raise ValueError(f"{steps:,} steps would pass the year 9999. Lower --steps.")
         return self.clock.advance(self.stamps[-1], np.arange(1, steps + 1))
 
     def spell(self, stamps: np.ndarray) -> dict[str, list[str]]:
-        """The cells of each time column for `stamps`."""
-        return {name: spelling(stamps) for name, spelling in self.spellings.items()}
+        """The cells of each time column for `stamps`, as text."""
+        return {name: list(pd.Index(spelling(stamps)).astype(str)) for name, spelling in self.spellings.items()}
 
     def describe(self) -> str:
-        first, last = spell_plainly(self.stamps[[0, -1]])
+        ends = self.stamps[[0, -1]]
+        first, last = spell_plainly(self.wall(ends) if self.wall else ends)
         return f"every {self.clock.describe()} from {first} to {last}"
+
+
+def keeps_wall_clock(local: np.ndarray, utc: np.ndarray) -> bool:
+    """Whether rows keep their local time of day when the offset changes, as daily rows do and hourly ones do not."""
+    if len(times := np.unique(utc)) < 2 or len(np.unique(local)) < len(times):
+        return False
+    usual = usual_distance(times)
+    own, other = (np.unique(one - one.astype("datetime64[D]"), return_counts=True)[1] for one in (local, utc))
+    if usual < DAY / 2 + DAY / 24 and (not np.ptp(np.diff(times)) or len(own) * usual >= DAY):
+        return 2 * len(own) <= len(other)
+    return bool(own @ own >= other @ other)
+
+
+def typed_times(index: pd.Index, name: str) -> Times:
+    """Those of pandas' dates, periods or durations, which are continued in the same type."""
+    if isinstance(index, pd.PeriodIndex):
+        return Times(_plain(index.to_timestamp()), {name: partial(pd.PeriodIndex, freq=index.freq)})
+    frequency = index.freq if index.freq is not None and index.freq.n > 0 else None
+    if getattr(index, "tz", None) is None:
+        return Times(_plain(index), {name: partial(_like, index[:0], frequency, None)}, frequency=frequency)
+    local, utc = _plain(index.tz_localize(None)), _plain(index.tz_convert(None))
+    days = local.astype("datetime64[D]").astype(local.dtype)
+    stamps = np.where(_like(index[:0], None, None, days) == index, days, local)  # A day may start at 01:00.
+    is_elapsed = isinstance(frequency, pd.offsets.Tick) and not isinstance(frequency, pd.offsets.Day)
+    if is_elapsed or (frequency is None and not keeps_wall_clock(stamps, utc)):
+        spelling = partial(_like, index[:0], frequency, offset := (local - utc)[utc.argmax()])
+        return Times(utc + offset, {name: spelling}, wall=partial(_local, spelling), frequency=frequency)
+    return Times(stamps, {name: partial(_like, index[:0], frequency, None)}, frequency=frequency)
+
+
+def _plain(index: pd.Index) -> np.ndarray:
+    """In microseconds, which reach any year, unless that would lose digits."""
+    return (index if index.unit == "ns" and np.any(index.asi8 % 1000) else index.as_unit("us")).to_numpy()
+
+
+def _like(kind: pd.Index, frequency: Any, offset: Any, stamps: np.ndarray) -> pd.Index:
+    """`stamps`, which are `offset` from UTC or else on the wall clock, as that `kind` of index."""
+    index = pd.Index(stamps if offset is None else stamps - offset)
+    if (zone := getattr(kind, "tz", None)) is not None:
+        first = np.ones(len(index), bool)
+        index = index.tz_localize(zone if offset is None else "UTC", first, "shift_forward").tz_convert(zone)
+    if (index.as_unit(kind.unit) == index).all():
+        index = index.as_unit(kind.unit)
+    with contextlib.suppress(ValueError):
+        index.freq = frequency
+    return index
+
+
+def _local(spelling: Spelling, stamps: np.ndarray) -> np.ndarray:
+    return spelling(stamps).tz_localize(None).to_numpy(stamps.dtype)

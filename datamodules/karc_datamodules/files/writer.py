@@ -160,7 +160,7 @@ def _write_sheet(path: Path, rows: Iterator[list[Any]]) -> None:
         if isinstance(value, float) and math.isfinite(value):
             return value
         text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))
-        if _NUMBER.fullmatch(text) and not re.match(r"0\d", text) and not is_header:
+        if _NUMBER.fullmatch(text) and f"{float(text):.15g}" == text and not is_header:  # 1.10 and 1E5 may be ids
             return float(text)
         cell = openpyxl.cell.WriteOnlyCell(sheet, text)
         cell.data_type = "s"  # or a leading = would make it a formula

@@ -13,7 +13,7 @@ from karc_datamodules.files.arrays.layouts import Field, Run, find_named, known_
 from karc_datamodules.files.arrays.stored import StoredArray, check_fits_in_memory, damage_reported
 from karc_datamodules.files.options import NONE, ReadOptions
 from karc_datamodules.files.recording import Recording, listing, places
-from karc_datamodules.files.sampling import GAP_ADVICE, Piece, Series, check_same_step, describe_sentinels, regularise
+from karc_datamodules.files.sampling import GAP_ADVICE, Piece, Series, describe_sentinels, fields_of, regularise
 from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.streaming import DiskTrajectory, block_length
 from karc_datamodules.files.tables.dates import parse_dates
@@ -57,6 +57,7 @@ def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
     for run in runs:
         prefix = f"Trajectory {run.label}: " if len(runs) > 1 else ""
         series = _series(replace(source, fields=run.fields), stream, f"{file.name}: {prefix}")
+        series.names = _channel_names(run.fields) if options.angles and len(state) < 2 else []
         found: list[str] = []
         try:
             if run.time is not None:
@@ -67,11 +68,10 @@ def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
             raise ValueError(f"{prefix}{error}") from error.__cause__
         notes += [prefix + note for note in found]
         labels += [run.label] * (len(pieces) - len(labels))
-    check_same_step(pieces)
     return Recording(
         path=file,
-        trajectories=[frames for frames, _ in pieces],
-        timelines=[timeline for _, timeline in pieces],
+        **fields_of(pieces),
+        angles=options.angles,
         names=_channel_names(runs[0].fields),
         labels=labels if len(runs) > 1 else [],
         mask=source.mask,
@@ -186,7 +186,7 @@ def _series(source: _Source, stream: bool, where: str) -> Series:
     if not stream:
         values, sentinels = source.read(0, source.shape[0])
         return Series(values=values, sentinels=sentinels)
-    read = partial(source.read_complete, where) if source.options.gaps == "error" else source.read_unchecked
+    read = partial(source.read_complete, where) if source.options.gaps in ("error", "fill") else source.read_unchecked
     return Series(values=DiskTrajectory(read, source.shape))
 
 
@@ -215,7 +215,7 @@ def _read_times(time: StoredArray, options: ReadOptions, notes: list[str]) -> np
         stamps = _model_calendar(values, notes)
     else:
         cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in values.flat]
-        stamps = parse_dates(cells, time.name, "frame", np.arange(len(cells)), options, notes)[0]
+        stamps = parse_dates(cells, time.name, "frame", np.arange(len(cells)), options, notes).stamps
     if not np.isfinite(stamps).all():
         where = places("frame", np.flatnonzero(~np.isfinite(stamps)))
         raise ValueError(f"{time.name!r} has no time at {where}. Correct it, or pass --time none.")

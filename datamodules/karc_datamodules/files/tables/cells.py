@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from karc_datamodules.files.tables.dates import looks_like_time
-from karc_datamodules.files.tables.grid import StoredNumber
+from karc_datamodules.files.tables.grid import StoredNumber, Typed
 
 Kind = Literal["blank", "number", "date", "text"]
 _Item = TypeVar("_Item")
@@ -22,8 +22,10 @@ _BLANKS = {
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?[$€£¥]? ?(?P<inner>-)?"
     r"(?P<digits>\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:[eEdD](?P<exponent>[-+]?\d+))?"
-    r" ?(?P<unit>[%$€£¥])?(?P<after>-)?(?(open)\))"
+    r" ?(?P<unit>[%$€£¥kKMB])?(?P<after>-)?(?(open)\))"
 )
+_POWERS = {"%": -2, "k": 3, "K": 3, "M": 6, "B": 9}
+_SWITCHES = {"true": 1.0, "yes": 1.0, "on": 1.0, "false": 0.0, "no": 0.0, "off": 0.0}
 _WITH_DECIMAL = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?"),
@@ -81,8 +83,9 @@ def _possible_marks(cell: str) -> str:
     """The decimal marks under which `cell` is a number."""
     if isinstance(cell, StoredNumber):
         return ".,"
-    match = _match(cell)
-    return "".join(mark for mark, form in _WITH_DECIMAL.items() if form.fullmatch(_digits(match))) if match else ""
+    if not (match := _match(cell)) or re.fullmatch(r"\d\d?[KMB]", cell):  # 3M and 12B are as often names
+        return ""
+    return "".join(mark for mark, form in _WITH_DECIMAL.items() if form.fullmatch(_digits(match)))
 
 
 def evident_mark(cells: Sequence[str]) -> str | None:
@@ -109,6 +112,8 @@ def doubtful_cell(cells: Sequence[str], delimiter: str) -> int | None:
 
 def parse_numbers(cells: Sequence[str], decimal: str, blanks: Sequence[str]) -> tuple[np.ndarray, list[int]]:
     """The `(T,)` values, NaN where a cell is blank or unreadable, and the indices of the unreadable cells."""
+    if isinstance(cells, Typed) and cells.values.dtype.kind in "biuf":
+        return cells.values.to_numpy(float, na_value=np.nan), []
     if decimal == "." and "_" not in "".join(cells):
         try:
             return np.array(cells, dtype=float), []
@@ -125,7 +130,7 @@ def _parse_number(cell: str, decimal: str) -> float | None:
         return np.nan
     match = _match(cell)
     if match is None or not _WITH_DECIMAL[decimal].fullmatch(digits := _digits(match)):
-        return None
+        return _SWITCHES.get(cell.lower())
     digits = digits.replace("," if decimal == "." else ".", "").replace(",", ".")
-    value = float(f"{digits}e{int(match['exponent'] or 0) - 2 * (match['unit'] == '%')}")
+    value = float(f"{digits}e{int(match['exponent'] or 0) + _POWERS.get(match['unit'], 0)}")
     return -value if match["open"] or "-" in (match["sign"], match["inner"], match["after"]) else value

@@ -13,7 +13,8 @@ class Numbers:
 
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
         self._table, self._options, self._notes = table, options, notes
-        self._marks = {column: evident_mark(column.cells) for column in table.columns if column.kind == "number"}
+        written = [column for column in table.columns if column.kind == "number" and column.typed is None]
+        self._marks = {column: evident_mark(column.cells) for column in written}
         evident = set(self._marks.values()) - {None}
         self._common_mark = evident.pop() if len(evident) == 1 else None
         self._parsed: dict[Column, tuple[np.ndarray, list[int]]] = {}
@@ -27,6 +28,8 @@ class Numbers:
     def checked(self, column: Column) -> np.ndarray:
         """The `(T,)` values, with NaN for a blank cell."""
         values, unit, rows = self(column), self._table.unit, self._table.rows
+        if column.typed is not None and column.typed.dtype.kind in "biuf":
+            return values
         if self._mark(column) is None and (index := doubtful_cell(column.cells, self._table.delimiter)) is not None:
             cell = column.cells[index]
             mark, other = (",", ".") if "," in cell else (".", ",")
@@ -36,10 +39,10 @@ class Numbers:
             )
         if unreadable := self._parsed[column][1]:
             cell = column.cells[unreadable[0]][:40]
+            missing = f"pass --missing {cell!r} if it means a missing value, " * (2 * len(unreadable) < len(rows))
             raise ValueError(
                 f"Column {column.label!r} has no number at {places(unit, rows[unreadable])}, first {cell!r}. "
-                f"Correct it, pass --missing {cell!r} if it means a missing value, "
-                "or choose other columns with --variable."
+                f"Correct it, {missing}or choose other columns with --variable."
             )
         if any(cell.endswith("%") for cell in column.cells[:100]):
             self._notes.append(f"Column {column.label!r} holds percentages; 50% was read as 0.5.")

@@ -6,80 +6,142 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from karc_datamodules.files.clock import infer_clock, is_dated
+from karc_datamodules.files.tables.cells import parse_numbers
 from karc_datamodules.files.tables.column_numbers import Numbers
 from karc_datamodules.files.tables.dates import MONTHS, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
-from karc_datamodules.files.timeline import Spelling, runs_one_way
+from karc_datamodules.files.timeline import Spelling, Times, runs_one_way
 
-_NAMES = {
-    "year": r"year|yr|yyyy|yy|jahr",
-    "month": r"month|mon|mo|mm|mn|monat",
-    "day": r"day|dy|dd|da|tag",
-    "hour": r"hour|hr|hh|stunde",
-    "minute": r"minute|min|mi|mm|mn",
-    "second": r"second|sec|ss",
-    "quarter": r"quarter|qtr|q|quartal",
+# The names of each part, its largest value and its format.
+_PARTS = {
+    "year": (r"year|yr|yyyy|yy|jahr", 9999, "%Y"),
+    "month": (r"month|mon|mo|mm|mn|monat", 12, "%m"),
+    "day": (r"day|dy|dd|da|tag", 31, "%d"),
+    "day of the year": (r"doy|[jy]?day|ddd|day[_ ]?of[_ ]?(the )?year|julian[_ ]?day", 366, "%j"),
+    "quarter": (r"quarter|qtr|q|quartal", 4, "%q"),
+    "week": (r"(iso[_ ]?)?week|wk|kw|woche", 53, "%V"),
+    "hour": (r"hour([_ ]?(ending|of[_ ]day))?|hr|hh|he|stunde|time", 24, "%H"),
+    "clock": (r"hh:?mm|h(ou)?r[_ ]?mi?n|time|hour|hr|zeit", 2400, "%H%M"),
+    "minute": (r"minute|min|mi|mm|mn", 60, "%M"),
+    "second": (r"second|sec|ss", 60, "%S"),
 }
-_FORMATS = {"year": "%Y", "quarter": "%q", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
+_SECONDS = {"day of the year": 86_400, "week": 604_800, "hour": 3600, "minute": 60, "second": 1}
 _LIMITS = {"year": (1000, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 23), "minute": (0, 59)}
-_LARGEST = {"year": 9999, "quarter": 4, "month": 12, "day": 31, "hour": 24}
 _WORDS = {word: number for number, name in enumerate(MONTHS, 1) for word in (name, name[:3], f"q{number}")}
 
 
 def is_part_name(name: str) -> bool:
-    return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in _NAMES.values())
+    return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern, _, _ in _PARTS.values())
 
 
-def find_date_parts(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
-    """The column of each part, found by name or, without a header, by value. Empty unless there are two or more."""
+def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Times | None:
+    """The times in two or more columns, found by name or, without a header, by value."""
     parts = _by_name(columns, numbers) if any(column.name for column in columns) else _by_value(columns, numbers)
-    return parts if len(parts) > 1 else {}
-
-
-def join_date_parts(table: Table, parts: dict[str, Column], numbers: Numbers) -> tuple[np.ndarray, dict[str, Spelling]]:
-    """The `(T,)` dates, and how each of the columns spells them."""
-    fields = {"day": np.ones(len(table.rows))} | {part: _values(column, numbers) for part, column in parts.items()}
-    formats = dict(_FORMATS)
-    if fields["year"].max() < 100:
+    if len(parts) < 2:
+        return None
+    fields = {part: _values(column, numbers) for part, column in parts.items()}
+    formats = {part: _PARTS[part][2] for part in parts}
+    months = fields["month"] if "month" in parts else 3 * fields.get("quarter", np.ones(len(table.rows))) - 2
+    if "year" not in parts:  # Any year serves that has these days.
+        leaps = np.any((months == 2) & (fields.get("day", 0) == 29)) or np.any(fields.get("day of the year", 0) == 366)
+        turns = np.diff(months) < -6 if "month" in parts else np.diff(fields["day of the year"]) < -300
+        fields["year"] = 2001 + 3 * leaps + np.r_[0, np.cumsum(turns)]
+    elif fields["year"].max() < 100:
         fields["year"], formats["year"] = fields["year"] + np.where(fields["year"] < 69, 2000, 1900), "%y"
-    if "quarter" in parts:
-        fields["month"] = 3 * fields.pop("quarter") - 2
-        formats["quarter"] = "Q%q" if parts["quarter"].kind == "text" else "%q"
-    elif parts["month"].kind == "text":
-        formats["month"] = "%B" if max(map(len, parts["month"].cells)) > 3 else "%b"
-    stamps = pd.to_datetime(pd.DataFrame(fields), errors="coerce").to_numpy("datetime64[us]")
-    if len(wrong := np.flatnonzero(np.isnat(stamps))):
+    for part in (part for part in ("month", "quarter") if part in parts and parts[part].kind == "text"):
+        formats[part] = "Q%q" if part == "quarter" else "%B" if max(map(len, parts[part].cells)) > 3 else "%b"
+    frame = pd.DataFrame({"year": fields["year"], "month": months, "day": fields.get("day", 1)})
+    days = pd.to_datetime(frame, errors="coerce").to_numpy("datetime64[us]")
+    if "week" in parts:  # ISO weeks: the first holds 4 January.
+        days, formats["year"] = np.busday_offset(days.astype("datetime64[D]") + 3, 0, "backward", "Mon"), "%G"
+    times = _joined(days, parts, fields, formats)
+    if "year" not in parts and not runs_one_way(times.stamps.astype(float)):
+        return None
+    if len(wrong := np.flatnonzero(np.isnat(times.stamps))):
         cells = ", ".join(f"{column.label} {column.cells[wrong[0]]}" for column in parts.values())
         raise ValueError(
             f"At {table.unit} {table.rows[wrong[0]]}, {cells} is no date. Correct it, or pass --time none."
         )
-    return stamps, {column.label: partial(_spell, formats[part]) for part, column in parts.items()}
+    return times
+
+
+def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> Times:
+    """Dates that repeat, with the hour and minute from other `columns` if those space them evenly."""
+    days = times.stamps
+    if not is_dated(days) or np.all(days[1:] > days[:-1]) or np.any(days != days.astype("datetime64[D]")):
+        return times
+    parts = _find_clock({}, columns, numbers)
+    fields = {part: _values(column, numbers) for part, column in parts.items()}
+    joined = _joined(days, parts, fields, {part: _PARTS[part][2] for part in parts})
+    unique = np.unique(joined.stamps)
+    if (
+        np.isnat(unique[-1])
+        or len(unique) == len(np.unique(days))
+        or 2 * infer_clock(unique).count_faults(unique) > len(unique)
+    ):
+        return times
+    has_hour_24 = bool(np.any(joined.stamps.astype("datetime64[D]") != days))
+    dates = {name: partial(_spell_day, spelling, has_hour_24) for name, spelling in times.spellings.items()}
+    return Times(joined.stamps, dates | joined.spellings)
+
+
+def _joined(
+    days: np.ndarray, parts: dict[str, Column], fields: dict[str, np.ndarray], formats: dict[str, str]
+) -> Times:
+    clock = fields.get("clock", np.zeros(len(days)))
+    seconds = sum(
+        (size * (fields[part] - (size > 3600)) for part, size in _SECONDS.items() if part in parts),
+        3600 * (clock // 100) + 60 * (clock % 100),
+    )
+    hours = fields.get("hour", clock / 100)
+    if "hour" in parts and np.any(hours % 1):
+        seconds, formats = np.round(seconds / 60) * 60, formats | {"hour": "%H+%M"}
+    if "clock" in parts and parts["clock"].kind == "date":
+        formats = formats | {"clock": "%H:%M"}
+    stamps = days + pd.to_timedelta(seconds, "s").round("us").to_numpy("timedelta64[us]")
+    return Times(stamps, {column.label: partial(_spell, formats[part], 24 in hours) for part, column in parts.items()})
 
 
 def _values(column: Column, numbers: Numbers) -> np.ndarray:
+    if column.kind == "date":  # 13:30 is 1330
+        return parse_numbers([re.sub(r"^(\d\d?):(\d\d)(:00)?$", r"\1\2", cell) for cell in column.cells], ".", ())[0]
     if column.kind == "text":
         return np.array([_WORDS.get(cell.lower(), np.nan) for cell in column.cells], dtype=float)
     return numbers(column)
 
 
-def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
-    parts: dict[str, Column] = {}
-
-    def find(part: str) -> bool:
-        for column in columns:
-            is_free = column not in parts.values() and re.fullmatch(_NAMES[part], column.name, re.IGNORECASE)
+def _find(part: str, parts: dict[str, Column], columns: list[Column], numbers: Numbers) -> bool:
+    """Add the column of `part` to `parts`, if there is one."""
+    pattern, largest, _ = _PARTS[part]
+    for column in columns:
+        if column not in parts.values() and re.fullmatch(pattern, column.name, re.IGNORECASE):
             # A name is not enough: mm is also a length, and min a minimum.
-            if is_free and np.mean(np.isin(_values(column, numbers), range(_LARGEST.get(part, 60) + 1))) > 0.9:
+            values = _values(column, numbers)
+            is_whole = values % 100 < 60 if part == "clock" else (values % 1 == 0) | (part in ("hour", "second"))
+            if np.mean(is_whole & (values >= 0) & (values <= largest)) > 0.9:
                 parts[part] = column
                 return True
-        return False
+    return False
 
-    for part in ("year", "month", "day", "hour", "minute", "second"):
-        if not find(part):
-            break
-    years_repeat = "year" in parts and len(set(parts["year"].cells)) < len(parts["year"].cells)
-    if list(parts) == ["year"] and years_repeat:
-        find("quarter")
+
+def _find_clock(parts: dict[str, Column], columns: list[Column], numbers: Numbers) -> dict[str, Column]:
+    find = partial(_find, parts=parts, columns=columns, numbers=numbers)
+    if (find("hour") and find("minute")) or ("hour" not in parts and find("clock")):
+        find("second")
+    return parts
+
+
+def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
+    parts: dict[str, Column] = {}
+    find = partial(_find, parts=parts, columns=columns, numbers=numbers)
+    years_repeat = find("year") and len(parts["year"].codes()[1]) < len(parts["year"].cells)
+    if (find("month") and find("day")) or (
+        "month" not in parts and (years_repeat or not parts) and find("day of the year")
+    ):
+        return _find_clock(parts, columns, numbers)
+    if list(parts) == ["year"] and years_repeat and not find("quarter"):
+        find("week")
     elif len(parts) == 2 and not years_repeat and parts["month"].name == "mm" and len(set(parts["month"].cells)) > 2:
         del parts["month"]
     return parts
@@ -97,5 +159,12 @@ def _by_value(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     return parts if parts and (runs_one_way(years := numbers(parts["year"])) or np.ptp(years) == 0) else {}
 
 
-def _spell(form: str, stamps: np.ndarray) -> list[str]:
-    return [str(int(cell)) if cell.isdigit() else cell for cell in spell_as(form)(stamps)]
+def _spell(form: str, has_hour_24: bool, stamps: np.ndarray) -> list[str]:
+    cells = spell_as(form, has_hour_24)(stamps)
+    if form == "%H+%M":
+        return [f"{int(cell[:2]) + int(cell[3:]) / 60:.6g}" for cell in cells]
+    return [str(int(cell)) if cell.isdigit() else cell for cell in cells]
+
+
+def _spell_day(spelling: Spelling, has_hour_24: bool, stamps: np.ndarray) -> object:
+    return spelling((stamps - np.timedelta64(int(has_hour_24), "us")).astype("datetime64[D]").astype(stamps.dtype))

@@ -10,23 +10,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from karc_datamodules.files.clock import infer_clock
 from karc_datamodules.files.options import ReadOptions
-from karc_datamodules.files.timeline import Spelling, infer_clock
+from karc_datamodules.files.timeline import Spelling, Times, keeps_wall_clock
 
-MONTHS = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-]
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _CLOCK = re.compile(
     r"(?<!\d)\d{1,2}(?P<minutes>:\d\d)(?P<seconds>:\d\d(?P<fraction>[.,]\d+)?)?(?P<half> ?[AaPp][Mm])?"
@@ -36,6 +24,9 @@ _DURATION = re.compile(r"\d+(:\d\d){1,2}([.,]\d+)?")
 _QUARTER = re.compile(r"(?P<year>\d{4})[- ]?Q(?P<quarter>[1-4])|Q(?P<quarter2>[1-4])[- /]?(?P<year2>\d{4})")
 _WEEK = re.compile(r"\d{4}(-?W)\d\d")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+_DOTTED_CLOCK = re.compile(r"(?<=\d\d[ T])([012]?\d)\.([0-5]\d)(?:\.([0-5]\d))?$")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
+_ONE_DAY = np.timedelta64(1, "D")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*)?(Z|[-+]\d\d(:?\d\d)?)?")
 
 
@@ -50,24 +41,27 @@ def is_clock_time(cell: str) -> bool:
 
 def parse_dates(
     cells: Sequence[str], name: str, unit: str, rows: np.ndarray, options: ReadOptions, notes: list[str]
-) -> tuple[np.ndarray, Spelling]:
-    """The `(T,)` times in the column `name`, and what writes others like them. Clock times alone become seconds."""
+) -> Times:
+    """The times in the column `name`. Clock times alone become seconds."""
     given = options.date_format if "%" in (options.date_format or "") else None
     if not given and all(_DURATION.fullmatch(cell) for cell in cells):
-        return _parse_durations(cells)
+        seconds, spelling = _parse_durations(cells)
+        return Times(seconds, {name: spelling})
     example = max(cells[-50:], key=len)
     if not given and all(_QUARTER.fullmatch(cell) for cell in cells):
         quarters = [_QUARTER.sub(r"\g<year>\g<year2>Q\g<quarter>\g<quarter2>", cell) for cell in cells]
         stamps = pd.PeriodIndex(quarters, freq="Q").to_timestamp().to_numpy("datetime64[us]")
-        return stamps, partial(_spell, re.sub(r"\d{4}", "%Y", re.sub(r"Q\d", "Q%q", example)), example, "")
-    tidied = [_tidy(cell) for cell in cells]
+        return Times(stamps, {name: spell_as(re.sub(r"\d{4}", "%Y", re.sub(r"Q\d", "Q%q", example)))})
+    ends_day = np.array(["24" in cell and bool(_END_OF_DAY.search(_tidy(cell))) for cell in cells])
+    tidied = [cell if given and "%H.%M" in given else _tidy(cell) for cell in cells]
+    tidied = [_END_OF_DAY.sub("00", cell) for cell in tidied] if ends_day.any() else tidied
     probes = [_tidy(example), *tidied[:: max(1, len(cells) // 12)]]
     formats = [given] if given else list(dict.fromkeys(form for probe in probes for form in _formats(probe)))
     if options.date_format in ("day-first", "month-first"):
         wrong = r"%m.*%d.*%[Yy]|^%y" if options.date_format == "day-first" else r"%d.*%m.*%[Yy]|^%y"
         formats = [form for form in formats if not re.search(wrong, form)]
     is_iso = not given and all(_ISO.fullmatch(cell) for cell in cells)
-    readings = {form: _parse(tidied, form, is_iso) for form in formats[: 1 if is_iso else 12]}
+    readings = {form: _parse(tidied, form, is_iso) + ends_day * _ONE_DAY for form in formats[: 1 if is_iso else 12]}
     complete = {form: stamps for form, stamps in readings.items() if not np.isnat(stamps).any()}
     if not complete:
         failures = min((np.isnat(stamps) for stamps in readings.values()), key=np.sum, default=np.ones(1, dtype=bool))
@@ -78,34 +72,40 @@ def parse_dates(
             "give the spelling as in --date-format '%d/%m/%Y %H:%M', or pass --time none."
         )
     form = _settle(complete, cells, f"column {name!r}", unit, rows, notes)
-    stamps, zone = complete[form], ""
+    stamps, zone, wall = complete[form], "", None
     if "%z" in form:  # parsed as UTC; shown in the newest row's offset
         newest = int(np.argmax(stamps))
-        offset = pd.to_datetime(tidied[newest], format="ISO8601" if is_iso else form).utcoffset()
-        local = _parse([_without_zone(cell) for cell in tidied], _without_zone(form), is_iso)
-        # Daily rows keep their time on the wall clock when daylight saving changes the offset; hourly ones do not.
-        on_wall = not np.isnat(local).any() and 2 * _count_times_of_day(local) <= _count_times_of_day(stamps)
-        stamps = local if on_wall else stamps + np.timedelta64(offset or 0, "us")
+        offset = np.timedelta64(pd.to_datetime(tidied[newest], format="ISO8601" if is_iso else form).utcoffset() or 0)
+        local = _parse([_without_zone(cell) for cell in tidied], _without_zone(form), is_iso) + ends_day * _ONE_DAY
+        if np.isnat(local).any() or not np.ptp(local - stamps):
+            stamps = stamps + offset
+        elif keeps_wall_clock(local, stamps):
+            stamps = local
+        else:
+            stamps, order = stamps + offset, np.argsort(stamps)
+            wall = partial(_in_own_offset, stamps[order], (local - stamps)[order])
         zone = match["zone"] or "" if (match := _CLOCK.search(cells[newest])) else "Z"
     if not re.search("%[dYyj]", form) and "%M" in form:  # a clock time alone passes midnight
         stamps = stamps + np.r_[0, np.cumsum(np.diff(stamps) < -np.timedelta64(12, "h"))].astype("timedelta64[D]")
-    return stamps, partial(_spell, form, example, zone)
+    form = form.replace(":", ".") if _DOTTED_CLOCK.search(example) else form
+    return Times(stamps, {name: partial(_spell, form, example, zone, bool(ends_day.any()))}, wall=wall)
 
 
-def spell_as(form: str) -> Spelling:
+def spell_as(form: str, has_hour_24: bool = False) -> Spelling:
     """What writes dates with this `strftime` format."""
-    return partial(_spell, form, "", "")
+    return partial(_spell, form, "", "", has_hour_24)
+
+
+def _in_own_offset(known: np.ndarray, shifts: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+    return stamps + shifts[(np.searchsorted(known, stamps, "right") - 1).clip(0)]
 
 
 def _without_zone(text: str) -> str:
     return re.sub(r" ?(UTC|GMT)?(%z|Z|[-+]\d\d(:?\d\d)?)$", "", text) if ":" in text else text
 
 
-def _count_times_of_day(stamps: np.ndarray) -> int:
-    return len(np.unique(stamps - stamps.astype("datetime64[D]")))
-
-
 def _tidy(cell: str) -> str:
+    cell = _DOTTED_CLOCK.sub(lambda clock: ":".join(filter(None, clock.groups())), cell) if "." in cell else cell
     return _ORDINAL.sub("", cell).replace("\u202f", " ").replace("Sept ", "Sep ")
 
 
@@ -147,7 +147,7 @@ def _token_formats(token: str) -> list[str]:
 
 def _is_usual_order(form: str, has_clock: bool) -> bool:
     order = "".join(re.findall(r"%([dmbByY])", form)).replace("B", "b")
-    if order in ("mdY", "mdy", "ymd") and "." in form:  # dotted dates are written day first
+    if order in ("mdY", "mdy") and "." in form:  # dotted dates never start with the month
         return False
     if order in ("Ym", "mY", "Yb", "bY", "by", "yb"):
         return not has_clock
@@ -193,6 +193,8 @@ def _settle(
         return forms[0]
     faults = {form: _count_faults(readings[form]) for form in forms}
     best, second = sorted(forms, key=lambda form: faults[form])[:2]
+    if best.startswith("%d.") and second.startswith("%y."):  # With dots, the year comes first only on evidence.
+        return best
     if faults[best] < faults[second] and (faults[best] == 0 or 4 * faults[best] <= faults[second]):
         notes.append(f"The dates in {where} were read as {best}, the only way in which they are evenly spaced.")
         return best
@@ -205,26 +207,31 @@ def _settle(
     )
 
 
-def _count_faults(stamps: np.ndarray) -> int:
+def _count_faults(stamps: np.ndarray) -> float:
     unique = np.unique(stamps)
     clock = infer_clock(unique)
     rises, falls = np.sum(stamps[1:] > stamps[:-1]), np.sum(stamps[1:] < stamps[:-1])
-    return int(np.sum(np.abs(clock.intervals(unique) - 1) > clock.tolerance) + min(rises, falls))
+    # Days that are mistaken for years come out as years that all end on some odd day.
+    is_odd = clock.unit == "month" and clock.step == 12 and 1 < pd.Timestamp(unique[-1]).day < 30
+    return clock.count_faults(unique) + min(rises, falls) + 0.5 * is_odd
 
 
-def _spell(form: str, example: str, zone: str, stamps: np.ndarray) -> list[str]:
+def _spell(form: str, example: str, zone: str, has_hour_24: bool, stamps: np.ndarray) -> list[str]:
     clock = _CLOCK.search(example)
     digits = len(clock["fraction"]) - 1 if clock and clock["fraction"] else 6
     # Half of the last written digit, so that cutting the rest off rounds.
     last_digit = 10 ** max(0, 6 - digits) if "%f" in form else 10**6 if "%S" in form else 0
     form = re.sub(r" ?(UTC|GMT)?%z", zone, form)
+    stamps = (stamps + np.timedelta64(last_digit // 2, "us")).astype("datetime64[us]")
+    ends_day = has_hour_24 & (stamps - stamps.astype("datetime64[D]") < np.timedelta64(1, "s"))
     return [
         date.strftime(
             form.replace("%Y", f"{date.year:04}")
+            .replace("%H", "24" if is_end else "%H")
             .replace("%q", str((date.month + 2) // 3))
             .replace("%f", f"{date.microsecond:06}"[:digits].ljust(digits, "0"))
         )
-        for date in (stamps + np.timedelta64(last_digit // 2, "us")).astype("datetime64[us]").tolist()
+        for date, is_end in zip((stamps - ends_day * _ONE_DAY).tolist(), ends_day, strict=True)
     ]
 
 

@@ -2,9 +2,14 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 _WITH_UNIT = re.compile(
     r"([-+−]?[\d.,]*\d) ?"
@@ -20,16 +25,32 @@ class StoredNumber(str):
 
 
 def as_cell(value: object) -> str:
-    """A value from a workbook or a Parquet file, as the text of a cell."""
-    if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+    """A value from a workbook or a typed column, as the text of a cell."""
+    if value is None or value is pd.NA or value is pd.NaT or value != value:
+        return ""
+    if isinstance(value, int | float | Decimal | np.number) and not isinstance(value, bool):
         return StoredNumber(value)
     if isinstance(value, datetime.datetime):
         digits = "microseconds" if value.microsecond % 1000 else "milliseconds" if value.microsecond else "seconds"
         return value.isoformat(" ", digits).removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
-    return "" if value is None else str(value).strip()
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix("000").removesuffix(".000")
+    return str(value).strip()
+
+
+class Typed(Sequence[str]):
+    """A column that has a type, and keeps it. Only a cell that is asked for is turned into text."""
+
+    def __init__(self, values: pd.Series | pd.Index) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, at: Any) -> Any:
+        cells = self.values.array[at]
+        return [as_cell(one) for one in cells] if isinstance(at, slice) else as_cell(cells)
 
 
 @dataclass
@@ -60,6 +81,9 @@ class Grid:
             matches = [_WITH_UNIT.fullmatch(row[at]) for row in sample if row[at]]
             units = {match[2] if match else None for match in matches}
             if len(matches) > 1 and len(units) == 1 and (unit := units.pop()):
+                cells = (row[at] for row in self.rows if len(row) > at and re.match(r"[-+]?\d", row[at]))
+                if unit in "kKMB" and not all(cell.endswith(unit) for cell in cells):
+                    continue  # thousands, millions or billions
                 notes.append(f"Dropped the unit {unit!r} from the numbers in column {at + 1}.")
                 for row in self.rows:
                     if len(row) > at and (match := _WITH_UNIT.fullmatch(row[at])) and match[2] == unit:

@@ -1,13 +1,15 @@
 """From a Parquet file, or a DataFrame, to its columns."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from karc_datamodules.files.arrays.stored import damage_reported
 from karc_datamodules.files.options import ReadOptions
-from karc_datamodules.files.tables.grid import as_cell
+from karc_datamodules.files.tables.grid import Typed, as_cell
 from karc_datamodules.files.tables.structure import Table, named_columns
 from karc_lightning.support import require
 
@@ -34,27 +36,39 @@ def read_parquet(file: Path, options: ReadOptions) -> Table:
         raise ValueError("The table has no rows. Export it again.")
     with damage_reported(), file.open("rb") as stream:
         frame = pd.read_parquet(stream, engine="pyarrow")
-    return frame_table(frame, options)
+    return frame_table(flattened(frame), options)
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with its index as its first columns, unless that is unnamed whole numbers, which only count the rows."""
+    index = frame.index
+    if index.name is None and index.dtype.kind in "iu":
+        return frame
+    levels = [pd.Series(index.get_level_values(at), name=name or "") for at, name in enumerate(index.names)]
+    return pd.concat([*levels, frame.reset_index(drop=True)], axis=1)
 
 
 def frame_table(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    stored = [(str(name), column) for name, column in frame.items()]
-    index = frame.index
-    # Unnamed whole numbers are only what is left of the row numbers.
-    if index.name is not None or index.dtype.kind not in "iu":
-        levels = [(str(name or ""), index.get_level_values(at).to_series()) for at, name in enumerate(index.names)]
-        stored = levels + stored
-    cells = [_cells(name, column, options) for name, column in stored]
-    return Table(named_columns([name for name, _ in stored], cells, options), np.arange(1, len(frame) + 1), "row", ",")
+    names = [str(name) for name in frame.columns]
+    columns = named_columns(names, [_cells(str(name), column, options) for name, column in frame.items()], options)
+    kept = frame.set_axis([column.label for column in columns], axis=1) if len(columns) == len(names) else None
+    return Table(columns, np.arange(1, len(frame) + 1), "row", ",", frame=kept)
 
 
-def _cells(name: str, column: pd.Series, options: ReadOptions) -> tuple[str, ...]:
-    values = column.astype(object).where(column.notna(), None).tolist()
-    if any(isinstance(value, np.ndarray | list | dict) for value in values[:1000]):
+def _cells(name: str, column: pd.Series, options: ReadOptions) -> Sequence[str]:
+    if column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.PeriodDtype):
+        return Typed(column)
+    if any(isinstance(value, np.ndarray | list | dict) for value in column.iloc[:1000]):
         if options.variables and name not in options.variables:
-            return ("",) * len(values)
+            return ("",) * len(column)
         raise ValueError(
             f"Column {name!r} holds a list or a record in each row. Save one value in each cell, as pandas' explode "
             "makes them, or leave it out by naming the other columns with --variable."
         )
-    return tuple(map(as_cell, values))
+    if (
+        infer_dtype(column) in ("date", "datetime")
+        and len({getattr(one, "tzinfo", None) for one in column.dropna()}) == 1
+    ):
+        return Typed(pd.Series(pd.DatetimeIndex(column)))
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    return tuple(np.array([as_cell(value) for value in values], dtype=object)[codes])

@@ -1,32 +1,40 @@
-"""From a text table, a workbook or a Parquet file to its trajectories."""
+"""From a text table, a workbook, a file of signals or a typed table to its trajectories."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from karc_datamodules.files.angles import note_undeclared
+from karc_datamodules.files.clock import infer_clock
 from karc_datamodules.files.coverage import without_empty_columns, without_ended_columns
 from karc_datamodules.files.known_inputs import regularise_driven
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording, listing
-from karc_datamodules.files.sampling import Piece, Series, check_same_step, regularise
+from karc_datamodules.files.sampling import Piece, Series, fields_of, regularise
 from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.tables import year_by_month
 from karc_datamodules.files.tables.cells import hidden_numbers
 from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.epw import with_epw_names
 from karc_datamodules.files.tables.grid import Grid
-from karc_datamodules.files.tables.panels import find_keys
+from karc_datamodules.files.tables.panels import find_keys, rows_by_id
 from karc_datamodules.files.tables.parquet import read_parquet
+from karc_datamodules.files.tables.repairs import repaired
+from karc_datamodules.files.tables.signals import read_signals
 from karc_datamodules.files.tables.structure import Column, Table, find_table
 from karc_datamodules.files.tables.text import read_text
-from karc_datamodules.files.tables.time_columns import Times, find_column, find_times, repeats_time
+from karc_datamodules.files.tables.time_columns import find_column, find_times, repeats_time
 from karc_datamodules.files.tables.workbook import read_workbook
+from karc_datamodules.files.timeline import Times
 
 
 def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
     notes: list[str] = []
     if kind == "parquet":
         table = read_parquet(file, options)
+    elif kind in ("edf", "tdms"):
+        table = read_signals(file, kind, options, notes)
     else:
         table = find_table(_read_grid(file, kind, options, notes), options, notes)
     return record_table(file, table, options, notes)
@@ -63,8 +71,7 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     values = np.stack([numbers(column) for column in variables.values()], axis=1)
     series = Series(
         values=values,
-        stamps=times.stamps if times else None,
-        spellings=spellings,
+        **(vars(times) if times else {}),
         rows=table.rows,
         unit=table.unit,
         names=list(variables),
@@ -79,26 +86,32 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
         known = np.stack([numbers.checked(column) for column in driving], axis=1)
         series.sentinels += blank_missing(known, options)
         series = replace(series, values=np.c_[series.values, known], names=names + [one.label for one in driving])
+    note_undeclared(np.asarray(series.values), series.names, options.angles, notes)
     pieces: list[Piece] = []
     inputs: list[np.ndarray] = []
     labels: list[str] = []
-    for label, part in _separate(series, key, options, notes):
-        part = year_by_month.without_padding(part, notes) if options.year_by_month else part
-        own, given = regularise_driven(part, options, notes) if driving else (regularise(part, options, notes), [])
-        pieces += own
-        inputs += given
+    parts, shared = _separate(series, key, options, notes), None
+    if times and key and options.gaps == "fill":
+        shared = infer_clock(np.unique(max((np.asarray(part.stamps) for _, part in parts), key=len)))
+    for label, part in parts:
+        part = year_by_month.without_padding(part, notes) if options.year_by_month else repaired(part, options, notes)
+        if driving:
+            own, given = regularise_driven(part, options, notes, shared)
+            inputs += given
+        pieces += own if driving else regularise(part, options, notes, shared)
         labels += [label] * (len(pieces) - len(labels))
-    check_same_step(pieces)
     kept = [column for column in table.columns if column is key or column.label in {*names, *spellings}]
+    firsts = [0 if part.rows is None else part.rows.min() - 1 for _, part in parts]
     return Recording(
         path=file,
-        trajectories=[frames for frames, _ in pieces],
-        timelines=[timeline for _, timeline in pieces],
+        **fields_of(pieces),
         names=names,
         inputs=inputs,
         input_names=series.names[len(names) :],
         columns={column.label: column.name for column in kept},
         labels=labels if key else [],
+        angles=options.angles,
+        sample=None if table.frame is None else table.frame.iloc[firsts],
         notes=notes,
     )
 
@@ -106,7 +119,7 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
 def _read_grid(file: Path, kind: str, options: ReadOptions, notes: list[str]) -> Grid:
     if options.time_axis not in (None, 0, 1):
         raise ValueError("A table takes --time-axis 0, for a row at each time, or 1, for a column at each time.")
-    grid = (read_workbook if kind == "xlsx" else read_text)(file, options, notes)
+    grid = with_epw_names((read_workbook if kind == "xlsx" else read_text)(file, options, notes))
     if options.time_axis == 1 or (options.time_axis is None and len(grid.rows) == 1):
         notes.append("Time runs along the rows, from left to right.")
         grid = grid.transposed()
@@ -137,10 +150,7 @@ def _variables(columns: list[Column], times: Times | None, numbers: Numbers, not
 def _separate(series: Series, key: Column | None, options: ReadOptions, notes: list[str]) -> list[tuple[str, Series]]:
     """The table's series: one for each value of `key`, or one for each restart of the time under `gaps="split"`."""
     if key is not None:
-        groups: dict[str, list[int]] = {}
-        for index, label in enumerate(key.cells):
-            groups.setdefault(label, []).append(index)
-        return [(label, series.select(np.array(indices))) for label, indices in groups.items()]
+        return [(label, series.select(rows)) for label, rows in rows_by_id(key, series.stamps, notes).items()]
     if series.stamps is not None and options.gaps == "split" and options.duplicates == "error":
         restarts = np.flatnonzero(series.stamps[1:] < series.stamps[:-1]) + 1
         if 0 < len(restarts) < len(series.stamps) / 4 and len(np.unique(series.stamps)) < len(series.stamps):

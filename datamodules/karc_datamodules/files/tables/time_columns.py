@@ -1,7 +1,7 @@
 """Which columns of a table hold its time."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -10,10 +10,10 @@ import pandas as pd
 
 from karc_datamodules.files.options import NONE, ReadOptions
 from karc_datamodules.files.tables.column_numbers import Numbers
-from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_name, join_date_parts
+from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_name, with_time_of_day
 from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
-from karc_datamodules.files.timeline import Spelling, is_time_name, runs_one_way, spell_plainly
+from karc_datamodules.files.timeline import Spelling, Times, is_time_name, runs_one_way, spell_plainly, typed_times
 from karc_lightning.support import suggestion
 
 _INDEX_NAME = re.compile(
@@ -21,14 +21,7 @@ _INDEX_NAME = re.compile(
 )
 _DATE_NAME = re.compile(r".*(date|datum|fecha).*|ds|day|month|week|time|timestamp|yyyymm(dd)?", re.I)
 _CERTAIN_NAME = re.compile(r"time|date|date[_ ]?time|time[_ ]?stamp|datum", re.I)
-
-
-@dataclass
-class Times:
-    """A table's `(T,)` times, and how each column that holds them spells them."""
-
-    stamps: np.ndarray
-    spellings: dict[str, Spelling]
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def find_column(table: Table, name: str, flag: str) -> Column:
@@ -48,14 +41,18 @@ def find_times(
     """The table's times, from among the `free` columns, which the user has not given another part."""
     if options.time == NONE:
         return None
-    if options.time is not None:
-        return _from_column(table, find_column(table, options.time, "--time"), free, numbers, options, notes)
     dated = [column for column in free if column.kind == "date"]
+    dated = sorted(dated, key=lambda column: (_is_clock(column), not is_time_name(column.name)))
+    if options.time is not None:
+        dated = [find_column(table, options.time, "--time")]
+    elif not dated or _is_clock(dated[0]):
+        parts = find_date_parts(table, free, numbers)
+        if parts and (not dated or dated[0].label in parts.spellings):
+            return parts
+        dated = [column for column in free if column.kind == "number" and _compact_dates(numbers(column))] + dated
     if dated:
-        column = max(dated, key=lambda column: (not is_clock_time(column.cells[-1]), is_time_name(column.name)))
-        return _from_column(table, column, free, numbers, options, notes)
-    if parts := find_date_parts(free, numbers):
-        return Times(*join_date_parts(table, parts, numbers))
+        times = _from_column(table, dated[0], free, numbers, options, notes)
+        return with_time_of_day(times, [column for column in free if column.label not in times.spellings], numbers)
     named = [
         column
         for column in free
@@ -70,7 +67,9 @@ def find_times(
     numeric = [column for column in free if column.kind == "number"]
     spare = sum(column.kind == "number" for column in table.columns) - 1
     indices = [column for column in numeric if is_index(column, numbers)]
-    filled = (column for column in table.columns if 2 * column.cells.count("") < len(column.cells))
+    filled = (
+        column for column in table.columns if column.typed is not None or 2 * column.cells.count("") < len(column.cells)
+    )
     first = [column for column in islice(filled, 2) if column not in indices][:1]
     first = [column for column in first if column in numeric and spare > len(indices)]
     if even := [column for column in first if _is_even(numbers(column))] or (indices if spare else []):
@@ -95,6 +94,8 @@ def repeats_time(column: Column, times: Times, numbers: Numbers) -> bool:
     """Whether a numeric column is the time again in other units, or only counts the rows."""
     values = numbers(column)
     if is_index(column, numbers) or (column.name.startswith("Unnamed:") and np.all(values % 1 == 0)):
+        return True
+    if _compact_dates(values):
         return True
     if column.name and not is_time_name(column.name):
         return False
@@ -131,44 +132,69 @@ def _follows(values: np.ndarray, reference: np.ndarray) -> bool:
 def _from_column(
     table: Table, column: Column, free: list[Column], numbers: Numbers, options: ReadOptions, notes: list[str]
 ) -> Times:
-    parse = partial(parse_dates, name=column.label, unit=table.unit, rows=table.rows, options=options, notes=notes)
     if column.kind == "number" and "%" not in (options.date_format or ""):
         return _from_numbers(table, column, numbers.checked(column), notes)
-    clocks = [
-        other for other in free if other is not column and other.kind == "date" and is_clock_time(other.cells[-1])
-    ]
+    clocks = [other for other in free if other is not column and _is_clock(other)]
+    if column.kind == "date" and column.typed is not None:
+        _check_present(table, column, np.asarray(column.typed.notna()))
+        if not clocks or ":" in "".join(column.cells[-2:]):
+            return typed_times(_as_index(column.typed), column.label)
+    parse = partial(parse_dates, name=column.label, unit=table.unit, rows=table.rows, options=options, notes=notes)
     if not clocks or ":" in column.cells[-1]:
-        stamps, spelling = parse(column.cells)
-        return Times(stamps, {column.label: spelling})
-    stamps, spelling = parse([f"{day} {clock}" for day, clock in zip(column.cells, clocks[0].cells, strict=True)])
-    halves = {column.label: partial(_spell_half, spelling, 0), clocks[0].label: partial(_spell_half, spelling, 1)}
-    return Times(stamps, dict(halves))
+        return parse(column.cells[:])
+    times = parse([f"{day} {clock}" for day, clock in zip(column.cells[:], clocks[0].cells[:], strict=True)])
+    spell = partial(_spell_half, times.spellings[column.label])
+    return replace(times, spellings={column.label: partial(spell, 0), clocks[0].label: partial(spell, 1)})
+
+
+def _as_index(column: pd.Series) -> pd.Index:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return (pd.DatetimeIndex if column.dtype.kind == "M" else pd.TimedeltaIndex)(column)
+    return pd.Index(column)
+
+
+def _is_clock(column: Column) -> bool:
+    """Whether it holds times of day. Those with dots, as in 13.30.00, look like dates or numbers, and need the name."""
+    is_named = re.fullmatch(r"time|(uhr)?zeit|ora|tid|aika|klo", column.name, re.IGNORECASE) and column.typed is None
+    if is_named and all(re.fullmatch(r"[012]\d\.[0-5]\d(\.[0-5]\d)?", cell) for cell in column.cells):
+        return True
+    return column.kind == "date" and is_clock_time(column.cells[-1])
 
 
 def _spell_half(spelling: Spelling, half: int, stamps: np.ndarray) -> list[str]:
-    return [re.split(r" (?=\d+:\d)", cell, maxsplit=1)[half] for cell in spelling(stamps)]
+    return [re.split(r" (?=\d+:\d|[\d.]+$)", cell, maxsplit=1)[half] for cell in spelling(stamps)]
+
+
+def _check_present(table: Table, column: Column, present: np.ndarray) -> None:
+    if not present.all():
+        raise ValueError(
+            f"In column {column.label!r} at {table.unit} {table.rows[present.argmin()]}, the time is missing. "
+            f"Correct or delete the {table.unit}."
+        )
+
+
+def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
+    """The dates that numbers such as 20240131 spell. Six digits are a month only if they run one way or are named."""
+    form = _COMPACT.get(len(f"{values[0]:.0f}"))
+    if not form or any(f"{end:.0f}"[:2] not in ("17", "18", "19", "20") for end in values[[0, -1]]):
+        return None
+    if np.any(values % 1) or not (name or runs_one_way(values) or (len(form) > 4 and np.ptp(values))):
+        return None
+    cells = values.astype(np.int64).astype(str)
+    dates = pd.to_datetime(cells, format=form, errors="coerce")
+    is_exact = not dates.hasnans and np.array_equal(dates.strftime(form), cells)
+    return Times(dates.to_numpy("datetime64[us]"), {name: spell_as(form)}) if is_exact else None
 
 
 def _from_numbers(table: Table, column: Column, values: np.ndarray, notes: list[str]) -> Times:
-    if len(absent := np.flatnonzero(~np.isfinite(values))):
-        raise ValueError(
-            f"In column {column.label!r} at {table.unit} {table.rows[absent[0]]}, the time is missing. "
-            f"Correct or delete the {table.unit}."
-        )
-    form = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(len(f"{values[0]:.0f}"))
-    if (
-        form
-        and np.all(values % 1 == 0)
-        and all(f"{end:.0f}"[:2] in ("17", "18", "19", "20") for end in values[[0, -1]])
-    ):
-        cells = [f"{value:.0f}" for value in values]
-        dates = pd.to_datetime(cells, format=form, errors="coerce")
-        if not dates.hasnans and list(dates.strftime(form)) == cells:
-            return Times(dates.to_numpy("datetime64[us]"), {column.label: spell_as(form)})
+    _check_present(table, column, np.isfinite(values))
+    if dates := _compact_dates(values, column.label):
+        return dates
     is_serial = values.min() > 10_000 and values.max() < 80_000 and _DATE_NAME.fullmatch(column.name)
     if is_serial and not column.name.lower().startswith("time") and "julian" not in column.name.lower():
         notes.append(f"Column {column.label!r} holds a spreadsheet's day numbers, which were read as dates.")
         seconds = np.round(values * 86_400).astype("timedelta64[s]")
         spelling = spell_as("%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")
         return Times(np.datetime64("1899-12-30", "us") + seconds, {column.label: spelling})
-    return Times(values, {column.label: spell_plainly})
+    is_whole = column.typed is not None and column.typed.dtype.kind in "iu" and np.abs(values).max() > 2**53
+    return Times(np.asarray(column.typed, np.int64) if is_whole else values, {column.label: spell_plainly})

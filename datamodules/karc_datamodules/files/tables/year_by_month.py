@@ -40,7 +40,7 @@ def by_month(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Tabl
     columns = [replace(column, cells=tuple(cell for cell in column.cells for _ in months)) for column in kept]
     columns.append(Column("month", "month", "number", tuple(map(str, range(1, 13))) * len(table.rows)))
     columns.append(Column("value", "value", "number", tuple(cells)))
-    return replace(table, columns=columns, rows=np.repeat(table.rows, 12)), options
+    return replace(table, columns=columns, rows=np.repeat(table.rows, 12), frame=None), options
 
 
 def without_padding(series: Series, notes: list[str]) -> Series:

@@ -1,0 +1,67 @@
+"""Columns that wrap around, such as a wind direction. They are worked on as a cosine and a sine, which do not."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_NAME = re.compile(r"dir|heading|azimuth|bearing|angle|phase|yaw|\bwd|deg", re.IGNORECASE)
+
+
+class Angles:
+    """Those columns of `values` `(T,)` or `(T, columns)` that have `periods`. Columns without `names` go by number."""
+
+    def __init__(self, values: Any, names: list[str], periods: Mapping[str, float]) -> None:
+        self._shape = values.shape[1:]
+        table = np.asarray(values).reshape(len(values), -1) if periods else np.empty((0, 0))
+        self.names = names or [str(at) for at in range(table.shape[1])]
+        self.periods = np.array([periods.get(name, 0.0) for name in self.names])
+        self.columns = np.flatnonzero(self.periods)
+        # After `opened`, each column is at `firsts`, and an angle's sine is next to it.
+        self._owners = np.repeat(np.arange(len(self.names)), 1 + (self.periods > 0))
+        self.firsts = np.searchsorted(self._owners, np.arange(len(self.names)))
+        self._lows = -self.periods[self.columns] / 2 * (table[:, self.columns] < 0).any(axis=0)
+
+    @property
+    def open_names(self) -> list[str]:
+        pairs = zip(self.names, self.periods, strict=True)
+        return [one for name, period in pairs for one in ([f"cos({name})", f"sin({name})"] if period else [name])]
+
+    def opened(self, values: Any) -> Any:
+        """`(T, *state)` with a cosine and a sine in place of each angle. A mask is only repeated."""
+        if not len(self.columns) or values is None:
+            return values
+        wide, at = values.reshape(len(values), -1)[:, self._owners], self.firsts[self.columns]
+        if values.dtype != bool:
+            radians = wide[:, at] * 2 * np.pi / self.periods[self.columns]
+            wide[:, at], wide[:, at + 1] = np.cos(radians), np.sin(radians)
+        return wide
+
+    def pairs(self, wide: np.ndarray) -> np.ndarray:
+        """`(..., angles)`: each cosine and sine as one complex number."""
+        return wide[..., self.firsts[self.columns]] + 1j * wide[..., self.firsts[self.columns] + 1]
+
+    def closed(self, wide: Any) -> Any:
+        """The reverse of `opened`, along the last axis. Angles are negative only if the data has such."""
+        if not len(self.columns):
+            return wide
+        values, periods = wide[..., self.firsts], self.periods[self.columns]
+        turned = np.round(np.angle(pairs := self.pairs(wide)) * periods / (2 * np.pi), 11)
+        values[..., self.columns] = pairs != 0 if wide.dtype == bool else turned + periods * (turned < self._lows)
+        return values.reshape(*wide.shape[:-1], *self._shape)
+
+
+def note_undeclared(values: np.ndarray, names: list[str], declared: Mapping[str, float], notes: list[str]) -> None:
+    """Name the columns that fill a circle's range and jump between its ends."""
+    for name, column in zip(names, values.T, strict=True):
+        low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+        period = 360 if high - low > 7 else round(2 * np.pi, 9)
+        start = -period / 2 * (low < 0)
+        if name not in declared and high - low > 0.9 * period and start - 0.01 <= low and high <= start + period + 0.01:
+            jumps = np.abs(np.diff(column[~np.isnan(column)])) / period
+            wraps, others = np.sum(jumps > 0.8), np.sum((jumps > 0.3) & (jumps <= 0.8))
+            if wraps > (0 if _NAME.search(name) else 2 * others + 1):
+                notes.append(
+                    f"Warning: {name!r} wraps around like an angle. If it is one, pass --angle '{name}:{period}'."
+                )

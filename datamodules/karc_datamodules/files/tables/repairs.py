@@ -1,0 +1,105 @@
+"""Evenly spaced rows that do not look it, because of how their times were written or what else was logged."""
+
+import calendar
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from karc_datamodules.files.clock import DAY, as_numbers, infer_clock, is_dated, usual_distance
+from karc_datamodules.files.options import ReadOptions
+from karc_datamodules.files.sampling import Series
+from karc_datamodules.files.timeline import Spelling, spell_plainly, typed_times
+
+# One zone for each of the usual rules of daylight saving time.
+_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
+_HOUR = DAY / 24
+
+
+def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+    """`series`, still in the file's order. Each repair goes into `notes`."""
+    if series.stamps is None or len(series.stamps) < 8 or not np.ptp(np.diff(series.stamps)):
+        return series
+    series = _without_events(series, series.stamps, notes)
+    assert series.stamps is not None
+    if not is_dated(stamps := series.stamps) or series.wall or not np.ptp(stamps):
+        return series
+    distances, step = as_numbers(np.diff(stamps)), usual_distance(np.unique(stamps))
+    if step <= _HOUR and np.any(np.abs(distances) > 360 * DAY):
+        return _in_one_year(series, stamps, step, notes)
+    if step in (1e6, 60e6) and options.duplicates == "error" and set(distances * np.sign(distances.sum())) == {0, step}:
+        return _spread(series, stamps, step, notes)
+    if step <= _HOUR and np.any(np.abs(np.abs(distances) - _HOUR) == step) | np.any(distances == 0):
+        return _across_clock_changes(series, stamps, notes)
+    return series
+
+
+def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Series:
+    """Rows without values that lie between the steps only log an event."""
+    if not (empty := np.isnan(series.values).all(axis=1)).any() or not np.ptp(stamps):
+        return series
+    times, places, counts = np.unique(stamps, return_inverse=True, return_counts=True)
+    clock = infer_clock(times)
+    close = clock.intervals(times) < 1 - clock.tolerance
+    events = empty & (np.r_[close, False] | np.r_[False, close] | (counts > 1))[places]
+    if events.any() and not events.all():
+        notes.append(f"Skipped {series.at(np.flatnonzero(events))}: no values, and between the steps, like events.")
+        return series.select(np.flatnonzero(~events))
+    return series
+
+
+def _in_one_year(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -> Series:
+    """A typical year takes each month from another year."""
+    jumps = as_numbers(np.diff(stamps))[as_numbers(np.diff(stamps)) != step] / DAY
+    if (
+        np.abs(jumps - 365.25 * np.round(jumps / 365.25)).max() > 2
+        or np.abs(jumps).min() < 360
+        or (len(stamps) * step > 366 * DAY)
+    ):
+        return series
+    year = pd.Timestamp(stamps[-2]).year
+    first = pd.Timestamp(stamps[0]) + pd.DateOffset(year=year - calendar.isleap(year))
+    notes.append(f"The months come from different years, as in a typical year, so all were dated {first.year}.")
+    return replace(series, stamps=first.to_numpy() + np.arange(len(stamps)) * np.timedelta64(int(step), "us"))
+
+
+def _spread(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -> Series:
+    """A clock of whole seconds or minutes gives one time to several rows, unless those are copies or other series."""
+    series = series.select(np.arange(len(stamps))[::-1]) if stamps[0] > stamps[-1] else series
+    times, starts, counts = np.unique(np.sort(stamps), return_index=True, return_counts=True)
+    if len(times) < 5 or np.ptp(counts[1:-1]) > 1 + 0.1 * (rate := counts[1:-1].mean()) or rate < 1.2:
+        return series
+    rows = np.asarray(series.values)[starts[1:-1, None] + np.arange(max(2, counts[1:-1].min()))]
+    if np.all(rows[:, 0] == rows[:, 1]) or np.any(rows.mean(0).var(0) > 0.5 * rows.var((0, 1))):
+        return series
+    notes.append(f"The clock is coarser than the sampling, so the {rate:.4g} rows with each time were spread evenly.")
+    stamps = times[-1] + np.round((np.arange(len(stamps)) - starts[-1]) * step / rate).astype("timedelta64[us]")
+    is_text = len(series.spellings) == 1 and isinstance(next(iter(series.spellings.values()))(times[:1]), list)
+    return replace(
+        series, stamps=stamps, spellings=dict.fromkeys(series.spellings, spell_plainly) if is_text else series.spellings
+    )
+
+
+def _across_clock_changes(series: Series, stamps: np.ndarray, notes: list[str]) -> Series:
+    """Local times skip an hour in spring, and repeat one in autumn."""
+
+    def count_faults(times: np.ndarray) -> int:
+        return int(np.count_nonzero(as_numbers(np.diff(np.sort(times))) != usual_distance(np.unique(stamps))))
+
+    local = pd.DatetimeIndex(stamps)
+    is_summer = ~local.duplicated("first" if stamps[0] < stamps[-1] else "last")
+    readings = [local.tz_localize(zone, is_summer, "NaT") for zone in _ZONES]
+    faults = [len(stamps) if one.hasnans else count_faults(one.tz_convert(None).to_numpy()) for one in readings]
+    if min(faults) >= count_faults(stamps):
+        return series
+    times = typed_times(best := readings[np.argmin(faults)], "")
+    if (wall := times.wall) is None:
+        return series
+    notes.append(f"The times skip or repeat an hour at a clock change, so they were read as local, as in {best.tz}.")
+    spellings = {name: partial(_on_wall, spelling, wall) for name, spelling in series.spellings.items()}
+    return replace(series, stamps=times.stamps, spellings=spellings, wall=wall)
+
+
+def _on_wall(spelling: Spelling, wall: Spelling, stamps: np.ndarray) -> object:
+    return spelling(wall(stamps))

@@ -1,0 +1,77 @@
+"""A routine that keeps the wall clock is forecast on it, so that a clock change does not shift it by an hour."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from karc_datamodules.files import Recording
+from karc_datamodules.files.clock import DAY, as_numbers
+from karc_datamodules.files.timeline import Timeline
+from karc_lightning.forecasting.plot import Outcome
+
+
+def on_wall_clock(
+    recording: Recording, steps: int, say: Callable[[str], None]
+) -> tuple[Recording, int, Callable[[Outcome], Outcome]]:
+    """`recording` with a frame for each local time, the steps to forecast there, and what turns the outcome back."""
+    lengths, timelines = [len(frames) for frames in recording.trajectories], recording.timelines
+    if not all(
+        one and one.wall and one.clock.unit == "microsecond" and DAY / 24 % one.clock.step == 0 for one in timelines
+    ):
+        return recording, steps, lambda outcome: outcome
+    rows, ahead, local = [], [], []
+    for index, (length, timeline) in enumerate(zip(lengths, timelines, strict=True)):
+        dates = recording.dates(index, 0, length + steps)
+        assert timeline is not None and dates is not None
+        places = np.round(as_numbers(dates - dates[0]) / timeline.clock.step).astype(int)
+        grid, reached = np.arange(places[:length].max() + 1), np.maximum.accumulate(places)
+        # A skipped hour copies the frames after it, and a repeated one counts once.
+        rows.append(np.searchsorted(reached, np.arange(reached[-1] + 1)))
+        ahead.append((places[length:] - len(grid)).clip(0))
+        local.append(Timeline(timeline.clock.advance(dates[0], grid), timeline.spellings, timeline.clock))
+    past = [own[: len(timeline.stamps)] for own, timeline in zip(rows, local, strict=True)]
+    longest = int(np.argmax(lengths))
+    frames, day = np.asarray(recording.trajectories[longest]), round(DAY / local[0].clock.step)
+    is_moved = any(
+        np.any(np.diff(own) != 1) or len(own) != length + steps for own, length in zip(rows, lengths, strict=True)
+    )
+    if not is_moved or not _is_routine(frames, frames[past[longest]], day):
+        return recording, steps, lambda outcome: outcome
+    say("The daily pattern is taken to keep the wall clock across the clock change.")
+    picks = np.array([ahead[index] for index in recording.ends])
+    count = int(picks.max()) + 1
+
+    def restore(outcome: Outcome) -> Outcome:
+        at, trusted = (np.arange(len(picks))[:, None], picks), outcome.trusted_steps
+        return replace(
+            outcome,
+            recording=replace(outcome.recording, timelines=timelines),
+            history=outcome.history[-lengths[-1] :],
+            values=outcome.values[at],
+            bounds=None if outcome.bounds is None else outcome.bounds[:, *at],
+            trusted_steps=trusted and int((picks < trusted).sum(1).min()),
+        )
+
+    moved = replace(
+        recording,
+        trajectories=[np.asarray(one)[own] for one, own in zip(recording.trajectories, past, strict=True)],
+        observed=[one if one is None else one[own] for one, own in zip(recording.observed, past, strict=True)],
+        inputs=[
+            one[np.pad(own, (0, day), "edge").clip(max=len(one) - 1)]
+            for one, own in zip(recording.inputs, rows, strict=False)
+        ],
+        timelines=list(local),
+    )
+    return moved, count, restore
+
+
+def _is_routine(elapsed: np.ndarray, local: np.ndarray, day: int) -> bool:
+    """Whether days and weeks repeat at least as well on the wall clock, and better than an hour sooner or later."""
+    lags = np.array([lag for lag in (day, 7 * day) if len(local) > lag + day])
+
+    def change(frames: np.ndarray, lags: np.ndarray) -> float:
+        return sum(np.mean((frames[lag:] - frames[:-lag]) ** 2 / (elapsed.var(0) + 1e-300)) for lag in lags)
+
+    own, shifted = change(local, lags), min(change(local, lags + hour) for hour in (-day // 24, day // 24))
+    return own < min(shifted, len(lags)) and own <= change(elapsed, lags)
