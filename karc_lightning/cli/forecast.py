@@ -22,7 +22,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument("--model", type=Path, metavar="CKPT", help="forecast with this saved model; fit nothing")
     add = parser.add_argument_group("fitting").add_argument
     add("--save-model", type=Path, metavar="CKPT", help="save the model with its intervals")
-    add("--budget-seconds", type=float, metavar="SECONDS", help="time for the search of settings (default: 20)")
+    add("--budget-seconds", type=float, metavar="SECONDS", help="for choosing, scoring and fitting (default: 20)")
     add("--coverage", type=float, metavar="SHARE", help="of the prediction intervals (default: 0.9)")
     add("--seed", type=int, help="of the search (default: 0)")
     add("--max-trials", type=int, metavar="N", help="end the search after N models, which makes it repeatable")
@@ -63,6 +63,10 @@ def main(argv: list[str]) -> None:
     recording = read_from_arguments(args)
     outputs.check_holds(recording, args.steps)
 
+    if args.model is None:
+        from karc_lightning.features.jit import compile_ahead
+
+        compile_ahead()
     gc.disable()  # Imports make many objects and no garbage, and looking for it takes seconds.
     try:
         from karc_lightning.forecasting.api import forecast

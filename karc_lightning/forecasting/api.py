@@ -44,7 +44,7 @@ def forecast(
             have no state; or an array `(T + steps, n_inputs)`, or a list of those. A row acts on its own frame.
         angles: The columns that wrap around, each with its period, as in {"direction": 360}. An array's go by index.
         model: A fitted model, or the path of a checkpoint. Nothing is fitted then.
-        budget_seconds: For the search. The scoring and the last fit come on top.
+        budget_seconds: For choosing, scoring and fitting the model.
         coverage: The share of true values that the intervals should hold.
         seed: Of the search.
         max_trials: End the search after this many models, which makes it repeatable.
