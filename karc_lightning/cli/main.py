@@ -12,6 +12,7 @@ from karc_lightning._checks import choice
 _COMMANDS = {
     "forecast": ("forecast", "forecast a data file, choosing the settings itself"),
     "tune": ("tune", "search settings for a data file; save a config and a checkpoint"),
+    "export": ("export", "write a checkpoint's model as a NumPy or ONNX file"),
     "fit": ("trainer", "fit the model of a config (--config NAME_OR_PATH)"),
     "validate": ("trainer", "score a checkpoint on the validation data"),
     "test": ("trainer", "score a checkpoint on the test data"),

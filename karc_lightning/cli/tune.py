@@ -21,6 +21,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-trials", type=int, metavar="N", help="stop after N trials, which makes the search repeatable")
     add("--max-memory-gb", type=float, metavar="GB", help="for the fits (default: what is free)")
     add("--device", help="where the fits run, such as cuda (default: cpu)")
+    add("--readable", action="store_true", help="fit a sparse polynomial law, and print its equations")
+    add("--grid-spacing", type=float, nargs="+", default=[1.0], metavar="DX", help="of a field, for its equations")
+    add("--table", action="store_true", help="print every candidate's result")
     add("--overwrite", action="store_true", help="replace the two files if they exist")
     add_reader_arguments(parser)
     return parser
@@ -53,10 +56,20 @@ def _verdict(search: dict[str, Any]) -> str:
     return f"{basis}: {found} (linear autoregression: {linear})."
 
 
+def _say_law(model: Any, timeline: Any, spacing: list[float]) -> None:
+    say(model.attachments["readable"]["verdict"])
+    if model.attachments["readable"]["fits"]:
+        is_numeric = timeline is not None and timeline.clock.unit == "number"
+        for name, formula in model.equations(timeline.clock.step if is_numeric else 1, grid_spacing=spacing).items():
+            say(f"  {f'd({name})/dt' if model.hparams.substeps else f'{name}[t+1]'} = {formula.evalf(5)}")
+        say(f"Time is counted in {'the units of the file' if is_numeric else 'frames'}.")
+
+
 def main(argv: list[str]) -> None:
     """Tune on the file, reporting each trial that takes the lead."""
     args = _parser().parse_args(argv)
     real_number("--budget-seconds", args.budget_seconds)
+    real_number("--grid-spacing", min(args.grid_spacing))
     for flag, value in (("--horizon", args.horizon), ("--max-trials", args.max_trials)):
         if value is not None:
             whole_number(flag, value)
@@ -83,8 +96,14 @@ def main(argv: list[str]) -> None:
         config_path=config,
         checkpoint_path=checkpoint,
         progress=report,
+        readable=args.readable,
     )
     search = model.attachments["tuning"]
     say(f"Best of {search['trials']} trials: {settings_text(search['settings'])}")
-    say(_verdict(search))
+    if args.table:
+        say(search["table"])
+    if args.readable:
+        _say_law(model, recording.timelines[-1], args.grid_spacing)
+    else:
+        say(_verdict(search))
     say(f"Wrote {config} and {checkpoint}.")

@@ -16,6 +16,7 @@ from scipy.special import comb
 _DAMPING = 1e-13  # Beside a Gram matrix of unit diagonal.
 _NEGLIGIBLE_SHARE = 1e-4
 _MOST_ROUNDS, _MOST_STEPS = 8, 12
+_LITTLE_MISFIT, _DISCOUNT = 1e-3, 0.2
 
 
 class Law(NamedTuple):
@@ -40,9 +41,9 @@ class Library(ABC):
             one for order in range(degree + 1) for one in combinations_with_replacement(range(len(centres)), order)
         ]
         powers = np.array([[term.count(variable) for variable in range(len(centres))] for term in terms])
-        self._degrees, own = powers.sum(1), np.roll(powers, -1, 0)[:, None]  # A model's constant comes last.
+        self.degrees, own = powers.sum(1), np.roll(powers, -1, 0)[:, None]  # A model's constant comes last.
         self.to_weights = (comb(powers, own) * centres ** (powers - own).clip(0)).prod(2)
-        self._rivals = comb(len(centres) + self._degrees, self._degrees)
+        self._rivals = comb(len(centres) + self.degrees, self.degrees)
 
     @abstractmethod
     def measure(self, coefficients: np.ndarray, noise: Any) -> Law:
@@ -73,11 +74,11 @@ class Library(ABC):
                 break
         return law
 
-    def _proposal(self, law: Law) -> np.ndarray:
-        """The coefficients of the terms that should cost the least."""
+    def _reselected(self, law: Law, discount: float) -> Law:
+        """With the terms that should cost the least, at their prices times `discount`."""
         (gram, gradient, scale), shape = self._normal_equations(law), law.coefficients.shape
         moments, chosen = gradient + gram @ (law.coefficients.ravel() * scale), np.zeros(shape)
-        kept = best_subset(gram, moments, self.prices(law).ravel(), law.coefficients.ravel() != 0)
+        kept = best_subset(gram, moments, discount * self.prices(law).ravel(), law.coefficients.ravel() != 0)
         # In data without noise, the integrator's own error would be significant.
         for _ in range(2):
             chosen[:] = 0
@@ -85,18 +86,20 @@ class Library(ABC):
             rows = np.eye(len(chosen)).repeat(chosen[0].size, 1) * chosen.ravel()
             sizes = np.sqrt(np.abs((rows @ gram * rows).sum(1)))
             kept = np.flatnonzero(np.abs(chosen) > _NEGLIGIBLE_SHARE * sizes[:, None, None])
-        return chosen / scale.reshape(shape)
+        if np.array_equal(chosen != 0, law.coefficients != 0):
+            return law
+        return self._refined(self.measure(chosen / scale.reshape(shape), law.noise))
 
-    def select(self, coefficients: np.ndarray, noise: Any, has_time: Callable[[], bool]) -> Law:
-        """The best law that is found from these `coefficients`, which may be of a lower degree."""
-        missing = len(self.to_weights) - coefficients.shape[2]
-        law = self._refined(self.measure(np.pad(coefficients, ((0, 0), (0, 0), (0, missing))), noise))
+    def select(self, starts: list[tuple[np.ndarray, Any]], has_time: Callable[[], bool]) -> Law:
+        """The best law that is found from the best of these coefficients and noises. They may be of a lower degree."""
+        padded = (np.pad(one, ((0, 0), (0, 0), (0, len(self.to_weights) - one.shape[2]))) for one, _ in starts)
+        law = self._refined(min(map(self.measure, padded, (noise for _, noise in starts)), key=self.cost))
         for _ in range(_MOST_ROUNDS):
-            proposal = self._proposal(law) if has_time() else law.coefficients
-            if np.array_equal(proposal != 0, law.coefficients != 0):
-                break
-            tried = self._refined(self.measure(proposal, law.noise))
-            if not self.cost(tried) < self.cost(law):
+            tried = self._reselected(law, 1) if has_time() else law
+            if not self.cost(tried) < self.cost(law) and law.misfit > _LITTLE_MISFIT and has_time():
+                # Process noise can hide the terms whose absence causes it, so let in more and then prune.
+                tried = self._reselected(self._reselected(law, _DISCOUNT), 1)
+            if not self.cost(tried) < self.cost(law) - 1:
                 break
             law = tried
         return law

@@ -6,26 +6,31 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
+
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.holdout import USUAL_SHARE, hold_out, newest
-from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, quietly, scored_starts
-from karc_lightning.evaluation.score import Judge
+from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, place_starts, quietly
 from karc_lightning.fitting.terms import Law
 from karc_lightning.models.karc import KARC
-from karc_lightning.models.karc.sparse import FieldLibrary, TableLibrary
+from karc_lightning.models.karc.sparse import fit_sparse
 
 _HIGHEST_DEGREE, _MOST_CANDIDATES, _MOST_COLUMNS, _NEAR_TIE = 5, 700, 16, 10
-_MOST_FRAMES, _MOST_VALUES = 20_000, 2**22
-_MOST_TERMS, _MOST_MISFIT, _MOST_ERROR = 8, 0.005, 0.5
-_POLYNOMIAL = {"basis": "monomial", "n_basis": 1, "ridge": 1e-6}
-_TABLE = {"filtered": True, "refine_steps": 200, "scaling": "coordinate"}
-_RATE, _MAP = _TABLE | {"delays": 1, "substeps": 4}, _TABLE | {"delays": 1, "target": "state"}
+_LONG_PIECE, _FRAMES_PER_SECOND, _MOST_VALUES = 4000, 400, 2**22
+_MOST_TERMS, _MOST_MISFIT, _MOST_ERROR, _COARSE_STEP = 8, 0.005, 0.5, 0.3
+_POLYNOMIAL = {"basis": "monomial", "n_basis": 1, "ridge": 1e-6, "delays": 1}
+_TABLE = _POLYNOMIAL | {"filtered": True, "refine_steps": 200, "scaling": "coordinate", "max_solves": 0}
+_MAP = _TABLE | {"target": "state"}
+_FIELD = _POLYNOMIAL | {"readout": "periodic", "substeps": 8, "derivatives": 4, "max_solves": 20}
+_Timer = Callable[[], bool]
 
 
 class _Entry(NamedTuple):
     cost: float
+    degree: int
     law: Law
     settings: dict[str, Any]
+    model: KARC
 
     @property
     def terms(self) -> list[int]:
@@ -33,34 +38,28 @@ class _Entry(NamedTuple):
 
     @property
     def fits(self) -> bool:
-        return self.law.misfit < _MOST_MISFIT and max(self.terms) <= _MOST_TERMS
+        """A law that takes the highest degree on offer is likely to be the series of some other function."""
+        return max(self.terms) <= _MOST_TERMS and self.degree < _HIGHEST_DEGREE and self.law.misfit < _MOST_MISFIT
 
 
-def _fit(
-    data: Trajectories, settings: dict[str, Any], start: Law | None, has_time: Callable[[], bool], device: Any
-) -> tuple[_Entry, KARC]:
-    is_field = "derivatives" in settings
-    model = KARC(**settings, max_solves=20 * is_field).to(device).fit(data)
-    segments = [data.read(*span).to(model._method.device) for span in data.spans]
-    library = (FieldLibrary if is_field else TableLibrary)(model._method, segments)
-    law = library.select(*(start[:2] if start and not is_field else library.start), has_time)
-    model._method.stages[0] = library.readout(law.coefficients, law.noise)
-    return _Entry(library.cost(law), law, settings), model
+def _fit(data: Trajectories, settings: dict[str, Any], start: Law | None, has_time: _Timer, device: Any) -> _Entry:
+    model = KARC(**settings).to(device)
+    return _Entry(*fit_sparse(model, data, start, has_time), settings, model)
 
 
-def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: Callable[[], bool], device: Any) -> list[_Entry]:
+def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: _Timer, device: Any) -> list[_Entry]:
     """Each kind grows a degree at a time. Once the leader fits, it alone tries two more, which should add nothing."""
     entries, latest = list[_Entry](), dict[int, Law]()
     for degree, (place, kind) in itertools.product(range(1, _HIGHEST_DEGREE + 1), enumerate(kinds)):
-        axes, settings = kind.get("grid_dims", 0), _POLYNOMIAL | {"order": degree} | kind
+        axes, settings = kind.get("grid_dims", 0), kind | {"order": degree}
         channels = math.prod(data.state_shape[: -axes or None])
         monomials = math.comb(kind["delays"] * (channels + data.read(0, 0, 1).inputs.shape[1]) + degree, degree)
         if entries and (channels * math.comb(4 + axes, axes) * monomials > _MOST_CANDIDATES or not has_time()):
             continue
-        if entries and (leader := _leader(entries)).fits and degree > (reached := leader.settings["order"]):
-            if leader.settings | {"order": degree} != settings or degree > reached + 2:
+        if entries and (leader := _leader(entries)).fits and degree > leader.degree:
+            if leader.settings | {"order": degree} != settings or degree > leader.degree + 2:
                 continue
-        entries.append(_fit(data, settings, latest.get(place), has_time, device)[0])
+        entries.append(_fit(data, settings, latest.get(place), has_time, device))
         latest[place] = entries[-1].law
     return entries
 
@@ -68,8 +67,16 @@ def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: Callable[[]
 def _leader(entries: list[_Entry]) -> _Entry:
     """The first with as few terms as the cheapest, and nearly as cheap. So a tie goes to a rate, and a low degree."""
     lowest = min(entries, key=lambda one: one.cost)
-    alike = (one for one in entries if one.terms == lowest.terms and one.fits == lowest.fits)
+    alike = (one for one in entries if sum(one.terms) <= sum(lowest.terms) and one.fits >= lowest.fits)
     return next(one for one in alike if one.cost < lowest.cost + _NEAR_TIE)
+
+
+def _error(model: KARC, held: Trajectories, variance: torch.Tensor) -> float:
+    """Of forecasts of one step in `held`, over the standard deviation."""
+    lead_in = lead_in_within(max(held.lengths), model.history_length, model.lead_in)
+    steps = Rollouts.read(held, place_starts(held, lead_in, 1, count=100), lead_in)
+    squares = (steps.forecast(quietly(model)) - steps.truth).square().mean((0, 1)).to(variance)
+    return float((squares / variance)[variance > 0].mean().sqrt())
 
 
 def readable_model(
@@ -77,42 +84,35 @@ def readable_model(
 ) -> KARC:
     """The fitted law that costs the least, with the verdict on it in `attachments["readable"]`. Nothing is random."""
     began, size = clock(), math.prod(train.state_shape)
-    whole = train.select(newest(train.spans, min(_MOST_FRAMES, _MOST_VALUES // size)), longer_than=2)
+    frames = int(min(max(_LONG_PIECE, _FRAMES_PER_SECOND * seconds), _MOST_VALUES / size))
+    whole = train.select(newest(train.spans, frames), longer_than=2)
     parts = [whole.select(spans, longer_than=2) for spans in hold_out(whole.spans, [USUAL_SHARE])]
     data, held = (whole, val) if val else parts
 
     def has_time() -> bool:
         return clock() - began < 0.8 * seconds
 
-    if size > _MOST_COLUMNS:
-        axes = max(1, sum(length > _MOST_COLUMNS // 2 for length in train.state_shape))
-        field = {"readout": "periodic", "grid_dims": axes, "delays": 1, "substeps": 8, "derivatives": 4}
-        entries = _race(data, [field], has_time, device)
-    else:
-        entries = _race(data, [_RATE, _MAP], has_time, device)
-        if not _leader(entries).fits and has_time():
-            entries += _race(data, [_MAP | {"delays": 2}], has_time, device)
-    best = _leader(entries)
-    best, model = _fit(data, best.settings, best.law, has_time, device)
-    lead_in = lead_in_within(max(held.lengths), model.history_length, model._lead_in)
-    rollouts = Rollouts.read(held, scored_starts(held, lead_in), lead_in).to(model._method.device)
-    score = Judge(rollouts, model._method.yardstick)(quietly(model))
-    if data is not whole:
-        best, model = _fit(whole, best.settings, best.law, lambda: True, device)
-    fits = best.fits and score.first_error < _MOST_ERROR
+    states = torch.cat([whole.read(*span).states for span in whole.spans])
+    variance = states.var(0)
+    is_coarse = (states.diff(dim=0).square().mean(0) > _COARSE_STEP**2 * variance).any()
+    rate = _TABLE | {"substeps": 16 if is_coarse else 4}
+    field = _FIELD | {"grid_dims": max(1, sum(length > _MOST_COLUMNS // 2 for length in train.state_shape))}
+    kinds = [field] if size > _MOST_COLUMNS else [rate, _MAP, *[_MAP | {"delays": 2}] * (size == 1)]
+    best = _leader(entries := _race(data, kinds, has_time, device))
+    error, advice = _error(best.model, held, variance), "" if has_time() else " The time ran out, so raise the budget."
+    # Longer pieces of the record fix the coefficients better, unless the filter loses its way in them.
+    finals = [best.settings | {"refine_steps": _LONG_PIECE}] * (best.fits and size <= _MOST_COLUMNS)
+    best = _leader([_fit(whole, one, best.law, has_time, device) for one in (*finals, best.settings)])
+    fits = best.fits and error < _MOST_ERROR
     verdict = (
-        f"{'A' if fits else 'No'} short formula fits this data. The best has {sum(best.terms)} terms. Its error after "
-        f"one step is {score.first_error:.1%} of the held-out data's spread. Apart from measurement noise, it misses "
-        f"{best.law.misfit:.1%} of a step's change.{'' if fits else ' Do not take it for a law.'}"
+        f"{'A' if fits else 'No'} short formula fits this data. The best has {sum(best.terms)} terms. "
+        f"Its error after one held-out step is {error:.1%} of the data's spread. Apart from "
+        f"noise, it misses {best.law.misfit:.1%} of a step's change.{'' if fits else ' Do not take it for a law.' + advice}"
     )
     if not fits:
         warnings.warn(verdict, stacklevel=3)
-    model.attachments["readable"] = {"fits": fits, "verdict": verdict}
-    model.attachments["tuning"] = {
-        "settings": best.settings,
-        "trials": len(entries),
-        "linear": False,
-        "horizon": rollouts.horizon,
-        "validation_valid_steps": score.valid_steps,
-    } | dict.fromkeys(("validation_nmse", "linear_validation_nmse", "linear_validation_valid_steps"))
-    return model
+    rows = (f"{one.cost:12.1f} {sum(one.terms):6} {one.law.misfit:8.2%}  {one.settings}" for one in entries)
+    table = "\n".join(["        cost  terms   misfit  settings", *rows])
+    best.model.attachments["readable"] = {"fits": fits, "verdict": verdict}
+    best.model.attachments["tuning"] = {"settings": best.settings, "trials": len(entries), "table": table}
+    return best.model

@@ -1,18 +1,19 @@
 """A polynomial KARC as a library of terms to select from: the likelihood of a table's map or rate, and of a PDE."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from karc_lightning._trajectories import Segment
+from karc_lightning._trajectories import Segment, Trajectories
 from karc_lightning.fitting.filter import Noise
 from karc_lightning.fitting.shooting import Equations, equations
 from karc_lightning.fitting.terms import Law, Library
 
 _LEAST_RATIO, _MOST_RATIO, _LEAST_VARIANCE = 1e-8, 1e4, 1e-16
-_MOST_RESCALINGS = 6
+_MOST_RESCALINGS, _MOST_NOISE = 6, 0.5
 
 
 class TableLibrary(Library):
@@ -26,7 +27,11 @@ class TableLibrary(Library):
         changes = torch.cat([one.states.diff(dim=0) for one in self._segments])
         self.n_observations, self._change = changes.numel(), changes.square().mean(0).clamp(min=_LEAST_VARIANCE)
         self._constant = centres[: changes.shape[1]] if method.drift is None else method.drift.flatten()
-        self.start = np.zeros((changes.shape[1], 1, 1)), (self._change, 1.0)
+        self._spread = torch.cat([one.states for one in self._segments]).var(0)
+        weights = method.stages[0]["weights"].clone()
+        weights[-1] += self._constant
+        dense = np.linalg.solve(self.to_weights, weights.cpu().numpy()).T[:, None]
+        self.starts = [(0 * dense, (self._change, 1.0)), (dense, (self._change, 1.0))]
 
     def readout(self, coefficients: np.ndarray, noise: Any) -> dict[str, torch.Tensor]:
         weights, (variance, ratio) = self._change.new_tensor(self.to_weights @ coefficients[:, 0].T), noise
@@ -58,7 +63,9 @@ class TableLibrary(Library):
                 break
         deviance, sums = self._pass(coefficients, noise, derivatives=True)
         gram = (sums.gram.triu() + sums.gram.triu(1).T).nan_to_num(0, 0, 0).cpu().numpy()
-        misfit = (noise[0] * noise[1] / (1 + noise[1]) / self._change).max().sqrt()
+        # Noise that is most of a column's spread is no measurement noise: the law has failed to explain that column.
+        share = torch.where(noise[0] > _MOST_NOISE**2 * self._spread, 1.0, noise[1] / (1 + noise[1]))
+        misfit = (noise[0] * share / self._change * (self._spread > _LEAST_VARIANCE)).max().sqrt()
         return Law(coefficients, noise, deviance, gram, float(misfit))
 
 
@@ -76,7 +83,7 @@ class FieldLibrary(Library):
         centres = torch.cat([own, side.input_centre / side.input_half_range])
         super().__init__(centres.cpu().numpy(), method.settings.order)
         self.n_observations, weights = len(start), method.stages[0]["weights"].permute(2, 0, 1).cpu().numpy()
-        self.start = weights @ np.linalg.inv(self.to_weights).T, None
+        self.starts = [(weights @ np.linalg.inv(self.to_weights).T, None)]
 
     def readout(self, coefficients: np.ndarray, noise: Any) -> dict[str, torch.Tensor]:
         fitted = self._method.stages[0]
@@ -95,3 +102,13 @@ class FieldLibrary(Library):
         change = (pairs.end - pairs.start).abs().square().sum((0, 2))
         misfit = math.sqrt((errors / change).nan_to_num().median())
         return Law(coefficients, None, float(errors.log().sum()), gram, misfit)
+
+
+def fit_sparse(model: Any, data: Trajectories, start: Law | None, has_time: Callable[[], bool]) -> Any:
+    """Fit a polynomial `model` with only the terms that `data` supports, and return its cost, degree and law."""
+    method = model.fit(data)._method
+    segments = [data.read(*span).to(method.device) for span in data.spans]
+    library = (FieldLibrary if method.settings.on_grid else TableLibrary)(method, segments)
+    law = library.select([start[:2], library.starts[-1]] if start else library.starts[:1], has_time)
+    method.stages[0] = library.readout(law.coefficients, law.noise)
+    return library.cost(law), int((library.degrees * (law.coefficients != 0)).max()), law

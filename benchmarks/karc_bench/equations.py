@@ -1,0 +1,106 @@
+"""`tune(readable=True)` and pysindy's weak form on eight noisy polynomial systems.
+
+python -m karc_bench.equations FOLDER [--systems NAME ...]
+
+It needs the `bench` extra. It writes FOLDER/equations.json, and a rerun resumes from that folder.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import sympy
+from scipy.integrate import solve_ivp
+
+from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
+from karc_lightning import tune
+from karc_lightning._extras import require
+
+FRAMES, LEVELS, SEEDS, SECONDS = 2000, (0.01, 0.1), 3, 30
+# The rates, the first state, and the time between frames. The method was settled on the first four.
+SYSTEMS = {
+    "Lorenz": ("10*(x1 - x0), x0*(28 - x2) - x1, x0*x1 - 8*x2/3", [-8, 7, 27], 0.01),
+    "Rössler": ("-x1 - x2, x0 + 0.2*x1, 0.2 + x2*(x0 - 5.7)", [3, 5, 0], 0.05),
+    "Van der Pol": ("x1, 2*(1 - x0**2)*x1 - x0", [0.1, 0], 0.03),
+    "Lotka-Volterra": ("x0 - 0.5*x0*x1, 0.25*x0*x1 - 0.75*x1", [8, 1], 0.03),
+    "Halvorsen": (", ".join(f"-1.4*x{i} - 4*x{(i + 1) % 3} - 4*x{(i + 2) % 3} - x{(i + 1) % 3}**2" for i in range(3)),
+                  [-5, 0, 0], 0.02),
+    "Brusselator": ("1 + x0**2*x1 - 4*x0, 3*x0 - x0**2*x1", [1, 1], 0.03),
+    "Duffing": ("x1, x0 - 0.1*x1 - x0**3", [2, 0], 0.03),
+    "Lorenz-96": (", ".join(f"(x{(i + 1) % 5} - x{(i - 2) % 5})*x{(i - 1) % 5} - x{i} + 8" for i in range(5)),
+                  [1, 5, -2, 3, 0], 0.02),
+}  # fmt: skip
+
+
+def compared(found: list[sympy.Expr], true: list[sympy.Expr]) -> Record:
+    """The norm of the coefficients' errors over that of the true ones, and whether the terms are the same."""
+    mine, truth = ([sympy.expand(rate).as_coefficients_dict() for rate in rates] for rates in (found, true))
+    pairs = np.array([(a[term], b[term]) for a, b in zip(mine, truth, strict=True) for term in {*a, *b}], float)
+    error = np.linalg.norm(pairs[:, 0] - pairs[:, 1]) / np.linalg.norm(pairs[:, 1])
+    return {"error": float(error), "exact": bool(((pairs[:, 0] != 0) == (pairs[:, 1] != 0)).all())}
+
+
+def weak_form(data: np.ndarray, step: float, true: list[sympy.Expr], names: tuple[sympy.Symbol, ...]) -> Record:
+    """The best of 750 settings, chosen by the true coefficients. The library has the true degree."""
+    pysindy, results = require("pysindy", "bench"), []
+    times, degree = step * np.arange(len(data)), max(sympy.total_degree(sympy.expand(rate)) for rate in true)
+    for half_width in (6, 12, 25, 50, 100):
+        np.random.seed(0)  # pysindy places its windows with the global generator.
+        monomials = pysindy.PolynomialLibrary(int(degree))
+        library = pysindy.WeakPDELibrary(monomials, spatiotemporal_grid=times, K=1000, H_xt=half_width * step)
+        rows, rates = np.asarray(library.fit_transform(data)), np.asarray(library.convert_u_dot_integral(data))
+        terms = [sympy.prod(np.power(names, powers)) for powers in monomials.powers_]
+        tried = set()
+        for threshold, alpha, scaled in itertools.product(np.geomspace(0.005, 5, 25), (0, 1e-3, 0.05), (False, True)):
+            fit = pysindy.STLSQ(threshold=threshold, alpha=alpha, normalize_columns=scaled).fit(rows, rates)
+            tried.add(tuple(map(tuple, fit.coef_)))
+        results += [compared(list(np.array(one) @ terms), true) for one in tried]
+    return min(results, key=lambda one: one["error"])
+
+
+def measure(method: str, system: str, noise: float, seed: int) -> Record:
+    text, first, step = SYSTEMS[system]
+    true, names, times = list(sympy.sympify(text)), sympy.symbols(f"x:{len(first)}"), step * np.arange(FRAMES)
+    rate = sympy.lambdify([sympy.Symbol("t"), names], true)
+    clean = solve_ivp(rate, times[[0, -1]], first, "DOP853", times, rtol=1e-11, atol=1e-11).y.T
+    data = clean + noise * clean.std(0) * np.random.default_rng(seed).normal(size=clean.shape)
+    if method == "pysindy":
+        return weak_form(data, step, true, names)
+    began = time.process_time()
+    model = tune(data, readable=True, budget_seconds=SECONDS, clock=time.process_time)
+    facts = {"seconds": time.process_time() - began, "fits": model.attachments["readable"]["fits"]}
+    return compared(list(model.equations(time_step=step).values()), true) | facts
+
+
+def markdown(runs: list[Record]) -> str:
+    def cell(**wanted: object) -> str:
+        some = [run for run in runs if wanted.items() <= run.items()]
+        low, middle, high = 100 * np.quantile([run["error"] for run in some], [0, 0.5, 1])
+        return f"{sum(run['exact'] for run in some)}/{len(some)}, {middle:.2f} [{low:.2f}, {high:.2f}]"
+
+    columns = list(itertools.product(LEVELS, ("KARC", "pysindy")))
+    groups = {run["system"]: {"system": run["system"]} for run in runs} | {"all": {}}
+    rows = [[name, *(cell(noise=a, method=b, **only) for a, b in columns)] for name, only in groups.items()]
+    return markdown_table(["system", *(f"{method}, {noise:.0%} noise" for noise, method in columns)], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    args, runs = parser.parse_args(), []
+    with one_thread(), warnings.catch_warnings(action="ignore"):
+        for case in itertools.product(("KARC", "pysindy"), args.systems, LEVELS, range(SEEDS)):
+            labels = dict(zip(("method", "system", "noise", "seed"), case, strict=True))
+            path = args.folder / "runs" / f"{'_'.join(map(str, case))}.json"
+            runs.append(stored_or(path, 1, labels, partial(measure, *case)))
+    write_record(args.folder / "equations.json", {"hardware": hardware(), "runs": runs}, 1)
+    print(markdown(runs))
+
+
+if __name__ == "__main__":
+    main()

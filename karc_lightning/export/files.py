@@ -1,0 +1,74 @@
+"""Writing a `Model` as a Python file, or one step of it as an ONNX graph. Both come from the code in `runtime.py`."""
+
+import inspect
+import json
+from typing import Any
+
+import numpy as np
+
+from karc_lightning._extras import require
+from karc_lightning.export import runtime
+
+_OPERATORS = {"add": "Add", "subtract": "Sub", "multiply": "Mul", "divide": "Div", "matmul": "MatMul", "sin": "Sin"}
+_OPERATORS |= {"minimum": "Min", "maximum": "Max", "greater_equal": "GreaterOrEqual"}
+
+
+def python_file(model: runtime.Model) -> bytes:
+    """The model is one JSON string literal in the file, so no column name can become code."""
+
+    def plain(value: Any) -> dict[str, Any]:
+        if isinstance(value, np.ndarray):
+            return {"dtype": value.dtype.name, "shape": value.shape, "values": value.ravel().tolist()}
+        return vars(value)
+
+    names = "forecast, start, step = model.forecast, model.start, model.step"
+    return f"{inspect.getsource(runtime)}\n\nmodel = load({json.dumps(model, default=plain)!r})\n{names}\n".encode()
+
+
+class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
+    """A stand-in for a matrix `(batch, n)`, which adds a node to the `graph` for each NumPy operation on it."""
+
+    def __init__(self, graph: Any, name: str) -> None:
+        self.graph, self.name = graph, name
+
+    def node(self, operator: str, *operands: Any, outputs: int = 1, **attributes: Any) -> "_Traced":
+        onnx, graph, names = require("onnx", "onnx"), self.graph, []
+        for one in operands:
+            names.append(one.name if isinstance(one, _Traced) else f"constant{len(graph.initializer)}")
+            if not isinstance(one, _Traced):
+                graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(one), names[-1]))
+        made = [f"value{len(graph.node)}_{at}" for at in range(outputs)]
+        graph.node.append(onnx.helper.make_node(operator, names, made, **attributes))
+        return _Traced(graph, made[0])
+
+    def __getitem__(self, index: tuple[slice, Any]) -> "_Traced":
+        return self.node("Gather", self, np.asarray(index[1], np.int64), axis=1)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> "_Traced":
+        operands = tuple(one if isinstance(one, _Traced) else np.asarray(one, float) for one in operands)
+        result = self.node(_OPERATORS[ufunc.__name__], *operands)
+        return self.node("Where", result, 1.0, 0.0) if ufunc is np.greater_equal else result
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.nanmedian:
+            return 2 if function is np.ndim else self.node("Concat", *arguments[0], axis=arguments[1])
+        node, first = self.node, np.array([0])
+        stack = node("Concat", *(node("Unsqueeze", one, first) for one in arguments[0]), axis=0)
+        is_lost = node("IsNaN", stack)
+        count = node("ReduceSum", node("Where", is_lost, 0, 1), first)
+        ordered = node("TopK", node("Where", is_lost, -np.inf, stack), [len(arguments[0])], outputs=2, axis=0)
+        middle = node("Concat", node("Div", node("Sub", count, 1), 2), node("Div", count, 2), axis=0)
+        return node("ReduceMean", node("GatherElements", ordered, middle), axes=[0], keepdims=0)
+
+
+def onnx_file(model: runtime.Model) -> bytes:
+    """`model.step`, from "state" and any "inputs" to "next_state" and "frame", all float64 and `(batch, n)`."""
+    onnx, size = require("onnx", "onnx"), sum(len(member.kept) for member in model.members)
+    helper, widths = onnx.helper, {"state": size, "inputs": model.n_inputs, "next_state": size, "frame": model.channels}
+    ends = [helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["batch", n]) for name, n in widths.items()]
+    graph = helper.make_graph([], "karc", ends[: 1 + bool(model.n_inputs)], ends[2:])
+    for end, result in zip(ends[2:], model.step(_Traced(graph, "state"), _Traced(graph, "inputs")), strict=True):
+        graph.node.append(helper.make_node("Identity", [result.name], [end.name]))
+    written = helper.make_model_gen_version(graph, opset_imports=[helper.make_opsetid("", 17)])
+    helper.set_model_props(written, {name: json.dumps(getattr(model, name)) for name in ("columns", "input_columns")})
+    return written.SerializeToString()
