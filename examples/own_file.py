@@ -34,7 +34,8 @@ def main() -> None:
     model = KARC(basis="chebyshev", n_basis=2, delays=24, order=1)
     trainer = Trainer(logger=False, enable_checkpointing=False)
     trainer.fit(model, data)
-    trainer.test(model, data)
+    (scores,) = trainer.test(model, data)
+    print(f"The normalised error over ten steps is {scores['test/nrmse']:.3f}.")
 
     output = Path("outputs") / f"{path.stem}-forecast.csv"
     write_forecast(output, data.recording, model.forecast(data.recording.trajectories[-1], STEPS))

@@ -11,10 +11,11 @@ from released_surface import PUBLIC_MODULES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The figure that each example prints, and the range in which only a model with skill puts it.
 EXAMPLES = {
-    "own_array.py": r"valid for (at least )?\d{3,} steps",
-    "pde.py": "Space-time pictures",
-    "own_file.py": r"\.csv",
+    "own_array.py": (r"valid for (?:at least )?(\d+) steps", 500, 2001),
+    "pde.py": (r"valid for (\S+) Lyapunov times", 3, 16),
+    "own_file.py": (r"over ten steps is (\d+\.\d+)", 0, 0.1),
 }
 
 
@@ -71,4 +72,5 @@ def test_every_table_of_figures_is_that_of_the_stored_results():
 def test_an_example_runs(script, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script])
     runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
-    assert re.search(EXAMPLES[script], capsys.readouterr().out)
+    pattern, low, high = EXAMPLES[script]
+    assert low < float(re.search(pattern, capsys.readouterr().out)[1]) < high
