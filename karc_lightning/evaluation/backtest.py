@@ -117,8 +117,9 @@ class Backtest:
         self.has_fixed_horizon, self._by_lead = horizon is not None or self.n_inputs > 0, by_lead
         self.names_a_horizon, self.leaves_frames_out = horizon is not None, n_frames(parts[0][0]) < sum(train.lengths)
         in_memory = Trajectories.of(self.segments, train.name, train.names)
+        whole = spans if crossed and self.n_inputs else []
         self.folds = [
-            Fold(fit, held, in_memory, _within(held, read) if crossed else [], self._judge(held)) for fit, held in parts
+            Fold(fit, held, in_memory, _within(held, read) if crossed else [], self._judge(held, whole)) for fit, held in parts
         ]
 
     def _steps(self, held: list[Span], horizon: int | None, longest: int) -> int:
@@ -126,17 +127,22 @@ class Backtest:
             return open_horizon(self._source, self.lead_in, held, longest=min(_LONGEST_OPEN_HORIZON, longest))
         return usable_horizon(self._source, self.lead_in, held, min(horizon, longest))
 
-    def _judge(self, held: list[Span]) -> Judge:
+    def _judge(self, held: list[Span], whole: list[Span]) -> Judge:
         source, lead_in, most = self._source, self.lead_in, ENOUGH_STARTS if self.n_inputs else _MOST_STARTS
         count = min(most, max(_FEWEST_STARTS, _ROLLOUT_VALUES // (self.size * (self.horizon + lead_in))))
         rollouts = Rollouts.read(source, place_starts(source, lead_in, self.horizon, held, count=count), lead_in)
-        runs, frames = [], _FREE_RUN_VALUES // self.size
-        for index, start, stop in held[: -ENOUGH_STARTS - 1 : -1]:
-            first = max(0, start - lead_in)
-            if min(stop - first, frames) > lead_in:
-                runs.append(source.read(index, first, min(stop, first + frames)))
-                frames -= len(runs[-1])
-        free_runs = [Rollouts(states, inputs, lead_in).to(self._device) for states, inputs in stack_alike(runs)]
+        # A driven run starts with its record and passes through the training frames, so that a slow drift shows.
+        runs = [span._replace(start=max(0, span.start - lead_in)) for span in held]
+        runs = [span for span in whole if any(one.trajectory == span.trajectory for one in held)] or runs
+        segments, frames = [], _FREE_RUN_VALUES // self.size
+        for index, start, stop in runs[: -ENOUGH_STARTS - 1 : -1]:
+            if min(stop - start, frames) > lead_in:
+                segments.append(source.read(index, start, min(stop, start + frames)))
+                frames, times = frames - len(segments[-1]), torch.arange(start, start + len(segments[-1]))
+                is_held = sum((times >= one.start) & (times < one.stop) for one in held if one.trajectory == index)
+                segments[-1].states = segments[-1].states.clone()
+                segments[-1].states[(is_held == 0) & (times >= start + lead_in)] = math.nan
+        free_runs = [Rollouts(states, inputs, lead_in).to(self._device) for states, inputs in stack_alike(segments)]
         options = {"stops_early": True, "free_runs": free_runs, "by_lead": self._by_lead}
         return Judge(rollouts.to(self._device), self.yardstick, self.has_fixed_horizon, **options)  # type: ignore[arg-type]
 

@@ -79,7 +79,7 @@ class Score:
 class Judge:
     """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed.
 
-    `free_runs` each cover a whole stretch of the held-out data. A driven system's are part of its score.
+    `free_runs` are long, with NaN for the frames that are not held out. A driven system's are part of its score.
     """
 
     rollouts: Rollouts
@@ -95,9 +95,14 @@ class Judge:
     def is_driven(self) -> bool:
         return bool(self.rollouts.inputs.shape[2])
 
-    def diverges(self, forecasting: Forecasting) -> bool:
-        """Whether any free run does."""
-        return any(self.yardstick.diverged(run.history, run.forecast(forecasting)).any() for run in self.free_runs)
+    def diverges(self, forecasting: Forecasting, forecasts: list[Tensor] | None = None) -> bool:
+        """Whether any free run does, or with a fixed horizon any rollout. Known `forecasts` are not made again."""
+        runs, known = (self.rollouts, *self.free_runs), forecasts or []
+        return any(
+            self.yardstick.diverged(run.history, known[at] if at < len(known) else run.forecast(forecasting)).any()
+            for at, run in enumerate(runs)
+            if at or self.fixed_horizon
+        )
 
     def __call__(self, forecasting: Forecasting) -> Score:
         return self.score(self.forecasts(forecasting))
@@ -120,7 +125,8 @@ class Judge:
         unseen = self.rollouts.horizon - squared.shape[1]
         score = Score.of(squared, fixed_horizon=self.fixed_horizon, driven=self.is_driven, unseen=unseen)
         if free:
-            error = float(torch.cat([part.flatten() for part in free]).mean().log()) / 2
+            masks = [~run.truth.reshape(len(run), run.horizon, -1)[:, :, 0].isnan() for run in self.free_runs]
+            error = float(torch.cat([part[mask] for part, mask in zip(free, masks, strict=True)]).mean().log()) / 2
             score.value += _FREE_RUN_WEIGHT * (error - score.value)
         elif self.by_lead:
             # The blend drops a model where it is worse than the average, so larger errors do not count further.

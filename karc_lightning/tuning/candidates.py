@@ -37,7 +37,7 @@ class Candidate:
     @property
     def refined(self) -> bool:
         """Whether damped solves follow the closed-form pass."""
-        return "refine_steps" in self.settings
+        return "refine_steps" in self.settings or "states" in self.settings
 
     def _stepped(self, name: str, sign: int) -> Any:
         value = self.settings.get(name, _DEFAULTS.get(name))
@@ -65,7 +65,7 @@ class Candidate:
         """This candidate, and then ever cheaper ones."""
         yield (one := self)
         sizes = [
-            name for name in ("substeps", "order", "delays", "states", "stages", "n_basis") if name in self.settings
+            name for name in ("substeps", "states", "order", "delays", "stages", "n_basis") if name in self.settings
         ]
         for name in sizes:
             while one.settings[name] > 1 + (name in ("order", "n_basis")):
@@ -73,10 +73,11 @@ class Candidate:
 
     def arguments(self, traits: Traits, seed: int) -> dict[str, Any]:
         """Those of `KARC`, with the delays cut to the history that the data allows."""
-        settings = {"basis": "monomial", "n_basis": 1, "delays": 1, "order": 1, "ridge": "auto"} | self.settings
+        settings = {"basis": "monomial", "n_basis": 1, "delays": 1, "order": 1} | self.settings
         reach = max(1, (traits.history - 1 - settings.get("differences", 0)) // settings.get("stride", 1) + 1)
         settings |= {name: min(settings[name], reach) for name in ("delays", "input_delays") if name in settings}
-        settings["validation_steps"] = min(settings.get("validation_steps", 64), traits.horizon)
+        if "states" not in settings:
+            settings |= {"ridge": "auto", "validation_steps": min(settings.get("validation_steps", 64), traits.horizon)}
         if options := {name: settings.pop(name) for name in ("period", "degree") if name in settings}:
             settings["basis_options"] = options
         if count := settings.pop("directions", 0):

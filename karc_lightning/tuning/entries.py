@@ -136,5 +136,5 @@ class Entry:
             fit.extend(**_sample(fold, frames))
 
     def check_divergence(self) -> None:
-        pairs = zip(self.models, self._backtest.folds, strict=False)
-        self.diverges = any(fold.judge.diverges(quietly(model)) for model, fold in pairs)
+        folds = zip(self.models, self._backtest.folds, self.forecasts, strict=False)
+        self.diverges = any(fold.judge.diverges(quietly(model), runs) for model, fold, runs in folds)

@@ -29,9 +29,10 @@ def guarded_refit(tested: KARC, data: Any, judge: Judge | None, **changes: Any) 
         model = tested.refit(data, **changes)
         if judge is None:
             return model
-        before, after = (judge(quietly(one)) for one in (tested, model))
+        runs = [judge.forecasts(quietly(one)) for one in (tested, model)]
+        before, after = map(judge.score, runs)
         is_as_good = after.value <= before.value + _WORSE_AFTER_REFIT or after.nmse < 1e-12
-        if is_as_good and (not judge.diverges(quietly(model)) or judge.diverges(quietly(tested))):
+        if is_as_good and (not judge.diverges(quietly(model), runs[1]) or judge.diverges(quietly(tested), runs[0])):
             return model
     return tested
 
@@ -53,9 +54,9 @@ def _refit(race: Race, entry: Entry, fold: int, *, is_leader: bool) -> KARC:
     if not race.backtest.leaves_frames_out and not entry.has_more_data:
         return tested
     frames = total
-    while frames > least and seconds(frames) > SAFETY * budget.left:
+    while frames > least and seconds(frames) > budget.left:
         frames = max(least, int(0.8 * frames))
-    if not is_leader and seconds(frames) > SAFETY * budget.left:
+    if not is_leader and seconds(frames) > budget.left:
         return tested
     if frames > _PILOT_RATIO * least:
         # The trials ran in memory and tell nothing of the disk's speed, so time a fit on a small part.
@@ -88,7 +89,7 @@ def finish(race: Race) -> KARC:
     settings = leader.settings | {"solver": model.fitted_solver}
     if leader.candidate.refined:
         settings["max_solves"] = model.hparams["max_solves"]
-    if model.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
+    if model.n_passes == 1 and "ridge" in settings:  # Stages each have a λ of their own, which only "auto" finds again.
         settings["ridge"] = model.fitted_ridge
         del settings["validation_steps"]
     record = {"settings": settings, "trials": len(race.trials), "linear": leader is linear}

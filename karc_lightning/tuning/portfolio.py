@@ -14,6 +14,7 @@ Row = tuple[str, str, Any, dict[str, Any]]
 LINEAR = "linear"
 _LINEAR_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 400)
 _FIRST_FEATURES, _FEWEST_FRAMES_TO_REFINE, _LONG_MEMORY = 340, 100, 30
+_DECAY_WINDOW, _WIDEST_DECAY = 5, 128
 _SMOOTH_CHANGE, _SUBSTEP_CHANGE, _COARSEST_CHANGE = 0.5, 0.06, 1.2
 
 _MOVES = {
@@ -31,6 +32,9 @@ _MOVES = {
     "refined polynomial": "order+ delays+ order+,order+ input_delays+ delays- clip order- stride+",
     "refined additive": "n_basis+ delays+ input_delays+ clip n_basis- stride+",
     "learnt": "n_basis+ combinations+ delays+ input_delays+ input_delays- clip delays- combinations- n_basis-",
+    "hidden": "combinations+ states+ n_basis+ states- combinations-",
+    "state space": "states+ states-",
+    "decay": "order+ order+,order+ states+ order- delays+ delays-",
     "polynomial rate": "order+ substeps+ order-",
     "additive rate": "n_basis+ substeps+ n_basis-",
     "learnt rate": "n_basis+ combinations+ substeps+ combinations- n_basis-",
@@ -83,6 +87,24 @@ def _refined(data: Traits) -> dict[str, Any]:
     return shared | {"delays": -(-3 // data.channels), "order": 2}
 
 
+def _hidden(data: Traits, states: int, combinations: int) -> Row:
+    settings = {"basis": "sigmoid", "n_basis": 3, "states": states, "combinations": combinations}
+    return f"hidden state of {states}", "hidden", True, settings
+
+
+def _state_space(data: Traits, states: int) -> Row:
+    fits = 8 * states * (data.width + 2) <= data.frames * data.channels
+    return f"linear state of {states}", "state space", fits, {"states": states}
+
+
+def _decays(data: Traits) -> Iterator[Row]:
+    """A few principal components of a short window, for runs that settle or grow into a cycle."""
+    shared = {"delays": -(-_DECAY_WINDOW // data.channels), "scaling": "coordinate" if data.is_narrow else "field"}
+    applies = not data.n_inputs and data.channels <= _WIDEST_DECAY
+    for states, order in ((2, 5), (3, 3)):
+        yield f"decay of {states}", "decay", applies, shared | {"states": states, "order": order}
+
+
 def _driven(data: Traits) -> Iterator[Row]:
     base = _refined(data)
     shorter, splines = base | {"delays": max(1, base["delays"] - 1)}, {"basis": "bspline", "order": 1, "degree": 1}
@@ -91,10 +113,16 @@ def _driven(data: Traits) -> Iterator[Row]:
     yield "kinked changes", "learnt", data.integrates, kinked | changes | {"delays": 1}
     yield "cubic changes", "refined polynomial", data.integrates, shorter | changes | {"order": 3}
     yield "linear changes", "refined linear", data.integrates, shorter | changes | {"order": 1}
+    yield _hidden(data, max(3, data.channels + 1), 6)
+    yield _state_space(data, 4 * data.channels)
+    yield _hidden(data, 2, 4)
     yield "refined cubic", "refined polynomial", True, base | {"order": 3}
+    yield _state_space(data, 32)
+    yield _hidden(data, max(6, data.channels + 3), 8)
     yield "learnt splines", "learnt", True, learnt | {"input_delays": _LONG_MEMORY}
     yield "refined quadratic", "refined polynomial", True, shorter
     yield "refined linear", "refined linear", True, base | {"order": 1, "input_delays": _LONG_MEMORY}
+    yield _hidden(data, 1, 2)
     yield "kinked", "learnt", True, kinked
     yield "refined additive", "refined additive", True, shorter | splines | {"n_basis": 4}
     is_a_state = data.channels > 1 and data.change < _SMOOTH_CHANGE
@@ -119,6 +147,7 @@ def _undriven(data: Traits) -> Iterator[Row]:
     yield "refined cubic", "refined polynomial", has_map or data.channels == 2, base | embedded
     learnt = {"degree": 2, "n_basis": 8, "combinations": 4, "delays": 2 * base["delays"]}
     yield "learnt splines", "learnt", has_map, base | splines | learnt
+    yield _hidden(data, 3, 6)
 
 
 def _rows(data: Traits) -> Iterator[Row]:
@@ -126,19 +155,23 @@ def _rows(data: Traits) -> Iterator[Row]:
     few, is_free = 1 if data.width > 2 else 3, not data.n_inputs  # Under three coordinates are rarely a whole state.
     for delays in (2, 12):
         yield LINEAR, LINEAR, True, {"delays": delays, "target": "increment"}
+    if data.n_runs > 1:
+        yield from _decays(data)
     if not data.is_narrow:
         yield from _fields(data)
     else:
         layered = {"basis": "fourier", "n_basis": 10, "delays": few, "directions": 22 // few, "stages": 2}
         layered |= {"target": "increment", "solver": "qr"}  # A two-layer Kolmogorov-Arnold network.
         smooth = {"delays": few, "stages": 3, "noise": 1e-6, "solver": "qr"}
+        if not is_free and data.frames >= _FEWEST_FRAMES_TO_REFINE:
+            yield from _driven(data)
         yield "polynomial", "polynomial", True, _polynomial(data, few)
         bounded = {"delays": 10, "n_basis": 4} if data.width == 1 else {}
         yield "products", "products", True, _products(data, "fourier", clip=True, **bounded)
         yield "longer polynomial", "polynomial", is_free, _polynomial(data, 2 * few)
         yield "projections", "projections", is_free and (data.ranges > 0).sum() > 1, layered
-        if data.frames >= _FEWEST_FRAMES_TO_REFINE:
-            yield from _undriven(data) if is_free else _driven(data)
+        if is_free and data.frames >= _FEWEST_FRAMES_TO_REFINE:
+            yield from _undriven(data)
     for delays in (1, 5, (data.season or 22) + 2, 64, 200):
         yield LINEAR, LINEAR, delays < 3 * data.history, {"delays": delays, "target": "increment"}
     if data.is_narrow:

@@ -31,7 +31,7 @@ _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
 _WITHIN_REACH = 1.0
 _SAMPLE_FRAMES, _SAMPLE_FRAMES_PER_SECOND = 6000, 100
-_FINAL_PASSES = 6
+_FINAL_PASSES = 4
 _EXACT_NMSE = 1e-18
 
 
@@ -42,7 +42,8 @@ class _Over(Exception):
 def _compile_loops(settings: dict[str, object]) -> None:
     """Run the compiled loops once, so that a trial's time is not that of compiling them."""
     kind = {"refine_steps": 8, "filtered": True, "max_solves": 1} if "refine_steps" in settings else {}
-    series = np.sin(np.arange(24.0))
+    kind = {"states": 1, "max_solves": 1} if "states" in settings else kind
+    series = np.sin(np.arange(40.0))
     KARC("monomial", 1, 1, 1, 1.0, **kind).fit(series).forecast(series, 1)  # type: ignore[arg-type]
 
 
@@ -68,7 +69,7 @@ class Race:
         self.best: dict[str, Entry] = {}
         self.trials: list[Trial] = []
         self._tried: set[str] = set()
-        self._compiled: set[bool] = set()
+        self._compiled: set[tuple[bool, bool]] = set()
         self._reserve = 0.0
 
     def ranked(self) -> list[Entry]:
@@ -195,7 +196,7 @@ class Race:
         settings = entry.settings | ({} if entry.settings.get("stages", 1) > 1 else {"ridge": 1.0})
         cost = self.costs(settings, lengths)
         nominal = (_FINAL_PASSES * cost.refining or cost.fit(settings, 1)) + 3 * entry.scoring
-        return math.inf if cost.peak_bytes > self.memory else SAFETY * self.budget.expected(entry.kind, nominal)
+        return math.inf if cost.peak_bytes > self.memory else self.budget.expected(entry.kind, nominal)
 
     def _reserve_for(self, entries: list[Entry]) -> float:
         if not self.backtest.leaves_frames_out:
@@ -205,8 +206,8 @@ class Race:
 
     def _start(self, entry: Entry, seconds: float, folds: int) -> None:
         self._tried.add(json.dumps(entry.settings, sort_keys=True))
-        if entry.candidate.refined not in self._compiled and not entry.cost.step:
-            self._compiled.add(entry.candidate.refined)
+        if (loops := (entry.candidate.refined, "states" in entry.settings)) not in self._compiled and not entry.cost.step:
+            self._compiled.add(loops)
             self.budget.excuse(lambda: _compile_loops(entry.settings))
         self._fit(entry, seconds, folds)
 

@@ -9,6 +9,7 @@ from karc_lightning._trajectories import Segment
 from karc_lightning.fitting.filter import MOST_WINDOW_VALUES
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.compiled import is_compiled
+from karc_lightning.models.karc.hidden import HiddenKARC
 from karc_lightning.models.karc.module import KARC
 from karc_lightning.models.karc.rates.base import FieldKARC
 from karc_lightning.models.karc.windowed import MOST_WEIGHTS
@@ -51,7 +52,7 @@ class Cost:
     def fit(self, settings: dict[str, Any], starts: int) -> float:
         """A whole fit, with the search for λ if `settings` ask for one."""
         each = self.solve
-        if settings["ridge"] == "auto" and not ("substeps" in settings and "readout" in settings):
+        if settings.get("ridge") == "auto" and not ("substeps" in settings and "readout" in settings):
             rollouts = self.rollout(min(starts, _RIDGE_SEARCH_STARTS), settings["validation_steps"])
             each = _RIDGES_TRIED * (self.solve + rollouts)
         return self.passes + settings.get("stages", 1) * each
@@ -95,6 +96,24 @@ def _cost_of_a_field_rate(model: FieldKARC, survey: Survey, problem: Problem, co
     )
 
 
+def _cost_of_hidden_states(model: HiddenKARC, survey: Survey, problem: Problem) -> Cost:
+    weights, frames, channels = model.n_parameters(survey), survey.n_samples, survey.low.numel()
+    size = model.n_states + channels
+    gram = 2 * _PER_FLOP * min(frames * channels, 25 * weights) * weights**2
+    return Cost(
+        solver="auto",
+        n_features=weights // size,
+        n_parameters=weights,
+        history_length=model.history_length,
+        peak_bytes=problem.peak_bytes("primal") + 40 * weights**2,
+        passes=_pass_and_solve(problem, "primal")[0],
+        solve=500 * _PER_CALL,
+        step=0.0,
+        step_per_start=2 * (_PER_STEP + weights * _PER_PRODUCT),
+        refining=500 * _PER_CALL + frames * (1e-6 + 3 * _PER_PRODUCT * weights * size) + gram,
+    )
+
+
 class CostModel:
     """Sizes up KARC's settings for data like the `sample`, allocating nothing."""
 
@@ -117,6 +136,8 @@ class CostModel:
         survey = replace(self._survey, n_samples=sum(samples), n_segments=len(samples))
         design = model.new_design(survey, model.orders(survey))
         problem = model.problem(survey, design)
+        if isinstance(model, HiddenKARC):
+            return _cost_of_hidden_states(model, survey, problem)
         if isinstance(model, FieldKARC):
             return _cost_of_a_field_rate(model, survey, problem, model.n_columns(design))
         features, stages = min(problem.n_features, 10**12), model.n_passes
