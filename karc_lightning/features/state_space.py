@@ -24,15 +24,15 @@ _UNMERGED_FRAMES = 100
 
 
 def stabilised(transition: Tensor) -> Tensor:
-    """`transition`, with any pole that is not inside the unit circle moved just inside."""
+    """`transition`, with any pole that is not inside the unit circle mirrored into it."""
     if not transition.isfinite().all():
         return transition
     poles, modes = torch.linalg.eig(transition.cpu())
     if poles.abs().max() <= _LARGEST_POLE:
         return transition
-    moved = ((modes * (poles * (_LARGEST_POLE / poles.abs()).clamp(max=1))) @ torch.linalg.pinv(modes)).real
+    moved = ((modes * (poles / poles.abs().clamp(min=1) ** 2)) @ torch.linalg.pinv(modes)).real
     moved *= transition.cpu() != 0
-    # Nearly equal poles make that inexact.
+    # A pole may lie on the circle, and nearly equal ones make the mirroring inexact.
     return (moved * (_LARGEST_POLE / torch.linalg.eigvals(moved).abs().max()).clamp(max=1)).to(transition.device)
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from karc_lightning.features.state_space import STATE_SPREAD
-from karc_lightning.solvers.linalg import solve_shifted
 
-_FAINTEST, _WHITENING_FLOOR = 1e-12, 1e-6
+_FAINTEST, _WHITENING_FLOOR = 1e-12, 1e-7
+_NOISE_SHARE = 0.01
 
 
 class LinearModel(NamedTuple):
@@ -31,50 +31,62 @@ def _regression(gram: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
     return torch.linalg.pinv(products @ sources, rtol=_FAINTEST, hermitian=True) @ (products @ targets)
 
 
-def _residual_gram(gram: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-    residuals = targets - sources @ _regression(gram, sources, targets)
-    return residuals.T @ gram @ residuals
+def _modes(transition: Tensor, *, paired: bool) -> Tensor:
+    """New coordinates for `transition`, which acts on rows. If `paired`, it then couples the states only in pairs.
 
-
-def _modes(transition: Tensor) -> Tensor:
-    """The change of coordinates after which `transition`, acting on rows, couples the states only in pairs."""
+    Otherwise they are its Schur vectors: orthogonal, with the slowest state first and no faster one driving it.
+    """
     poles, vectors = np.linalg.eig(transition.cpu().numpy())
-    pairs = [part for vector in vectors.T[poles.imag > 0] for part in (vector.real, vector.imag)]
-    real = [vectors[:, at].real for at in np.argsort(poles.real) if poles[at].imag == 0]
-    return transition.new_tensor(np.column_stack(pairs + real))
+    keys = (poles.real, poles.imag == 0) if paired else (np.abs(1 - poles),)
+    order = [at for at in np.lexsort(keys) if poles[at].imag >= 0]
+    vectors = vectors * np.exp(-1j * np.angle(vectors[np.abs(vectors).argmax(0), np.arange(len(poles))]))
+    parts = [part(vectors[:, at]) for at in order for part in (np.real, np.imag)[: 1 + bool(poles[at].imag)]]
+    return transition.new_tensor(np.column_stack(parts) if paired else np.linalg.qr(np.column_stack(parts)).Q)
 
 
-def linear_model(gram: Tensor, n_inputs: int, channels: int, states: int, ridge: float, *, modal: bool) -> LinearModel:
+def _canonical_variates(
+    covariance: Tensor, n_inputs: int, width: int, count: int, ridge: float, damped: bool
+) -> Tensor:
+    """The `count` mixtures of the window's first half that correlate most with the outputs in its second half."""
+    index = torch.arange(len(covariance), device=covariance.device)
+    past, later = index.view(2, -1, width)
+    order = torch.cat([later[:, :n_inputs].flatten(), past.flatten(), later[:, n_inputs:].flatten()])
+    ordered, first, last = covariance[order][:, order], len(later) * n_inputs, len(later) * n_inputs + past.numel()
+    ordered.diagonal().add_(max(ridge, _FAINTEST * float(covariance.trace()), 1e-100))
+    if damped:  # Many states would amplify the noise in bands that the inputs hardly excite.
+        one_step = torch.linalg.cholesky(ordered).diagonal()[last : last + width - n_inputs]
+        ordered.diagonal().add_(_NOISE_SHARE * one_step.square().mean())
+    # Cholesky's factor takes the future's inputs out of the past, and then both out of the future's outputs.
+    factor = torch.linalg.cholesky(ordered)
+    own, future = factor[first:last, first:last], factor[last:, first:]
+    spread = future @ future.T
+    spread.diagonal().add_(_WHITENING_FLOOR * spread.trace())
+    correlation = torch.linalg.solve_triangular(torch.linalg.cholesky(spread), future[:, : len(own)], upper=False)
+    leading = torch.linalg.eigh(correlation @ correlation.T).eigenvectors[:, -count:]
+    return torch.linalg.solve_triangular(own.T, correlation.T @ leading, upper=True)
+
+
+def linear_model(gram: Tensor, n_inputs: int, channels: int, states: int, ridge: float, *, paired: bool) -> LinearModel:
     """`gram` is that of an even number of pairs [u, y], in which y follows u, and then 1."""
-    size, width = len(gram) - 1, n_inputs + channels
-    values = torch.eye(size + 1, dtype=gram.dtype, device=gram.device)
-    pairs, half = values[:, :-1].unflatten(1, (-1, width)), size // width // 2
-    pairs = pairs - values[:, -1:, None] * (gram[-1, :-1] / gram[-1, -1]).view(-1, width).mean(0)
-    past, later = pairs[:, :half].flatten(1), pairs[:, 1 : half + 1].flatten(1)
-    sources = torch.cat([past, pairs[:, half:, :n_inputs].flatten(1), values[:, -1:]], 1)
-    future = pairs[:, half:, n_inputs:].flatten(1)
-    products = sources.T @ gram
-    prediction = solve_shifted(products @ sources, products @ future, ridge)[: past.shape[1]]
-    # Canonical variates: what the future's inputs explain is set aside, and the rest of the future is whitened.
-    ahead = sources[:, past.shape[1] :]
-    own, unexplained = (_residual_gram(gram, ahead, part) for part in (past, future))
-    variances, axes = torch.linalg.eigh(unexplained)
-    prediction = prediction @ axes * (variances.clamp(min=0) + _WHITENING_FLOOR * variances.max() + 1e-300).rsqrt()
-    encoder = prediction @ torch.linalg.eigh(prediction.T @ own @ prediction).eigenvectors[:, -states:]
+    width, means = n_inputs + channels, gram[-1, :-1] / gram[-1, -1]
+    values, half = torch.eye(len(gram), dtype=gram.dtype, device=gram.device), len(means) // 2
+    centred = values[:, :-1] - values[:, -1:] * means.view(-1, width).mean(0).tile(len(means) // width)
+    past, later = centred[:, :half], centred[:, width : half + width]
+    covariance = gram[:-1, :-1] - means[:, None] * gram[-1, :-1]
+    encoder = _canonical_variates(covariance, n_inputs, width, states, ridge, paired)
 
     def regress(encoder: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         now = past @ encoder
         variance = (now * (gram @ now)).sum(0) / gram[-1, -1]
         encoder = encoder * torch.where(variance > 0, STATE_SPREAD * variance.rsqrt(), 0)
-        inputs, outputs = values[:, half * width : (half + 1) * width].tensor_split([n_inputs], 1)
+        inputs, outputs = values[:, half : half + width].tensor_split([n_inputs], 1)
         read, made = torch.cat([past @ encoder, inputs, values[:, -1:]], 1), torch.cat([later @ encoder, outputs], 1)
         weights = _regression(gram, read, made)
         return encoder, weights, made - read @ weights
 
     # The sign of an eigenvector is arbitrary, and must not depend on rounding.
     encoder, weights, errors = regress(encoder * encoder.gather(0, encoder.abs().argmax(0, keepdim=True)).sign())
-    if modal:
-        encoder, weights, errors = regress(encoder @ _modes(weights[:states, :states]))
+    encoder, weights, errors = regress(encoder @ _modes(weights[:states, :states], paired=paired))
     variance = (errors * (gram @ errors)).sum(0)[states:] / gram[-1, -1]
     gain = _regression(gram, errors[:, states:], errors[:, :states]).T
     return LinearModel(weights, gain, variance.clamp(min=_FAINTEST))

@@ -29,10 +29,10 @@ from karc_lightning.solvers.planning import BLOCK_BYTES, Problem
 from karc_lightning.solvers.primal import PrimalAccumulator
 
 _LONGEST_PIECE, _SHORTEST_PIECE, _PIECE_GROWTH = 4096, 16, 4
-_WIDEST_WINDOW, _SHORTEST_LAG = 1000, 10
+_WIDEST_WINDOW, _SHORTEST_LAG, _AMPLE_LAG = 1000, 10, 64
 _SAMPLE_ROWS = 8000
 _MOST_COUPLED = 8
-_RESPONSE_SPREAD, _COMBINATION_SPREAD, _OFFSET_SPREAD = 0.1, 1.0, 0.3
+_RESPONSE_SPREAD, _COMBINATION_SPREAD, _OFFSET_SPREAD = 0.1, 2.0, 0.3
 
 
 class HiddenKARC(WindowedKARC):
@@ -201,7 +201,8 @@ class SubspaceKARC(HiddenKARC):
                 f"states={self.n_states} needs stretches of at least {2 * least + self.history_length} frames, and "
                 "these are shorter. Lower states, or give longer trajectories or segments."
             )
-        return max(least, min(max(2 * least, _SHORTEST_LAG), room))
+        # Slow and lightly damped modes need a long lag, which takes many frames for each value in the window.
+        return max(least, min(room, max(2 * least, _SHORTEST_LAG, min(_AMPLE_LAG, frames // (25 * width)))))
 
     def problem(self, survey: Survey, design: Any) -> Problem:
         columns = 2 * self._lag(survey) * (survey.low.numel() + survey.n_inputs) + 1
@@ -223,7 +224,7 @@ class SubspaceKARC(HiddenKARC):
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         assert isinstance(accumulator, PrimalAccumulator)
         settings, n, sizes = self.settings, self.n_states, (self.survey.n_inputs, self.survey.low.numel())
-        linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, modal=self._coupled() < n)
+        linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, paired=self._coupled() < n)
         generator = torch.Generator().manual_seed(self.seed)
         combinations = torch.randn(len(linear), settings.n_learnt, generator=generator, dtype=linear.dtype)
         combinations[:-1] /= math.sqrt(len(linear) - 1)
