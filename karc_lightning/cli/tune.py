@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
+from karc_lightning.features.jit import compile_ahead
 
 if TYPE_CHECKING:
     from karc_lightning.tuning import Trial
@@ -74,6 +75,7 @@ def main(argv: list[str]) -> None:
         if value is not None:
             whole_number(flag, value)
     config, checkpoint = _outputs(args)
+    compile_ahead()
     recording = read_from_arguments(args)
     from karc_lightning.forecasting.sources import trajectories_of
     from karc_lightning.tuning import tune

@@ -10,19 +10,19 @@ from karc_lightning._extras import require
 from karc_lightning.export import runtime
 
 _OPERATORS = {"add": "Add", "subtract": "Sub", "multiply": "Mul", "divide": "Div", "matmul": "MatMul", "sin": "Sin"}
-_OPERATORS |= {"minimum": "Min", "maximum": "Max", "greater_equal": "GreaterOrEqual"}
+_OPERATORS |= {"minimum": "Min", "maximum": "Max", "power": "Pow", "greater_equal": "GreaterOrEqual"}
 
 
 def python_file(model: runtime.Model) -> bytes:
     """The model is one JSON string literal in the file, so no column name can become code."""
 
-    def plain(value: Any) -> dict[str, Any]:
-        if isinstance(value, np.ndarray):
-            return {"dtype": value.dtype.name, "shape": value.shape, "values": value.ravel().tolist()}
-        return vars(value)
+    def plain(one: Any) -> dict[str, Any]:
+        is_array = isinstance(one, np.ndarray)
+        return {"type": one.dtype.name, "shape": one.shape, "values": one.ravel().tolist()} if is_array else vars(one)
 
+    loading = f"import json\n\nmodel = json.loads({json.dumps(model, default=plain)!r}, object_hook=restored)"
     names = "forecast, start, step = model.forecast, model.start, model.step"
-    return f"{inspect.getsource(runtime)}\n\nmodel = load({json.dumps(model, default=plain)!r})\n{names}\n".encode()
+    return f"{inspect.getsource(runtime)}\n\n{loading}\n{names}\n".encode()
 
 
 class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
@@ -34,9 +34,10 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def node(self, operator: str, *operands: Any, outputs: int = 1, **attributes: Any) -> "_Traced":
         onnx, graph, names = require("onnx", "onnx"), self.graph, []
         for one in operands:
-            names.append(one.name if isinstance(one, _Traced) else f"constant{len(graph.initializer)}")
             if not isinstance(one, _Traced):
-                graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(one), names[-1]))
+                one = onnx.numpy_helper.from_array(np.asarray(one), f"constant{len(graph.initializer)}")
+                graph.initializer.append(one)
+            names.append(one.name)
         made = [f"value{len(graph.node)}_{at}" for at in range(outputs)]
         graph.node.append(onnx.helper.make_node(operator, names, made, **attributes))
         return _Traced(graph, made[0])
@@ -45,17 +46,15 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return self.node("Gather", self, np.asarray(index[1], np.int64), axis=1)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> "_Traced":
-        operands = tuple(one if isinstance(one, _Traced) else np.asarray(one, float) for one in operands)
-        result = self.node(_OPERATORS[ufunc.__name__], *operands)
+        result = self.node(_OPERATORS[ufunc.__name__], *(x if isinstance(x, _Traced) else 1.0 * x for x in operands))
         return self.node("Where", result, 1.0, 0.0) if ufunc is np.greater_equal else result
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is not np.nanmedian:
             return 2 if function is np.ndim else self.node("Concat", *arguments[0], axis=arguments[1])
-        node, first = self.node, np.array([0])
-        stack = node("Concat", *(node("Unsqueeze", one, first) for one in arguments[0]), axis=0)
-        is_lost = node("IsNaN", stack)
-        count = node("ReduceSum", node("Where", is_lost, 0, 1), first)
+        node = self.node
+        is_lost = node("IsNaN", stack := node("Concat", *(node("Unsqueeze", one, [0]) for one in arguments[0]), axis=0))
+        count = node("ReduceSum", node("Where", is_lost, 0, 1), [0])
         ordered = node("TopK", node("Where", is_lost, -np.inf, stack), [len(arguments[0])], outputs=2, axis=0)
         middle = node("Concat", node("Div", node("Sub", count, 1), 2), node("Div", count, 2), axis=0)
         return node("ReduceMean", node("GatherElements", ordered, middle), axes=[0], keepdims=0)

@@ -24,20 +24,12 @@ class KARCForecaster(_BaseForecaster):
     _tags: ClassVar[dict[str, Any]] = {
         "y_inner_mtype": "pd.DataFrame",
         "requires-fh-in-fit": False,
-        **{f"capability:{name}": True for name in ("multivariate", "pred_int", "update")},
-        **{
-            f"capability:{name}": False
-            for name in ("insample", "pred_int:insample", "non_contiguous_X", "categorical_in_X")
-        },
+        **{f"capability:{one}": True for one in ("multivariate", "pred_int", "update")},
+        **{f"capability:{x}": False for x in ("insample", "pred_int:insample", "non_contiguous_X", "categorical_in_X")},
     }
 
     def __init__(
-        self,
-        steps: int = 12,
-        budget_seconds: float = 20.0,
-        coverage: float = 0.9,
-        seed: int = 0,
-        max_trials: Any = None,
+        self, steps: int = 12, budget_seconds: float = 20, coverage: float = 0.9, seed: int = 0, max_trials: Any = None
     ) -> None:
         self.steps, self.budget_seconds, self.coverage = steps, budget_seconds, coverage
         self.seed, self.max_trials = seed, max_trials
@@ -45,20 +37,15 @@ class KARCForecaster(_BaseForecaster):
 
     def _forecast(self, steps: int, ahead: pd.DataFrame | None, **options: Any) -> Any:
         # Plain names, so that no column is taken for the time. Only dates mean anything in the index.
-        table, inputs = self.y_.set_axis([f"y{at}" for at in range(self.y_.shape[1])], axis=1), None
-        if self.X_ is not None:
-            inputs = np.vstack([self.X_.loc[table.index], ahead]).astype(float)
+        table = self.y_.set_axis([f"y{at}" for at in range(self.y_.shape[1])], axis=1)
+        inputs = None if self.X_ is None else np.vstack([self.X_.loc[table.index], ahead]).astype(float)
         is_dated = isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex)
         return forecast(table if is_dated else table.to_numpy(float), steps, inputs=inputs, **options)
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> "KARCForecaster":
-        self.y_, self.X_, options = (
-            y,
-            X,
-            self.get_params() | ({"steps": int(max(fh.to_relative(self.cutoff)))} if fh else {}),
-        )
-        # Only the model is kept, so any future inputs will do.
-        self.model_ = self._forecast(ahead=X if X is None else X.iloc[[-1] * options["steps"]], **options).model
+        self.y_, self.X_, steps = y, X, self.steps if fh is None else int(max(fh.to_relative(self.cutoff)))
+        ahead = None if X is None else X.iloc[[-1] * steps]  # Only the model is kept, so any future inputs will do.
+        self.model_ = self._forecast(ahead=ahead, **self.get_params() | {"steps": steps}).model
         return self
 
     def _update(self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True) -> "KARCForecaster":

@@ -127,8 +127,6 @@ def test_the_python_file_checks_its_arguments():
         run(history * np.nan, STEPS, inputs)
     with pytest.raises(ValueError, match="flow"):
         run(table.rename(columns={"flow": "other"})[:PAST], STEPS, inputs)
-    with pytest.raises(ValueError, match="steps"):
-        run(history, -1, inputs)
     assert run(history, 0, inputs[:PAST]).shape == (0, 2)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning.bases import BSpline, Chebyshev, Fourier, Monomial
 from karc_lightning.export.runtime import Model
 from karc_lightning.features.state_space import STATE_SPREAD
 
@@ -27,10 +26,10 @@ def products(width: int, orders: list[int]) -> list[tuple[int, ...]]:
 
 
 def plain_basis(basis: Any) -> Any:
-    if type(basis) not in (BSpline, Chebyshev, Fourier, Monomial):
-        return lambda x: list(basis(torch.from_numpy(x)).movedim(-1, 0).numpy())
-    shape = {name: getattr(basis, name, None) for name in ("period", "degree")}
-    return SimpleNamespace(name=basis.name, size=basis.n_basis, **shape)
+    """A built-in basis as its name and settings, and any other as a function."""
+    if type(basis).__module__.startswith("karc_lightning.bases."):
+        return SimpleNamespace(name=basis.name, **{key: one for key, one in vars(basis).items() if key != "options"})
+    return lambda x: list(basis(torch.from_numpy(x)).movedim(-1, 0).numpy())
 
 
 def _plain(**parts: Any) -> SimpleNamespace:
@@ -46,15 +45,13 @@ def _stage(n_basis: int, arguments: Tensor, terms: list[tuple[int, ...]], weight
 
 
 def _window_stage(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor) -> Any:
-    window, model, n_basis = method.window, method.map_of(method.stages[-1]), method.basis.n_basis
-    values, width = window.values(windows, inputs.flatten(1)), window.products.width
+    window, readout, n_basis = method.window, method.stages[-1], method.basis.n_basis
+    values, width, weights = window.values(windows, inputs.flatten(1)), window.products.width, readout["weights"]
     older = values.narrow(1, len(window.shift), 0 if window.learnt else window.older_inputs)
     terms = products(width, window.products.orders) + [(width + at,) for at in range(older.shape[1] * n_basis)]
-    linear = carried + window.constant * model.weights[-1]
-    if window.learnt:
-        linear = linear + values @ model.weights[len(terms) : -1]
-    arguments = torch.cat([values @ model.combinations[:-1] + model.combinations[-1], older], 1)
-    return _stage(n_basis, arguments, terms, model.weights[: len(terms)], linear)
+    direct = values @ weights[len(terms) : -1] if window.learnt else 0
+    arguments = torch.cat([values @ readout["combinations"][:-1] + readout["combinations"][-1], older], 1)
+    return _stage(n_basis, arguments, terms, weights[: len(terms)], carried + direct + window.constant * weights[-1])
 
 
 def _paper_stages(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor, predicted: Tensor) -> list[Any]:
@@ -95,20 +92,19 @@ def _member(method: Any, first: int) -> SimpleNamespace:
         )
     units = torch.eye(count + made + 1, count + made, dtype=torch.float64, device=method.device)
     windows, inputs, predicted = units.tensor_split([size, count], 1)
-    newest, encoder = windows[:, -made:], getattr(method, "encoder", None)
+    newest = windows[:, -made:]
     carried = 0 * newest if hidden or method.drift is None else method.drift + newest * (not settings.substeps)
     probes = windows, inputs.reshape(len(units), input_span, n_inputs)[:, :: settings.stride], carried
     parts = {name: method.stages[-1].get(name) for name in ("measurement", "process", "gain")}
     for name, fill in (("centre", 0.0), ("half_range", 1.0)):
-        own, side = getattr(method.scaling, name).flatten(), method.planned["side"][name]
-        parts[name] = torch.cat(
-            [own.new_full([hidden], fill), *[own] * span, *[side[len(side) - n_inputs :]] * input_span]
-        )
+        own, side = getattr(method.scaling, name).flatten(), method.planned["side"][name][-n_inputs:][:n_inputs]
+        parts[name] = torch.cat([own.new_full([hidden], fill), own.tile(span), side.tile(input_span)])
     parts["low"], parts["high"] = (method.window if hidden else method.constrain).bounds or (-math.inf, math.inf)
-    if encoder is not None:
-        encoder = encoder(
-            torch.eye((read := settings.span * channels) + 1, read).to(units).view(read + 1, -1, channels)
-        )
+    if hidden:
+        histories = torch.eye(settings.span * channels + 1).to(units)[:, :-1].unflatten(1, (-1, channels))
+        parts |= {"encoder": method.encoder and method.encoder(histories), "spread": STATE_SPREAD}
+        parts["longest_run"] = round(1 / float(method.stages[-1].get("solver", method.ratios)[0]))
+    parts.update(span=span, input_span=input_span, history_length=method.history_length, lead_in=method.lead_in)
     return _plain(
         **parts,
         basis=plain_basis(method.basis),
@@ -119,12 +115,6 @@ def _member(method: Any, first: int) -> SimpleNamespace:
         newest=np.arange(size - made, size),
         kept=np.r_[made:size, count : count + made, size + n_inputs : count],
         place=first + np.arange(count - n_inputs),
-        encoder=encoder,
-        spread=STATE_SPREAD,
-        span=span,
-        input_span=input_span,
-        history_length=method.history_length,
-        lead_in=method.lead_in,
     )
 
 

@@ -75,10 +75,7 @@ class FieldLibrary(Library):
     def __init__(self, method: Any, segments: list[Segment]) -> None:
         steps, layout = list(method._steps(lambda: [segments])), method.design.layout
         start, end, inputs = map(torch.stack, zip(*steps[:: len(steps) // method.n_pairs(method.survey)], strict=True))
-        self._method, self._pairs = (
-            method,
-            method._pairs(method.scaling.apply(start), method.scaling.apply(end), inputs),
-        )
+        self._method, self._pairs = method, method._pairs(*map(method.scaling.apply, (start, end)), inputs)
         own, side = layout.to_frames(method.scaling.centre / method.scaling.half_range)[0, 0], method.side
         centres = torch.cat([own, side.input_centre / side.input_half_range])
         super().__init__(centres.cpu().numpy(), method.settings.order)
