@@ -31,13 +31,14 @@ plugins:
             filters: ["!^_", "!^on_", "!_step$", "!_extra_state$", "!^(setup|teardown|configure_|forward|trainer)"]
 nav:
   - index.md
-  - getting-started.md
-  - method.md
-  - Tutorials:
-      - tutorials/chaos.ipynb
+  - Five jobs:
+      - tutorials/file.ipynb
       - tutorials/noisy-rig.ipynb
+      - tutorials/chaos.ipynb
       - tutorials/pde.ipynb
       - tutorials/flux.ipynb
+  - getting-started.md
+  - method.md
   - Using it:
       - forecast.md
       - data-formats.md

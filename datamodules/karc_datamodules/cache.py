@@ -46,7 +46,7 @@ def cached_array(
     *,
     cache_dir: str | Path | None = None,
 ) -> np.ndarray:
-    """Return the stored result of `build()`, calling it only when there is no sound entry.
+    """Return the stored result of `build()`, calling it only when there is no intact entry.
 
     Of several processes that want one entry, one builds it and the others wait for it. A damaged
     entry is named in a warning and rebuilt; one in a newer format is refused and left as it is.

@@ -48,7 +48,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME_OR_PATH",
-        help=f"a YAML file, or one of: {', '.join(config_names())}; repeat it to lay one over another",
+        help=f"a YAML file, or one of: {', '.join(config_names())}; if repeated, later configs override earlier ones",
     )
     purpose = "a checkpoint to resume from" if command == "fit" else "the checkpoint that `karc fit` wrote"
     parser.add_argument("--ckpt_path", type=Path, metavar="FILE", help=purpose)

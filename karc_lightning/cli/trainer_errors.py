@@ -1,4 +1,4 @@
-"""One sentence in place of jsonargparse's account of every type that a setting failed to be."""
+"""Turns jsonargparse's long error reports into one sentence."""
 
 import inspect
 import re

@@ -20,7 +20,7 @@ from karc_lightning.models.loading import load_model
 from karc_lightning.models.trainer_setup import MISLEADING_WARNINGS
 from karc_lightning.reporting.destinations import run_directory
 
-_CHATTER = (
+_ROUTINE_MESSAGES = (
     "💡 Tip",
     "TPU available",
     "Seed set to",
@@ -32,7 +32,7 @@ _CHATTER = (
 
 def run(command: str, arguments: list[str], *, ckpt_path: Path | None, output: Path | None) -> None:
     """Run `command` with LightningCLI's `arguments`."""
-    with _hushed():
+    with _without_routine_messages():
         holds_closed_form = ckpt_path is not None and _holds_closed_form_model(ckpt_path)
         settings = Settings(command, arguments)
         if command != "fit" and ckpt_path is not None and holds_closed_form:
@@ -85,7 +85,7 @@ def _fit(settings: Settings, ckpt_path: Path | None) -> None:
     checkpoint = getattr(trainer.checkpoint_callback, "best_model_path", "")
     is_finished = getattr(model, "is_fitted", True)
     if is_finished and is_overridden("test_step", model) and _has_split(settings.datamodule, "test"):
-        # The scores are to be those of the checkpoint that is named below.
+        # Score the checkpoint whose path is printed below, which may be older than the last weights.
         is_earlier = checkpoint and getattr(trainer.checkpoint_callback, "monitor", None)
         for results in _call(settings, "test", checkpoint if is_earlier else None, verbose=False):
             scores |= results
@@ -186,9 +186,9 @@ def _shown(path: str) -> str:
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
-    def is_news(record: logging.LogRecord) -> bool:
-        return not record.getMessage().startswith(_CHATTER)
+def _without_routine_messages() -> Iterator[None]:
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith(_ROUTINE_MESSAGES)
 
     handlers = [
         handler
@@ -196,7 +196,7 @@ def _hushed() -> Iterator[None]:
         for handler in logging.getLogger(name).handlers
     ]
     for handler in handlers:
-        handler.addFilter(is_news)
+        handler.addFilter(is_wanted)
     try:
         with warnings.catch_warnings():
             for message in MISLEADING_WARNINGS:
@@ -204,4 +204,4 @@ def _hushed() -> Iterator[None]:
             yield
     finally:
         for handler in handlers:
-            handler.removeFilter(is_news)
+            handler.removeFilter(is_wanted)

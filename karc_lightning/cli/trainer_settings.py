@@ -33,11 +33,11 @@ class _Parser(LightningArgumentParser):
 
 
 class _SettingsError(Exception):
-    """Of no type that jsonargparse catches and wraps again."""
+    """Its own type, so that jsonargparse does not catch and wrap it again."""
 
 
 class _SaveConfig(SaveConfigCallback):
-    """Into the run's own folder. Lightning would use the working directory with W&B, and fail on the second run."""
+    """Saves into the run's own folder. Lightning would use the working directory with W&B, and fail on the second run."""
 
     def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":

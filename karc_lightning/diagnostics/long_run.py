@@ -38,7 +38,7 @@ class LongRunReport:
     spectrum_distance: float
     """The Hellinger distance between the power spectra in time: 0 if equal, 1 if disjoint or the rollout is constant."""
     reference_distance: float
-    """The same between the two halves of the reference, which is what sampling alone gives."""
+    """The same between the two halves of the reference, which shows the sampling error."""
     lyapunov_exponent: float
     """The model's largest, per step; NaN if the rollout escaped."""
 

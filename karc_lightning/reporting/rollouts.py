@@ -13,7 +13,7 @@ _MOST_KEPT_VALUES = 2**23
 
 
 class Start(NamedTuple):
-    """How the forecast from one start fared."""
+    """The scores of the forecast from one start."""
 
     position: int
     valid_steps: int

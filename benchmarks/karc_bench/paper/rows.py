@@ -27,16 +27,16 @@ class System:
 
 @dataclass(frozen=True)
 class Search:
-    """Settings to choose on validation data. Each list is in order, and the walk starts from the row's own value.
+    """Settings to choose on validation data. Each list is in order, and the search starts from the row's own value.
 
-    The walk runs with the `smaller` settings on the last `frames` training frames. A run chooses λ again at full size.
+    The search runs with the `smaller` settings on the last `frames` training frames. A run chooses λ again at full size.
     """
 
     values: dict[str, list[Any]]
     smaller: Settings = field(default_factory=dict)
     frames: int | None = None
     rounds: int = 1
-    """How often the walk goes through the settings."""
+    """How often the search goes through the settings."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Choosing a baseline's settings on validation data: a walk downhill, one setting at a time."""
+"""Choosing a baseline's settings on validation data: a coordinate search."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def fit_at_or_above(task: Task, settings: Settings, train: Any) -> Any:
 
 
 def choose_ridge(task: Task, model: Any, stride: int = 1) -> float:
-    """Walk from the model's λ by factors of 10^`stride`, leave it at the best, and give its validation score."""
+    """Search from the model's λ by factors of 10^`stride`, leave it at the best, and give its validation score."""
     start = round(math.log10(model.fitted_ridge))
 
     def solve(power: int) -> None:

@@ -47,8 +47,8 @@ def simulate(
     """One run `(frames, *state[observed])`, less its first `transient` frames.
 
     The run is cached in pieces, so a longer or an interrupted run continues from what is there.
-    A piece is keyed by the very state that it starts from. Chaos makes runs on different hardware
-    part ways, and this keeps a shared cache from ever splicing two of them.
+    A piece is keyed by the exact state that it starts from. Chaotic runs on different hardware
+    diverge, and this keeps a shared cache from joining pieces of two of them.
     """
     state = system.initial_state(np.random.default_rng(seed))
     run = _allocate(system, (frames, *state[observed].shape))

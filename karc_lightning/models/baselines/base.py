@@ -45,8 +45,8 @@ class Baseline(Method):
 class FeatureBaseline(Baseline):
     """A baseline with `units` fixed random features and a choice of `solver`.
 
-    The random weights are part of the plan, so a checkpoint holds them and needs no generator to repeat itself.
-    A readout maps features to `features @ weights + bias`; the dual solver leaves a further factor, `mixing`, apart.
+    The random weights are part of the plan, so a checkpoint holds them and does not depend on a random generator.
+    A readout maps features to `features @ weights + bias`; the dual solver stores a second factor, `mixing`.
     """
 
     def __init__(self, options: dict[str, Any], history_length: int) -> None:

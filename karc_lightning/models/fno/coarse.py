@@ -76,20 +76,20 @@ class CoarseModel(nn.Module):
             self.karc.fit([self._state(trajectory) for trajectory in trajectories])
 
     def _next_by_rate(self, frame: Tensor) -> Tensor:
-        """A field `(B, 1, channels, x, y)` too fast for `substeps` is held. On a CPU it first gets more of them."""
+        """The frame after `frame`, or `frame` itself where the step diverges. A CPU first retries with more substeps."""
         method = self.karc._fitted
         largest = torch.maximum(method.survey.high.max(), -method.survey.low.min())
         limit = _GROWTH_LIMIT * frame.abs().amax((1, 2, 3, 4), keepdim=True).maximum(largest)
-        result, is_sound = frame, torch.zeros_like(limit, dtype=torch.bool)
+        result, is_bounded = frame, torch.zeros_like(limit, dtype=torch.bool)
         for factor in (1, 2, 4):
             finer = method.stages[0] | {"substeps": torch.tensor(factor * method.settings.substeps)}
             tried = method.forecast(frame, 1, frame.new_empty(len(frame), 1, 0), None if factor == 1 else finer)
-            is_new = ~is_sound & (tried.abs().amax((1, 2, 3, 4), keepdim=True) <= limit)
-            result, is_sound = torch.where(is_new, tried, result), is_sound | is_new
-            if not frame.is_cpu or is_sound.all():  # Asking another device would stall it on every frame.
+            is_new = ~is_bounded & (tried.abs().amax((1, 2, 3, 4), keepdim=True) <= limit)
+            result, is_bounded = torch.where(is_new, tried, result), is_bounded | is_new
+            if not frame.is_cpu or is_bounded.all():  # Asking another device would stall it on every frame.
                 return result
         warnings.warn(
-            "The coarse forecast blew up within a frame and repeats the frame before. "
+            "The coarse forecast diverged within a frame, so the previous frame is repeated. "
             "Raise substeps, or train on data like this history.",
             DivergenceWarning,
             stacklevel=2,

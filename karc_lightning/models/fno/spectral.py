@@ -47,7 +47,7 @@ class TruncatedSpectralConv(nn.Module):
         super().__init__()
         self.modes = tuple((count + 1) // 2 for count in n_modes)
         self.kept = (*(2 * count - 1 for count in self.modes[:-1]), self.modes[-1])
-        # A tenth of neuraloperator's: a short run would spend itself unlearning large random filters.
+        # A tenth of neuraloperator's: with large random filters, a short run is spent undoing them.
         spread = 0.1 * (in_channels + out_channels) ** -0.5
         self.weight = nn.Parameter(spread * torch.randn(math.prod(self.kept), in_channels, out_channels, 2))
         self.bias = nn.Parameter(torch.zeros(out_channels))

@@ -36,7 +36,7 @@ class TrainedFieldModel(FieldModel):
         return min(self._longest_rollout, 1 + int(progress * self._longest_rollout))
 
     def _fit_closed_form(self, folds: Folds) -> None:
-        """Whatever precedes gradient descent."""
+        """Fit any closed-form part, before gradient descent begins."""
 
     def _first_guess(self, history: Tensor, fold: int | None) -> Tensor:
         """What the network corrects, `(B, 1, channels, x, y)`."""
@@ -101,7 +101,7 @@ class TrainedFieldModel(FieldModel):
         for timer in trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
                 shares.append(timer.time_elapsed() / max(timer.time_elapsed() + left, 1e-9))
-        # Clocks differ, and processes that took different steps would drift apart.
+        # The processes' clocks differ, and they must all use the same learning rate.
         return float(trainer.strategy.broadcast(min(1.0, max(shares))))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

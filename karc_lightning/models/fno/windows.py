@@ -12,7 +12,7 @@ _LONGEST_STRETCH = 64
 
 
 class Folds:
-    """Whole trajectories dealt into `count` folds; if there are too few, blocks of time instead.
+    """The trajectories split into `count` folds. If there are too few, each is split into blocks of time.
 
     Args:
         data: The training trajectories.
