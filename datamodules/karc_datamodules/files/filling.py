@@ -1,18 +1,19 @@
 """Missing values, estimated from the series' own dynamics.
 
-A vector autoregression is fitted, and the holes get the values that make its errors least, forwards and backwards in
-time; then both steps are repeated (Janssen, Veldhuis and Vries, 1986). So a hole continues the oscillations and seasons
-around it, and follows the other columns.
+Each column is regressed on the values before it, and on those after it. The holes then get the values that make all of
+these errors least, and both steps are repeated. So a hole continues the oscillations and seasons around it, and
+follows the other columns.
 """
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import scipy
 
-_MOST_VALUES, _COLUMNS_AT_ONCE = 2**18, 8
-_MOST_LAGS, _SEASONS = 32, 3
-_ROWS_PER_WEIGHT, _MOST_ROUNDS = 5, 12
+_MOST_VALUES, _COLUMNS_AT_ONCE, _FEWEST_ROWS, _MOST_FITTED_ROWS = 2**17, 8, 12, 4000
+_RECENT_LAGS, _SEASONS, _FACTORS = 24, 4, 5
+_ROUNDS, _MOST_TERMS, _DEGREES_OF_FREEDOM = 8, 30, 4
 
 
 def resampled(values: np.ndarray, positions: np.ndarray, grid: np.ndarray, *, smooth: bool) -> tuple[Any, Any]:
@@ -43,56 +44,87 @@ def filled(table: np.ndarray, observed: np.ndarray) -> np.ndarray:
     for start in range(0, len(varying), _COLUMNS_AT_ONCE):
         columns = varying[start : start + _COLUMNS_AT_ONCE]
         part, holes = result[newest, columns], ~observed[newest, columns]
-        if holes.any() and len(part) >= 2 * _ROWS_PER_WEIGHT * (len(columns) + 1):
-            mean, spread, low, high = part.mean(0), part.std(0), part.min(0), part.max(0)
+        if holes.any() and len(part) >= _FEWEST_ROWS:
+            mean, spread = part.mean(0), part.std(0)
             estimate = mean + spread * _estimate((part - mean) / spread, holes)
-            floor = np.where(low >= 0, np.maximum(1.5 * low - high / 2, 0), 1.5 * low - high / 2)
-            result[newest, columns] = np.where(holes, estimate.clip(floor, 1.5 * high - low / 2), part)
+            result[newest, columns] = np.where(holes, estimate.clip(np.where(part.min(0) < 0, -np.inf, 0)), part)
     return result
 
 
 def _estimate(values: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    lags = _lags(values)
-    for _ in range(_MOST_ROUNDS):
-        forwards, backwards = _errors(values, holes, lags), _errors(values[::-1], holes[::-1], lags)
-        order = np.lexsort((np.nonzero(holes[::-1])[1], -np.nonzero(holes[::-1])[0]))
-        slopes = scipy.sparse.vstack([forwards[0], backwards[0][:, order]]).tocsc()
-        normal = slopes.T @ slopes + 1e-6 * scipy.sparse.identity(len(order))
-        change = scipy.sparse.linalg.spsolve(normal.tocsc(), slopes.T @ np.r_[forwards[1], backwards[1]])
-        values[holes] -= change
-        if np.sqrt(np.mean(change**2)) < 0.05 / np.sqrt(normal.diagonal().mean()):
-            break
-    return values
+    flat, width, margin = values.flatten(), values.shape[1], np.ptp(values, axis=0) / 4
+    low, high = (np.broadcast_to(end, values.shape)[holes] for end in (values.min(0) - margin, values.max(0) + margin))
+    unknown, pool = np.flatnonzero(holes), _terms(values)
+    numbers = np.where(holes.ravel(), np.cumsum(holes) - 1, -1)
+    equations = [_Equation(flat[::way], numbers[::way], pool, at, width) for way in (1, -1) for at in range(width)]
+    for turn in range(_ROUNDS):
+        slopes, errors = zip(*(one.linearised(turn) for one in equations), strict=True)
+        jacobian = scipy.sparse.vstack(slopes)
+        normal = jacobian.T @ jacobian + 0.1 * scipy.sparse.identity(len(unknown))
+        change = scipy.sparse.linalg.spsolve(normal.tocsc(), jacobian.T @ np.concatenate(errors))
+        flat[unknown] = (flat[unknown] - change).clip(low, high)
+    return flat.reshape(values.shape)
 
 
-def _lags(values: np.ndarray) -> np.ndarray:
-    """The recent lags that the data can afford, and those around the peaks of its changes' autocorrelation."""
-    most = len(values) // (_ROWS_PER_WEIGHT * values.shape[1])
-    recent = np.arange(1, min(_MOST_LAGS // int(np.sqrt(values.shape[1])), most) + 1)
-    power = np.abs(np.fft.rfft(np.diff(values, axis=0), 2 * len(values), axis=0)) ** 2
-    correlation = np.fft.irfft((power / power.sum(0)).sum(1))[: min(len(values) // 3, 2000)]
-    correlation[: len(recent) + 2] = 0
+def _terms(values: np.ndarray) -> np.ndarray:
+    """`(terms, 3)`: how far back in the flattened table each factor lies, with 0 for a factor of one.
+
+    They are the recent rows, those near peaks of the changes' autocorrelation, and products of the nearest values.
+    """
+    (length, width), most = values.shape, min(len(values) // 3 + 1, 2000)
+    power = np.abs(np.fft.rfft(np.diff(values, axis=0), 2 * length, axis=0)) ** 2
+    correlation = np.fft.irfft((power / power.sum(0)).sum(1))[: most + 1]
     peaks = np.flatnonzero((correlation[1:-1] > correlation[:-2]) & (correlation[1:-1] >= correlation[2:])) + 1
     seasons = peaks[np.argsort(-correlation[peaks])][:_SEASONS]
-    return np.array(list(dict.fromkeys([*recent[:3], *(seasons[:, None] + [0, 1, -1]).ravel(), *recent]))[:most])
+    lags = np.r_[1 : min(_RECENT_LAGS, most) + 1, seasons - 1, seasons, seasons + 1]
+    singles = [(0, 0, back) for back in np.union1d(lags * width, np.arange(4 * width))]
+    products = combinations_with_replacement(range(_FACTORS + 1), 3) if length >= 200 and width <= _FACTORS else ()
+    return np.unique([*singles, *products], axis=0)
 
 
-def _errors(values: np.ndarray, holes: np.ndarray, lags: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The whitened errors of an autoregression on `values`, and before them their derivatives by the holes."""
-    (length, width), reach = values.shape, lags.max()
-    past = np.hstack([np.ones((length - reach, 1)), *(values[reach - lag : length - lag] for lag in lags)])
-    measured = ~holes[reach:].any(axis=1)
-    rows = measured if 2 * measured.sum() > len(measured) else slice(None)
-    design, targets = past[rows], values[reach:][rows]
-    gram = design.T @ design
-    weights = np.linalg.solve(gram + 1e-10 * len(design) * np.eye(len(gram)), design.T @ targets)
-    errors = values[reach:] - past @ weights
-    covariance = errors[rows].T @ errors[rows] / len(design)
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(1e-3 * covariance.diagonal() + 1e-14))).T
-    responses = np.r_[np.eye(width)[None], -weights[1:].reshape(-1, width, width)] @ whitening
-    times, columns = np.nonzero(holes)
-    later = times[:, None] + np.r_[0, lags] - reach
-    hole, lag = np.nonzero((later >= 0) & (later < len(errors)))
-    places = (later[hole, lag, None] * width + np.arange(width)).ravel(), hole.repeat(width)
-    slopes = scipy.sparse.csc_matrix((responses[lag, columns[hole]].ravel(), places), (errors.size, len(times)))
-    return slopes, (errors @ whitening).ravel()
+class _Equation:
+    """One column as a sum of a few terms. `numbers` counts the holes of `flat`, and is -1 elsewhere."""
+
+    def __init__(self, flat: np.ndarray, numbers: np.ndarray, pool: np.ndarray, column: int, width: int) -> None:
+        self._flat, self._numbers, self._pool, self._terms = flat, numbers, pool, pool[:1]
+        self._targets = np.arange(column, len(flat), width)
+        # A row's weight in the fit: at first low just after a hole, and then for a large error, as in Student's t.
+        self._trust = np.where(np.convolve(numbers >= 0, np.ones(4))[: len(flat)] > 0, 0.01, 1.0)
+
+    def _factors(self, targets: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return np.where(terms > 0, self._flat[targets[:, None, None] - terms], 1.0)
+
+    def _choose(self, targets: np.ndarray) -> None:
+        """Forward selection, for as long as the extended Bayesian information criterion falls."""
+        design = np.c_[self._factors(targets, self._pool).prod(2), self._flat[targets]]
+        gram = design.T @ (design * self._trust[targets, None])
+        chosen, floor = [0], 1e-11 * gram.diagonal() + 1e-300
+        while len(chosen) <= min(_MOST_TERMS, len(targets) // 4):
+            gram = gram - np.outer(gram[chosen[-1]], gram[chosen[-1]]) / gram[chosen[-1], chosen[-1]]
+            gains = np.where(gram.diagonal() > floor, gram[-1] ** 2 / np.maximum(gram.diagonal(), floor), 0)[:-1]
+            if gains.max() <= max(gram[-1, -1], floor[-1]) * (1 - (len(targets) * len(gains)) ** (-1 / len(targets))):
+                break
+            chosen.append(int(gains.argmax()))
+        self._terms = self._pool[chosen]
+
+    def linearised(self, turn: int) -> tuple[Any, np.ndarray]:
+        """After a new fit: the derivatives of the standardised errors by the holes, and those errors."""
+        measured = self._targets[(self._targets >= self._pool.max()) & (self._numbers[self._targets] < 0)]
+        if turn in (0, 1, 3) and len(measured):
+            self._choose(measured[:: len(measured) // _MOST_FITTED_ROWS + 1])
+        targets = self._targets[self._targets >= self._terms.max()]
+        factors, trust = self._factors(targets, self._terms), self._trust[targets] * (self._numbers[targets] < 0)
+        design, root = factors.prod(2), np.sqrt(trust)
+        weights = np.linalg.lstsq(design * root[:, None], self._flat[targets] * root, rcond=None)[0]
+        errors = self._flat[targets] - design @ weights
+        variance = trust @ errors**2 / max(np.count_nonzero(trust) - len(weights), 1) + 1e-14
+        self._trust[targets] = (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + errors**2 / variance)
+        row, term, at = np.nonzero((self._numbers[targets[:, None, None] - self._terms] >= 0) & (self._terms > 0))
+        slopes = -weights[term] * factors[row, term, at - 1] * factors[row, term, at - 2]
+        scales = np.full(len(targets), variance**-0.5)
+        if turn < 2:  # Products of a bad first guess would lead to a false minimum.
+            scales[row[self._terms[term, 1] > 0]] *= 0.01
+        own = np.flatnonzero(self._numbers[targets] >= 0)
+        rows, holes = np.r_[row, own], self._numbers[np.r_[targets[row] - self._terms[term, at], targets[own]]]
+        entries, shape = np.r_[slopes, np.ones(len(own))] * scales[rows], (len(targets), self._numbers.max() + 1)
+        return scipy.sparse.csr_matrix((entries, (rows, holes)), shape), errors * scales
