@@ -153,4 +153,5 @@ def compile_ahead() -> None:
         with suppress(OSError):
             process = subprocess.Popen([sys.executable, "-Pc", script], env=environment, stdout=quiet, stderr=quiet)
             _compiling_ahead.append(process)
-            atexit.register(lambda: (process.kill(), process.wait()))
+            atexit.register(process.wait)
+            atexit.register(process.kill)  # The last one registered runs first.

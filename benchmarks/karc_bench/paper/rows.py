@@ -127,7 +127,8 @@ def _read_rows(entries: dict[str, Settings], earlier: list[Row]) -> list[Row]:
     for name, keys in entries.items():
         (system, label), like, has_peers = name.split("/"), keys.pop("like", None), keys.pop("peers", False)
         if like is None:
-            row = Row(system, label, **keys | {"search": Search(**keys["search"]) if "search" in keys else None})
+            search = Search(**keys.pop("search")) if "search" in keys else None
+            row = Row(system, label, search=search, **keys)
         else:
             base = next(one for one in earlier + rows if one.name == f"{system}/{like}")
             varied = {"varies": base, "search": None} if "settings" in keys else {}
