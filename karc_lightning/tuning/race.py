@@ -29,7 +29,7 @@ from karc_lightning.tuning.traits import Traits
 _FIRST_ROUND, _FIRST_SOLVES, _FIRST_FIT, _MOST_RESERVED = 0.45, 0.03, 0.16, 0.35
 _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
-_WITHIN_REACH = 1.0
+_GAINING_REACH = 1.0
 _SAMPLE_FRAMES, _SAMPLE_FRAMES_PER_SECOND = 6000, 100
 _FINAL_PASSES = 4
 _EXACT_NMSE = 1e-18
@@ -60,7 +60,8 @@ class Race:
         max_memory_gb: float | None = None,
         progress: Callable[[Trial], None] | None = None,
     ) -> None:
-        self.backtest, self.budget, self.rules, self.traits = backtest, budget, Rules(), Traits(backtest)
+        self.backtest, self.budget, self.traits = backtest, budget, Traits(backtest)
+        self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon)
         self._seed, self._max_trials, self._progress = seed, max_trials, progress
         sample = max(backtest.segments, key=len)
         held = sum(one.states.nbytes for one in (*backtest.segments, *(fold.judge.rollouts for fold in backtest.folds)))
@@ -123,7 +124,7 @@ class Race:
     def _is_in_reach(self, entry: Entry) -> bool:
         leader = self.ranked()[0]
         behind = Score.pooled(entry.scores).value - Score.pooled(leader.scores[: len(entry.scores)]).value
-        return behind < _WITHIN_REACH * (1 + entry.is_gaining)
+        return behind < 2 * self.rules.member_reach + entry.is_gaining * _GAINING_REACH
 
     def _turn(self, entry: Entry, seconds: float) -> bool:
         """More solves while they pay, then more data, then a move, then the last solves. False if nothing is left."""

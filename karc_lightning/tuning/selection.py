@@ -26,6 +26,11 @@ class Rules:
     member_reach: float = 0.4
     """How far a member's loss may be behind the leader's."""
 
+    @classmethod
+    def of(cls, *, has_fixed_horizon: bool) -> "Rules":
+        """Without a fixed horizon the loss follows how long forecasts last, which tenfold accuracy barely doubles."""
+        return cls() if has_fixed_horizon else cls(size_penalty=0.005, member_reach=0.04)
+
     def merit(self, one: Standing) -> float:
         return one.value + self.size_penalty * math.log(one.n_parameters)
 

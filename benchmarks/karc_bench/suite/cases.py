@@ -115,11 +115,11 @@ def _chaos(name: str, noise: float, folder: Path) -> TuneCase:
 
 
 def _field(frames: Array, first: int, steps: int, **arguments: Any) -> TuneCase:
-    """The RMSE from 20 starts after the `first` frames."""
+    """The RMSE from 20 starts after the `first` frames. Under 1e-8, the accuracy of simulated data, all are equal."""
     starts = np.linspace(first, len(frames) - steps, 20).astype(int)[:, None]
     truth, history = frames[starts + np.arange(steps)], frames[starts + np.arange(-72, 0)]
     arguments["train"] = frames[:first]
-    return TuneCase(arguments, history, truth, lambda forecast: float(np.sqrt(np.square(forecast - truth).mean())))
+    return TuneCase(arguments, history, truth, lambda forecast: max(float(np.sqrt(np.square(forecast - truth).mean())), 1e-8))
 
 
 def _origins(table: pd.DataFrame, first: int, steps: int) -> Array:
@@ -158,7 +158,7 @@ CASES: dict[str, Callable[[Path], TuneCase | ForecastCase]] = {
     **{name: partial(_rig, name) for name in RIGS},
     "bouc_wen": lambda _: _driven([simulated.bouc_wen(8192, 0)], simulated.bouc_wen(4096, 1), 50),
     "positioner": lambda _: _driven(
-        [simulated.positioner(10_000, 0, pulses=0)], simulated.positioner(10_000, 1, pulses=20), 20
+        [simulated.positioner(16_000, pulses=0)], simulated.positioner(16_000, pulses=170), 20
     ),
     **{name: partial(_transient, name) for name in ("sloshing", "vortex_onset")},
     **{

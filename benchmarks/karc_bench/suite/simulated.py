@@ -25,16 +25,18 @@ def bouc_wen(frames: int, seed: int) -> tuple[Array, Array]:
     return force[::substeps, None], measured + 1e-3 * measured.std() * random.normal(size=measured.shape)
 
 
-def positioner(frames: int, seed: int, *, pulses: float) -> tuple[Array, Array]:
-    """The force and the position of a mass with dry friction, which a controller leads along a smooth path."""
-    path = lfilter(*butter(4, 0.002), np.random.default_rng(seed).normal(size=frames))
-    position = speed = 0.0
+def positioner(frames: int, *, pulses: float) -> tuple[Array, Array]:
+    """The force and the position of a mass with dry friction, which a controller leads to and fro along one path."""
+    speeds = np.repeat([0.04, 0, 0.08, 0, 0.12, 0, -0.04, 0, -0.08, 0, -0.12, 0], [500, 150] * 6)
+    path = 0.001 * lfilter(np.ones(150) / 150, 1, np.resize(speeds, frames)).cumsum()
+    position = speed = measured = before = 0.0
     rows = []
-    for frame, wanted in enumerate(0.1 * path / path.std()):
-        force = 3000 * (wanted - position) - 300 * speed + pulses * (frame % 400 < 30)
-        speed += 0.002 * (force - 60 * speed - 8 * np.tanh(speed / 0.002) + 1) / 40
-        position += 0.002 * speed
-        rows.append((force, round(position, 7)))
+    for frame, wanted in enumerate(path):
+        force = 8000 * (150 * (wanted - measured) - 1000 * (measured - before)) + pulses * (frame % 1000 > 500)
+        speed += 0.001 * (force - 200 * speed - 20 * np.tanh(speed / 0.001) + 3) / 100
+        position += 0.001 * speed
+        before, measured = measured, round(position, 7)
+        rows.append((force, measured))
     forces, positions = np.array(rows).T[..., None]
     return forces, positions
 
