@@ -232,7 +232,7 @@ def _as_dtype_of(column: pd.Series, times: pd.Index) -> pd.Index:
 
 def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
     frame = data.to_frame("value" if data.name is None else data.name) if isinstance(data, pd.Series) else data
-    names, index = [" ".join(str(name).split()) for name in frame.columns], frame.index
+    names, index = [" ".join(str(name).split()) or "value" for name in frame.columns], frame.index
     if len(set(names)) < len(names) or not frame.size:
         raise ValueError("data needs rows, and columns of distinct names.")
     levels = [

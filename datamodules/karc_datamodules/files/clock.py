@@ -28,6 +28,10 @@ def as_numbers(spans: Any) -> np.ndarray:
     return spans / np.timedelta64(1, "us") if spans.dtype.kind == "m" else spans.astype(float)
 
 
+def distinct(stamps: np.ndarray) -> np.ndarray:
+    return np.unique(stamps, return_counts=True)[0]  # The counts make NumPy sort, which is far faster than its hashing.
+
+
 def usual_distance(stamps: np.ndarray) -> float:
     return float(np.quantile(as_numbers(np.diff(stamps)), 0.5, method="lower"))
 
@@ -181,8 +185,10 @@ def _of_offset(offset: Any, usual: float) -> Clock:
 def _weekly_clock(stamps: np.ndarray, usual: float) -> Iterator[Clock]:
     """Opening hours or working days, if some times of the week go without a row more often than holes would explain."""
     since = as_numbers(stamps - _MONDAY).astype(np.int64)
-    if abs(usual - DAY) <= JITTER * DAY:  # The time of day may wander.
-        since -= since % int(DAY)
+    grain = int(DAY // max(1, round(DAY / max(usual, 1))))
+    off = (since - since[-1] + grain // 2) % grain - grain // 2
+    if grain == DAY or np.abs(off).max() < JITTER * grain:  # A logger jitters, and a daily reading may wander.
+        since -= off
     tick = int(np.gcd.reduce(np.diff(since), initial=int(DAY)))
     if max(np.ptp(since), 7 * DAY) > tick * min(_MOST_TICKS, 1000 * len(since)):
         return
@@ -198,5 +204,4 @@ def _weekly_clock(stamps: np.ndarray, usual: float) -> Iterator[Clock]:
         if expected < closed.sum() and (expected / closed.sum()) ** closed.sum() < _BY_CHANCE:
             is_open &= ~closed[groups]
     if not is_open.all():
-        phase = int(as_numbers(stamps[-1] - _MONDAY)) % tick
-        yield Clock("week", usual, week=tuple((slots[is_open] * tick + phase).tolist()))
+        yield Clock("week", usual, week=tuple((slots[is_open] * tick + since[-1] % tick).tolist()))

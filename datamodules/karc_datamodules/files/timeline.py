@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from karc_datamodules.files.clock import DAY, Clock, as_numbers, is_dated, usual_distance
+from karc_datamodules.files.clock import DAY, Clock, as_numbers, distinct, is_dated, usual_distance
 
 Spelling = Callable[[np.ndarray], Any]
 """Gives times as a column has them: a list of text, or a pandas index of the column's type."""
@@ -91,7 +91,7 @@ class Timeline(Times):
 
 def keeps_wall_clock(local: np.ndarray, utc: np.ndarray) -> bool:
     """Whether rows keep their local time of day when the offset changes, as daily rows do and hourly ones do not."""
-    if len(times := np.unique(utc)) < 2 or len(np.unique(local)) < len(times):
+    if len(times := distinct(utc)) < 2 or len(distinct(local)) < len(times):
         return False
     usual = usual_distance(times)
     own, other = (np.unique(one - one.astype("datetime64[D]"), return_counts=True)[1] for one in (local, utc))
@@ -128,9 +128,8 @@ def _like(kind: pd.Index, frequency: Any, offset: Any, stamps: np.ndarray) -> pd
     if (zone := getattr(kind, "tz", None)) is not None:
         first = np.ones(len(index), bool)
         index = index.tz_localize(zone if offset is None else "UTC", first, "shift_forward").tz_convert(zone)
-    if (index.as_unit(kind.unit) == index).all():
-        index = index.as_unit(kind.unit)
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError):  # The times may have outgrown the unit, or left the frequency.
+        index = index.as_unit(kind.unit, round_ok=False)
         index.freq = frequency
     return index
 

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from karc_datamodules.files.clock import infer_clock, is_dated
-from karc_datamodules.files.tables.cells import parse_numbers
+from karc_datamodules.files.clock import distinct, infer_clock, is_dated
 from karc_datamodules.files.tables.column_numbers import Numbers
 from karc_datamodules.files.tables.dates import MONTHS, spell_as
 from karc_datamodules.files.tables.structure import Column, Table
@@ -18,11 +17,11 @@ _PARTS = {
     "year": (r"year|yr|yyyy|yy|jahr", 9999, "%Y"),
     "month": (r"month|mon|mo|mm|mn|monat", 12, "%m"),
     "day": (r"day|dy|dd|da|tag", 31, "%d"),
-    "day of the year": (r"doy|[jy]?day|ddd|day[_ ]?of[_ ]?(the )?year|julian[_ ]?day", 366, "%j"),
+    "day of the year": (r"doy|[jy]?day|ddd|dayof(the)?year|julianday", 366, "%j"),
     "quarter": (r"quarter|qtr|q|quartal", 4, "%q"),
-    "week": (r"(iso[_ ]?)?week|wk|kw|woche", 53, "%V"),
-    "hour": (r"hour([_ ]?(ending|of[_ ]day))?|hr|hh|he|stunde|time", 24, "%H"),
-    "clock": (r"hh:?mm|h(ou)?r[_ ]?mi?n|time|hour|hr|zeit", 2400, "%H%M"),
+    "week": (r"(iso)?week|wk|kw|woche", 53, "%V"),
+    "hour": (r"hour((ending|ofday))?|hr|hh|he|stunde|time", 24, "%H"),
+    "clock": (r"hh:?mm|h(ou)?rmi?n|time|hour|hr|zeit", 2400, "%H%M"),
     "minute": (r"minute|min|mi|mm|mn", 60, "%M"),
     "second": (r"second|sec|ss", 60, "%S"),
 }
@@ -67,20 +66,18 @@ def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Ti
 
 
 def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> Times:
-    """Dates that repeat, with the hour and minute from other `columns` if those space them evenly."""
+    """Dates that repeat, with the hour and minute from other `columns`."""
     days = times.stamps
     if not is_dated(days) or np.all(days[1:] > days[:-1]) or np.any(days != days.astype("datetime64[D]")):
         return times
     parts = _find_clock({}, columns, numbers)
     fields = {part: _values(column, numbers) for part, column in parts.items()}
     joined = _joined(days, parts, fields, {part: _PARTS[part][2] for part in parts})
-    unique = np.unique(joined.stamps)
-    if (
-        np.isnat(unique[-1])
-        or len(unique) == len(np.unique(days))
-        or 2 * infer_clock(unique).count_faults(unique) > len(unique)
-    ):
+    unique = distinct(joined.stamps)
+    if np.isnat(unique[-1]) or len(unique) == len(distinct(days)):
         return times
+    if len(parts) == 1 and "hour" in parts and 2 * infer_clock(unique).count_faults(unique) > len(unique):
+        return times  # such as the hours worked
     has_hour_24 = bool(np.any(joined.stamps.astype("datetime64[D]") != days))
     dates = {name: partial(_spell_day, spelling, has_hour_24) for name, spelling in times.spellings.items()}
     return Times(joined.stamps, dates | joined.spellings)
@@ -98,26 +95,27 @@ def _joined(
     if "hour" in parts and np.any(hours % 1):
         seconds, formats = np.round(seconds / 60) * 60, formats | {"hour": "%H+%M"}
     if "clock" in parts and parts["clock"].kind == "date":
-        formats = formats | {"clock": "%H:%M"}
+        formats = formats | {"clock": "%H:%M" + ":%S" * (parts["clock"].cells[-1].count(":") == 2)}
     stamps = days + pd.to_timedelta(seconds, "s").round("us").to_numpy("timedelta64[us]")
     return Times(stamps, {column.label: partial(_spell, formats[part], 24 in hours) for part, column in parts.items()})
 
 
 def _values(column: Column, numbers: Numbers) -> np.ndarray:
-    if column.kind == "date":  # 13:30 is 1330
-        return parse_numbers([re.sub(r"^(\d\d?):(\d\d)(:00)?$", r"\1\2", cell) for cell in column.cells], ".", ())[0]
+    if column.kind == "date":  # 13:30:15 is 1330.25
+        clocks = (re.fullmatch(r"(\d\d?):(\d\d)(?::(\d\d))?", cell) for cell in column.cells)
+        return np.array([int(one[1] + one[2]) + int(one[3] or 0) / 60 if one else np.nan for one in clocks])
     if column.kind == "text":
         return np.array([_WORDS.get(cell.lower(), np.nan) for cell in column.cells], dtype=float)
-    return numbers(column)
+    return np.where(np.isinf(values := numbers(column)), np.nan, values)
 
 
 def _find(part: str, parts: dict[str, Column], columns: list[Column], numbers: Numbers) -> bool:
     """Add the column of `part` to `parts`, if there is one."""
     pattern, largest, _ = _PARTS[part]
     for column in columns:
-        if column not in parts.values() and re.fullmatch(pattern, column.name, re.IGNORECASE):
+        if column not in parts.values() and re.fullmatch(pattern, re.sub("[ _]", "", column.name), re.IGNORECASE):
             # A name is not enough: mm is also a length, and min a minimum.
-            values = _values(column, numbers)
+            values = np.nan_to_num(_values(column, numbers), nan=-1)
             is_whole = values % 100 < 60 if part == "clock" else (values % 1 == 0) | (part in ("hour", "second"))
             if np.mean(is_whole & (values >= 0) & (values <= largest)) > 0.9:
                 parts[part] = column
@@ -139,7 +137,14 @@ def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     if (find("month") and find("day")) or (
         "month" not in parts and (years_repeat or not parts) and find("day of the year")
     ):
-        return _find_clock(parts, columns, numbers)
+        # Beside a row for each day, a number called time, or hours with a fraction, are measurements.
+        is_daily = not pd.DataFrame({part: column.codes()[0] for part, column in parts.items()}).duplicated().any()
+        measured = [
+            one
+            for one in columns
+            if one.kind == "number" and (one.name.lower() == "time" or np.any(_values(one, numbers) % 1))
+        ]
+        return _find_clock(parts, [one for one in columns if not (is_daily and one in measured)], numbers)
     if list(parts) == ["year"] and years_repeat and not find("quarter"):
         find("week")
     elif len(parts) == 2 and not years_repeat and parts["month"].name == "mm" and len(set(parts["month"].cells)) > 2:

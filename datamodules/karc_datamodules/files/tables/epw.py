@@ -1,8 +1,11 @@
 """EnergyPlus weather files, whose columns and codes for "missing" are fixed by the format."""
 
 from dataclasses import replace
+from itertools import zip_longest
 
-from karc_datamodules.files.arrays.stored import damage_reported
+import numpy as np
+
+from karc_datamodules.files.tables.cells import parse_numbers
 from karc_datamodules.files.tables.grid import Grid
 
 # The fields after the time and the flags, each with the value from which it counts as missing. Codes are not read.
@@ -20,15 +23,17 @@ _FIELDS = (
 def with_epw_names(grid: Grid) -> Grid:
     """If `grid` is such a file, its data under a row of names, with empty cells for what is missing."""
     top = next((at for at, row in enumerate(grid.rows[:12]) if row[0] == "DATA PERIODS"), None)
-    if top is None or not (body := grid.rows[top + 1 :]):
+    if top is None or max(map(len, body := grid.rows[top + 1 :]), default=0) < 7:
         return grid
-    fields = [(at, *field.split(":")) for at, field in enumerate(_FIELDS.split(","), 6) if field[0] != ":"]
-    # Hour 1 with minute 15 is a quarter past midnight; hourly files give the minute as 0 or as 60.
-    is_hourly = len({tuple(row[4:5]) for row in body}) == 1
-    rows = [["year", "month", "day", "hour", *["minute"] * (not is_hourly), *(name for _, name, _ in fields)]]
-    with damage_reported():
-        for row in body:
-            time = row[3:4] if is_hourly else map(str, divmod(60 * int(row[3]) - 60 + int(row[4]), 60))
-            cells = (row[at] if row[at:] and float(row[at] or code) < float(code) else "" for at, _, code in fields)
-            rows.append([*row[:3], *time, *cells])
-    return replace(grid, rows=rows, numbers=grid.numbers[top:])
+    cells = list(zip_longest(*body, fillvalue=""))
+    columns = dict(zip(("year", "month", "day", "hour"), cells, strict=False))
+    hours, minutes = (parse_numbers(cells[at], ".", ())[0] for at in (3, 4))
+    if np.ptp(minutes) > 0:  # Hour 1 with minute 15 is a quarter past midnight. Hourly files have minute 0 or 60.
+        parts = (tuple(f"{one:g}" for one in part) for part in np.divmod(60 * hours - 60 + minutes, 60))
+        columns |= dict(zip(("hour", "minute"), parts, strict=True))
+    for column, (name, code) in zip(cells[6:], (field.split(":") for field in _FIELDS.split(",")), strict=False):
+        if name:
+            columns[name] = tuple(np.where(parse_numbers(column, ".", ())[0] >= float(code), "", column).tolist())
+    return replace(
+        grid, rows=[list(columns), *map(list, zip(*columns.values(), strict=True))], numbers=grid.numbers[top:]
+    )

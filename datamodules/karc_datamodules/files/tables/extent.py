@@ -151,7 +151,7 @@ class _Fit:
     def is_footer(self, row: list[str]) -> bool:
         results = set(self._compare(row))
         stands_out = results != {"match"} or len(row) > len(self.kinds) or self.kinds[0] == "blank"
-        if stands_out and _TOTAL.fullmatch(next(filter(None, row), "")):
+        if stands_out and any(map(_TOTAL.fullmatch, row if "blank" in results else [*filter(None, row)][:1])):
             return True
         return "match" not in results and any(kind_of(cell) == "text" for cell in row if cell not in self._missing)
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from karc_datamodules.files.clock import DAY, as_numbers, infer_clock, is_dated, usual_distance
+from karc_datamodules.files.clock import DAY, as_numbers, distinct, infer_clock, is_dated, usual_distance
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.sampling import Series
 from karc_datamodules.files.timeline import Spelling, spell_plainly, typed_times
@@ -25,7 +25,7 @@ def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
     assert series.stamps is not None
     if not is_dated(stamps := series.stamps) or series.wall or not np.ptp(stamps):
         return series
-    distances, step = as_numbers(np.diff(stamps)), usual_distance(np.unique(stamps))
+    distances, step = as_numbers(np.diff(stamps)), usual_distance(distinct(stamps))
     if step <= _HOUR and np.any(np.abs(distances) > 360 * DAY):
         return _in_one_year(series, stamps, step, notes)
     if step in (1e6, 60e6) and options.duplicates == "error" and set(distances * np.sign(distances.sum())) == {0, step}:
@@ -37,13 +37,14 @@ def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
 
 def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Series:
     """Rows without values that lie between the steps only log an event."""
-    if not (empty := np.isnan(series.values).all(axis=1)).any() or not np.ptp(stamps):
+    empty = np.isnan(series.values).all(axis=1)
+    if not empty.any() or len(full := distinct(stamps[~empty])) < 3:
         return series
-    times, places, counts = np.unique(stamps, return_inverse=True, return_counts=True)
-    clock = infer_clock(times)
-    close = clock.intervals(times) < 1 - clock.tolerance
-    events = empty & (np.r_[close, False] | np.r_[False, close] | (counts > 1))[places]
-    if events.any() and not events.all():
+    clock = infer_clock(full if 10 * empty.sum() < len(empty) else distinct(stamps))
+    steps = as_numbers(stamps - full[np.searchsorted(full, stamps).clip(max=len(full) - 1)]) / clock.step
+    is_copy = (steps == 0) & (len(full) == np.sum(~empty))
+    events = empty & (is_copy | (np.abs(steps - np.round(steps)) > 2 * clock.tolerance))
+    if events.any() and clock.offset is None:
         notes.append(f"Skipped {series.at(np.flatnonzero(events))}: no values, and between the steps, like events.")
         return series.select(np.flatnonzero(~events))
     return series
@@ -71,6 +72,7 @@ def _spread(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -
     if len(times) < 5 or np.ptp(counts[1:-1]) > 1 + 0.1 * (rate := counts[1:-1].mean()) or rate < 1.2:
         return series
     rows = np.asarray(series.values)[starts[1:-1, None] + np.arange(max(2, counts[1:-1].min()))]
+    rows = rows[~np.isnan(rows).any((1, 2))]
     if np.all(rows[:, 0] == rows[:, 1]) or np.any(rows.mean(0).var(0) > 0.5 * rows.var((0, 1))):
         return series
     notes.append(f"The clock is coarser than the sampling, so the {rate:.4g} rows with each time were spread evenly.")
@@ -85,7 +87,7 @@ def _across_clock_changes(series: Series, stamps: np.ndarray, notes: list[str]) 
     """Local times skip an hour in spring, and repeat one in autumn."""
 
     def count_faults(times: np.ndarray) -> int:
-        return int(np.count_nonzero(as_numbers(np.diff(np.sort(times))) != usual_distance(np.unique(stamps))))
+        return int(np.count_nonzero(as_numbers(np.diff(np.sort(times))) != usual_distance(distinct(stamps))))
 
     local = pd.DatetimeIndex(stamps)
     is_summer = ~local.duplicated("first" if stamps[0] < stamps[-1] else "last")

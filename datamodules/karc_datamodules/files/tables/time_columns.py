@@ -49,7 +49,9 @@ def find_times(
         parts = find_date_parts(table, free, numbers)
         if parts and (not dated or dated[0].label in parts.spellings):
             return parts
-        dated = [column for column in free if column.kind == "number" and _compact_dates(numbers(column))] + dated
+        numeric = [column for column in free if column.kind == "number"]
+        days = [one for one in numeric if _compact_dates(numbers(one)) or (dated and _is_serial(one, numbers(one)))]
+        dated = days + dated
     if dated:
         times = _from_column(table, dated[0], free, numbers, options, notes)
         return with_time_of_day(times, [column for column in free if column.label not in times.spellings], numbers)
@@ -174,11 +176,11 @@ def _check_present(table: Table, column: Column, present: np.ndarray) -> None:
 
 
 def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
-    """The dates that numbers such as 20240131 spell. Six digits are a month only if they run one way or are named."""
+    """The dates that numbers such as 20240131 spell. Without a `name`, six digits must pass from one year into the next."""
     form = _COMPACT.get(len(f"{values[0]:.0f}"))
     if not form or any(f"{end:.0f}"[:2] not in ("17", "18", "19", "20") for end in values[[0, -1]]):
         return None
-    if np.any(values % 1) or not (name or runs_one_way(values) or (len(form) > 4 and np.ptp(values))):
+    if np.any(values % 1) or not (name or np.ptp(values) > (80 if form == "%Y%m" else 0)):
         return None
     cells = values.astype(np.int64).astype(str)
     dates = pd.to_datetime(cells, format=form, errors="coerce")
@@ -186,12 +188,21 @@ def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
     return Times(dates.to_numpy("datetime64[us]"), {name: spell_as(form)}) if is_exact else None
 
 
+def _is_serial(column: Column, values: np.ndarray) -> bool:
+    """Whether these are a spreadsheet's day numbers. Under a name like time, they must be 24ths, 1440ths or the like."""
+    if not (values.min() > 10_000 and values.max() < 80_000 and _DATE_NAME.fullmatch(column.name)):
+        return False
+    if not column.name.lower().startswith("time"):
+        return "julian" not in column.name.lower()
+    is_in_seconds = np.allclose(values * 86_400, np.round(values * 86_400), rtol=0, atol=0.01)
+    return bool(values.min() > 30_000 and is_in_seconds and np.any(values != values.round(4)) and np.ptp(values) < 7300)
+
+
 def _from_numbers(table: Table, column: Column, values: np.ndarray, notes: list[str]) -> Times:
     _check_present(table, column, np.isfinite(values))
     if dates := _compact_dates(values, column.label):
         return dates
-    is_serial = values.min() > 10_000 and values.max() < 80_000 and _DATE_NAME.fullmatch(column.name)
-    if is_serial and not column.name.lower().startswith("time") and "julian" not in column.name.lower():
+    if _is_serial(column, values):
         notes.append(f"Column {column.label!r} holds a spreadsheet's day numbers, which were read as dates.")
         seconds = np.round(values * 86_400).astype("timedelta64[s]")
         spelling = spell_as("%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")
