@@ -77,7 +77,8 @@ def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
     # The series' own forecasts are still to come, and cost about as much as the held-out ones.
     seconds = _RACE_SHARE * (budget.seconds if budget.repeatable else max(budget.left - budget.used / 2, 1e-3))
     if columns := final.recipe.related:
-        say(f"{listing([str((recording.names or range(99))[at]) for at in columns])} also get a model of their own.")
+        own = listing([recording.names[at] if recording.names else f"column {at + 1}" for at in columns])
+        say(f"The other columns do not help to predict {own}, so a second KARC does without them.")
         seconds /= 2
         tested.models[RELATED], final.models[RELATED] = _race(_backtest(prepared, request, columns), request, seconds)[
             0

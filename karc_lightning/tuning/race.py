@@ -30,7 +30,8 @@ _FIRST_ROUND, _FIRST_SOLVES, _FIRST_FIT, _MOST_RESERVED = 0.45, 0.03, 0.16, 0.35
 _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
 _GAINING_REACH = 1.0
-_SAMPLE_FRAMES, _SAMPLE_FRAMES_PER_SECOND = 6000, 100
+_SAMPLE_FRAMES = 1000
+"""A refined model starts on this many frames, times the root of the budget in seconds."""
 _FINAL_PASSES = 4
 _EXACT_NMSE = 1e-18
 
@@ -166,7 +167,7 @@ class Race:
         """None if the settings make no model, or none that can start from the history."""
         frames = n_frames(self.backtest.folds[0].fit)
         if candidate.refined:
-            frames = min(frames, max(_SAMPLE_FRAMES, int(_SAMPLE_FRAMES_PER_SECOND * self.budget.seconds)))
+            frames = min(frames, int(_SAMPLE_FRAMES * max(self.budget.seconds, 4) ** 0.5))
         settings = candidate.arguments(self.traits, self._seed)
         try:
             cost = self._cost(settings, frames)

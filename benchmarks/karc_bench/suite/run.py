@@ -15,8 +15,11 @@ from karc_bench.suite.cases import ForecastCase, TuneCase
 from karc_lightning import forecast, tune
 from karc_lightning._files import atomic_path
 from karc_lightning.evaluation.rollouts import quietly
+from karc_lightning.evaluation.score import Score
 from karc_lightning.forecasting import api
+from karc_lightning.forecasting.held_out import CHOSEN
 from karc_lightning.models.blend.members import Stretch
+from karc_lightning.tuning import api as tuning_api
 from karc_lightning.tuning import linear_autoregression
 
 
@@ -30,48 +33,55 @@ def _test(case: TuneCase, model: Any) -> torch.Tensor:
     return quietly(model)(torch.from_numpy(case.history), case.truth.shape[1], inputs)
 
 
+def _spy(module: Any, name: str, calls: list[Any]) -> Any:
+    """Keep the first argument and the result of a function of the product, which does not hand them out."""
+    function = getattr(module, name)
+
+    def spied(*given: Any) -> Any:
+        calls.append((given[0], function(*given)))
+        return calls[-1][1]
+
+    return patch.object(module, name, spied)
+
+
 def _tuned(case: TuneCase, seconds: float, seed: int, store: Path | None) -> Record:
     entries: dict[Any, None] = {}
-    progress = (lambda trial: entries.setdefault(trial._entry)) if store else None
-    began = time.process_time()
-    model = tune(**case.arguments, budget_seconds=seconds, seed=seed, clock=time.process_time, progress=progress)
-    record = {"taken": time.process_time() - began, "error": case.error(_test(case, model).numpy())}
+    options = {"seed": seed, "clock": time.process_time, "progress": lambda trial: entries.setdefault(trial._entry)}
+    with _spy(tuning_api, "finish", calls := []):  # type: ignore[var-annotated]
+        began, model = time.process_time(), tune(**case.arguments, budget_seconds=seconds, **options)  # type: ignore[arg-type]
+    record, race = {"taken": time.process_time() - began, "error": case.error(_test(case, model).numpy())}, calls[0][0]
+
+    def candidate(entry: Any) -> Record:
+        folds = zip(race.backtest.folds, entry.forecasts, strict=False)
+        alone = Score.pooled([fold.judge.score(forecasts[:1]) for fold, forecasts in folds]).value
+        forecasts = {"held_out": entry.forecasts, "test": [_test(case, fit) for fit in entry.models]}
+        return {"standing": asdict(entry.standing), "settings": entry.settings, "without_free_run": alone} | forecasts
+
     if store:
-        candidates = [
-            {"standing": asdict(one.standing), "settings": one.settings, "held_out": one.forecasts}
-            | {"test": [_test(case, fit) for fit in one.models]}
-            for one in entries
-        ]
-        _store(store, {"candidates": candidates})
-    leader = model.attachments["tuning"]["table"].splitlines()[1][9:31].strip()
-    return record | {"leader": leader, "members": len(model.fitted_members)}
+        _store(store, {"rules": asdict(race.rules), "candidates": list(map(candidate, entries))})
+    return record | {"leader": race.ranked()[0].candidate.name, "members": len(model.fitted_members)}
 
 
 def _forecast(case: ForecastCase, seconds: float, seed: int, store: Path | None, missing: float) -> Record:
     """With a share of the values `missing`, each origin's history is read, and filled, on its own."""
     table = case.table.mask(np.random.default_rng(seed).random(case.table.shape) < missing) if missing else case.table
-    fits, choose, began = [], api.choose_and_fit, time.process_time()
-    with (
-        patch("time.perf_counter", time.process_time),
-        patch.object(api, "choose_and_fit", lambda *given: fits.append(choose(*given)) or fits[0]),  # type: ignore[func-returns-value]
-    ):
+    began = time.process_time()
+    with patch("time.perf_counter", time.process_time), _spy(api, "choose_and_fit", calls := []):  # type: ignore[var-annotated]
         model = forecast(table[: case.origins[0]], case.steps, budget_seconds=seconds, seed=seed).model
-    taken, held, members = time.process_time() - began, fits[0].held_out, fits[0].members
-    values = np.stack([forecast(table[:origin], case.steps, model=model).values for origin in case.origins])
+    taken, held, members = time.process_time() - began, calls[0][1].held_out, calls[0][1].members
+    results = [forecast(table[:origin], case.steps, model=model) for origin in case.origins]
+    values, lower, upper = (np.stack([getattr(one, part) for one in results]) for part in ("values", "lower", "upper"))
     dates = table.index.to_numpy() if table.index.dtype.kind == "M" else None
     starts = [(Stretch(case.table.to_numpy(float), None, dates), case.origins)]
-    tests = {
-        name: members.forecast(name, starts, case.steps)
-        for name in model.attachments["blend"]["weights"][""] | held.errors
-        if name != "this forecast"
-    }
+    tests = {name: members.forecast(name, starts, case.steps) for name in held.errors if name != CHOSEN}
     if store:
-        arrays = {"test": tests, "held_out": {name: held.forecasts[name] - held.truth for name in tests}}
+        arrays = {"test": tests, "held_out": {name: held.errors[name] for name in tests}}
         stored = {part: {name: torch.tensor(one) for name, one in some.items()} for part, some in arrays.items()}
-        _store(store, stored | {"variance": torch.tensor(held.variances[0]), "frames": held.frames[0]})
+        _store(store, stored | {"frames": held.frames[0]})
     losses = {name: np.nanmean(held.errors[name]) for name in tests if not np.isnan(tests[name]).any()}
     leader = min(losses, key=lambda name: losses[name])
-    return {"taken": taken, "error": case.error(values), "leader": leader, "leader_error": case.error(tests[leader])}
+    record = {"taken": taken, "error": case.error(values), "leader": leader, "leader_error": case.error(tests[leader])}
+    return record | {"covered": float(np.mean((lower <= case.truth) & (case.truth <= upper)))}
 
 
 def measure(case: TuneCase | ForecastCase, seconds: float, seed: int, store: Path | None, missing: float = 0) -> Record:
@@ -83,8 +93,7 @@ def measure(case: TuneCase | ForecastCase, seconds: float, seed: int, store: Pat
         return _forecast(case, seconds, seed, store, missing)
 
 
-def baselines(case: TuneCase) -> Record:
-    """The test errors of `linear_autoregression` and of the training mean."""
-    mean = np.concatenate(train if isinstance(train := case.arguments["train"], list) else [train]).mean(0)
-    linear = _test(case, linear_autoregression(**case.arguments)).numpy()
-    return {"linear": case.error(linear), "mean": case.error(mean + 0 * case.truth)}
+def baseline(case: Any, method: str) -> Record:
+    if method == "training mean":
+        return {"error": case.error(np.concatenate(case.arguments["train"]).mean(0) + 0 * case.truth)}
+    return {"error": case.error(_test(case, linear_autoregression(**case.arguments)).numpy())}

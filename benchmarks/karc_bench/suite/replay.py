@@ -1,0 +1,57 @@
+"""Switching off one rule at a time, on the forecasts that a run of the suite stored. Nothing is fitted again."""
+
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from karc_bench.suite.cases import CASES
+from karc_lightning.models.blend.members import DIRECT, by_step, mixed
+from karc_lightning.models.blend.weighing import weigh
+from karc_lightning.models.karc.committee import median
+from karc_lightning.tuning.selection import Rules, Standing
+
+WORST_RATIO = 10.0
+_RACE: dict[str, dict[str, Any]] = {
+    "the committee": {"most_members": 1},
+    "its limit on a member's loss": {"member_reach": np.inf},
+    "the penalty for size": {"size_penalty": 0.0},
+    "the bar on divergence": {"bars_divergence": False},
+    "the run over the whole record": {"value": "without_free_run"},
+    "the hidden-state rows": {"without": " state of"},
+    "the decay rows": {"without": "decay"},
+    "the rows for states that integrate": {"without": "changes"},
+}
+_BLEND: dict[str, dict[str, Any]] = {"the blend's priors": {"priors": {}}, "the direct readout": {"without": DIRECT}}
+
+
+def _raced(stored: dict[str, Any], without: str = "?", value: str = "", **changes: Any) -> np.ndarray:
+    kept = [one for one in stored["candidates"] if without not in one["standing"]["name"]]
+    standings = [Standing(**one["standing"] | ({"value": one[value]} if value else {})) for one in kept]
+    chosen = replace(Rules(**stored["rules"]), **changes).choose(standings)
+    return median([forecast for at in chosen for forecast in kept[at]["test"]]).numpy()
+
+
+def _blended(stored: dict[str, Any], without: str = "", **changes: Any) -> np.ndarray:
+    errors = {name: values.numpy() for name, values in stored["held_out"].items() if name != without}
+    tests, (starts, *_) = {name: stored["test"][name].numpy() for name in errors}, errors["persistence"].shape
+    weights = weigh(errors, np.zeros(starts), np.array([stored["frames"]]), **changes)[0]
+    steps, *state = tests["persistence"].shape[1:]
+    return mixed(tests, {name: by_step(weights[name], steps, tuple(state)) for name in tests}, tests["persistence"])
+
+
+def replay(data: Path, paths: list[tuple[str, Path]]) -> dict[str, dict[str, float]]:
+    """For each rule and case, the test error without the rule over that with it. A blow-up counts as `WORST_RATIO`."""
+    logs: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for name, path in paths:
+        case, stored = CASES[name](data), torch.load(path, weights_only=True)
+        forecast, rules = (_raced, _RACE) if "candidates" in stored else (_blended, _BLEND)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for rule, changes in rules.items():
+                ratio = case.error(forecast(stored, **changes)) / case.error(forecast(stored))
+                ratio = np.clip(np.nan_to_num(ratio, nan=WORST_RATIO), 1 / WORST_RATIO, WORST_RATIO)
+                logs[rule][name.split("/")[0]].append(np.log(ratio))
+    return {rule: {name: float(np.exp(np.mean(one))) for name, one in cases.items()} for rule, cases in logs.items()}
