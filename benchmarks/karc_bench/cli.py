@@ -118,7 +118,14 @@ def _noise(argv: list[str]) -> None:
     compare(args.output, systems=args.systems, levels=levels, methods=args.methods, seconds=seconds)
 
 
+def _suite(argv: list[str]) -> None:
+    from karc_bench.suite.cli import main
+
+    main(argv)
+
+
 _SEPARATE = {
+    "suite": _suite,
     "rigs": _rigs,
     "noise": _noise,
     "diffusion": bench_diffusion.main,

@@ -119,7 +119,8 @@ class Backtest:
         in_memory = Trajectories.of(self.segments, train.name, train.names)
         whole = spans if crossed and self.n_inputs else []
         self.folds = [
-            Fold(fit, held, in_memory, _within(held, read) if crossed else [], self._judge(held, whole)) for fit, held in parts
+            Fold(fit, held, in_memory, _within(held, read) if crossed else [], self._judge(held, whole))
+            for fit, held in parts
         ]
 
     def _steps(self, held: list[Span], horizon: int | None, longest: int) -> int:

@@ -208,7 +208,9 @@ class Race:
 
     def _start(self, entry: Entry, seconds: float, folds: int) -> None:
         self._tried.add(json.dumps(entry.settings, sort_keys=True))
-        if (loops := (entry.candidate.refined, "states" in entry.settings)) not in self._compiled and not entry.cost.step:
+        if (
+            loops := (entry.candidate.refined, "states" in entry.settings)
+        ) not in self._compiled and not entry.cost.step:
             self._compiled.add(loops)
             self.budget.excuse(lambda: _compile_loops(entry.settings))
         self._fit(entry, seconds, folds)

@@ -119,7 +119,9 @@ def _field(frames: Array, first: int, steps: int, **arguments: Any) -> TuneCase:
     starts = np.linspace(first, len(frames) - steps, 20).astype(int)[:, None]
     truth, history = frames[starts + np.arange(steps)], frames[starts + np.arange(-72, 0)]
     arguments["train"] = frames[:first]
-    return TuneCase(arguments, history, truth, lambda forecast: max(float(np.sqrt(np.square(forecast - truth).mean())), 1e-8))
+    return TuneCase(
+        arguments, history, truth, lambda forecast: max(float(np.sqrt(np.square(forecast - truth).mean())), 1e-8)
+    )
 
 
 def _origins(table: pd.DataFrame, first: int, steps: int) -> Array:

@@ -23,10 +23,17 @@ def _runs(args: argparse.Namespace, names: list[str]) -> Iterator[Run]:
             yield f"{stem}-{method}", {"case": name, "method": method}, partial(run.baseline, case, method)
         shares = args.missing if isinstance(case, ForecastCase) else [0]
         for seconds, seed, missing in itertools.product(args.budget_seconds, range(args.seeds), shares):
-            labels, own = {"case": name, "seconds": seconds, "seed": seed, "missing": missing}, f"{stem}-{seconds:g}s-{seed}"
+            labels, own = (
+                {"case": name, "seconds": seconds, "seed": seed, "missing": missing},
+                f"{stem}-{seconds:g}s-{seed}",
+            )
             store = None if missing else args.output / "forecasts" / f"{own}.pt"
             seconds = real_number("--budget-seconds", seconds) * (_SHORT_SERIES_SHARE if "/" in name else 1)
-            yield own + f"-{missing:g}" * bool(missing), labels, partial(run.measure, case, seconds, seed, store, missing)
+            yield (
+                own + f"-{missing:g}" * bool(missing),
+                labels,
+                partial(run.measure, case, seconds, seed, store, missing),
+            )
 
 
 def main(argv: list[str]) -> None:

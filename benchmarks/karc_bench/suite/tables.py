@@ -29,7 +29,9 @@ def errors_table(records: list[Record], cases: tuple[str, ...] = ()) -> str:
     def cell(errors: list[float]) -> str:
         return spread(errors, ".3g") if len(errors) > 1 else "".join(f"{one:.3g}" for one in errors)
 
-    return markdown_table(["case", *columns], [[case, *(cell(row[one]) for one in columns)] for case, row in cells.items()])
+    return markdown_table(
+        ["case", *columns], [[case, *(cell(row[one]) for one in columns)] for case, row in cells.items()]
+    )
 
 
 def ablation_table(ratios: dict[str, dict[str, float]]) -> str:

@@ -20,7 +20,9 @@ _LEAST_SHARE = 0.05
 _ROUNDING, _BLOWN_UP = 1e-24, 25.0
 
 
-def weigh(errors: dict[str, np.ndarray], groups: np.ndarray, frames: np.ndarray, priors: dict[str, float] = _PRIORS) -> list[Weights]:
+def weigh(
+    errors: dict[str, np.ndarray], groups: np.ndarray, frames: np.ndarray, priors: dict[str, float] = _PRIORS
+) -> list[Weights]:
     """The weights of each group of starts, which also learns from the others, and last those of any series.
 
     Args:
