@@ -2,14 +2,10 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
-from karc_lightning.features.jit import compile_ahead
-
-if TYPE_CHECKING:
-    from karc_lightning.tuning import Trial
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -51,19 +47,16 @@ def _verdict(search: dict[str, Any]) -> str:
     basis = f"Medians over held-out starts, up to {search['horizon']:,} steps ahead"
     if search["linear"]:
         return f"Nothing clearly beat linear autoregression. {basis}: {found}."
-    if search["linear_validation_valid_steps"] is None:
-        return f"{basis}: {found}."
-    linear = _figure(search["linear_validation_nmse"], search["linear_validation_valid_steps"])
-    return f"{basis}: {found} (linear autoregression: {linear})."
+    linear = search["linear_validation_nmse"], search["linear_validation_valid_steps"]
+    return f"{basis}: {found}{'' if linear[1] is None else f' (linear autoregression: {_figure(*linear)})'}."
 
 
-def _say_law(model: Any, timeline: Any, spacing: list[float]) -> None:
-    say(model.attachments["readable"]["verdict"])
+def _law(model: Any, timeline: Any, spacing: list[float]) -> str:
+    lines, is_numeric = [model.attachments["readable"]["verdict"]], timeline and timeline.clock.unit == "number"
     if model.attachments["readable"]["fits"]:
-        is_numeric = timeline is not None and timeline.clock.unit == "number"
         for name, formula in model.equations(timeline.clock.step if is_numeric else 1, grid_spacing=spacing).items():
-            say(f"  {f'd({name})/dt' if model.hparams.substeps else f'{name}[t+1]'} = {formula.evalf(5)}")
-        say(f"Time is counted in {'the units of the file' if is_numeric else 'frames'}.")
+            lines.append(f"  {f'd({name})/dt' if model.hparams.substeps else f'{name}[t+1]'} = {formula.evalf(5)}")
+    return "\n".join([*lines, f"Time is counted in {'the units of the file' if is_numeric else 'frames'}."])
 
 
 def main(argv: list[str]) -> None:
@@ -75,13 +68,15 @@ def main(argv: list[str]) -> None:
         if value is not None:
             whole_number(flag, value)
     config, checkpoint = _outputs(args)
+    from karc_lightning.features.jit import compile_ahead
+
     compile_ahead()
     recording = read_from_arguments(args)
     from karc_lightning.forecasting.sources import trajectories_of
-    from karc_lightning.tuning import tune
+    from karc_lightning.tuning import Trial, tune
     from karc_lightning.tuning.config import settings_text
 
-    def report(trial: "Trial") -> None:
+    def report(trial: Trial) -> None:
         if trial.is_best:
             figure = _figure(trial.score.nmse if args.horizon else None, trial.score.valid_steps)
             say(f"  trial {trial.number}: {trial.candidate.family}, {trial.n_features:,} features, {figure}")
@@ -104,8 +99,5 @@ def main(argv: list[str]) -> None:
     say(f"Best of {search['trials']} trials: {settings_text(search['settings'])}")
     if args.table:
         say(search["table"])
-    if args.readable:
-        _say_law(model, recording.timelines[-1], args.grid_spacing)
-    else:
-        say(_verdict(search))
+    say(_law(model, recording.timelines[-1], args.grid_spacing) if args.readable else _verdict(search))
     say(f"Wrote {config} and {checkpoint}.")

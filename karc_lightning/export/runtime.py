@@ -59,8 +59,7 @@ def advance(member: Any, values: Array) -> Array:
             rate = readout(member, values + (moved + reach / member.substeps * rate) @ member.into_values)
             made = made + share / member.substeps * rate
     made = np.minimum(np.maximum(made, member.low), member.high)
-    if member.invariant is not None:
-        made = made - (made - newest) @ member.invariant.T @ member.invariant
+    made = made if member.invariant is None else made - (made - newest) @ member.invariant.T @ member.invariant
     return np.concatenate([values, made], 1)[:, member.kept]
 
 

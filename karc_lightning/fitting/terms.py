@@ -4,7 +4,6 @@ Each term has a price, as in the extended Bayesian information criterion, and st
 twice the log likelihood) by more. The Gram matrix of one pass predicts that change for every term, present or absent.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import combinations_with_replacement
@@ -14,9 +13,8 @@ import numpy as np
 from scipy.special import comb
 
 _DAMPING = 1e-13  # Beside a Gram matrix of unit diagonal.
-_NEGLIGIBLE_SHARE = 1e-4
+_NEGLIGIBLE_SHARE, _LITTLE_MISFIT, _DISCOUNT = 1e-4, 1e-3, 0.2
 _MOST_ROUNDS, _MOST_STEPS = 8, 12
-_LITTLE_MISFIT, _DISCOUNT = 1e-3, 0.2
 
 
 class Law(NamedTuple):
@@ -32,28 +30,21 @@ class Law(NamedTuple):
 
 
 class Library(ABC):
-    """The monomials up to `degree` in the data's own origin, for a model whose variables are less by `centres`."""
+    """The monomials up to `degree` for `count` observations, of which the model's variables are less by `centres`."""
 
-    n_observations: int
-
-    def __init__(self, centres: np.ndarray, degree: int) -> None:
-        terms = [
-            one for order in range(degree + 1) for one in combinations_with_replacement(range(len(centres)), order)
-        ]
-        powers = np.array([[term.count(variable) for variable in range(len(centres))] for term in terms])
+    def __init__(self, centres: np.ndarray, degree: int, count: int) -> None:
+        terms = combinations_with_replacement(range(len(centres) + 1), degree)  # Factor 0 is the constant.
+        powers = np.array([np.bincount(term, minlength=len(centres) + 1)[1:] for term in terms])
         self.degrees, own = powers.sum(1), np.roll(powers, -1, 0)[:, None]  # A model's constant comes last.
         self.to_weights = (comb(powers, own) * centres ** (powers - own).clip(0)).prod(2)
-        self._rivals = comb(len(centres) + self.degrees, self.degrees)
+        self.count, self.prices = count, np.log(count) + 2 * np.log(comb(len(centres) + self.degrees, self.degrees))
 
     @abstractmethod
     def measure(self, coefficients: np.ndarray, noise: Any) -> Law:
         """How well these fit, with the noise estimated anew from `noise`."""
 
-    def prices(self, law: Law) -> np.ndarray:
-        return np.broadcast_to(math.log(self.n_observations) + 2 * np.log(self._rivals), law.coefficients.shape)
-
     def cost(self, law: Law) -> float:
-        return law.deviance + self.prices(law)[law.coefficients != 0].sum()
+        return law.deviance + (self.prices * (law.coefficients != 0)).sum()
 
     def _normal_equations(self, law: Law) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For the coefficients: the Gram matrix with a unit diagonal, the gradient, and each one's scale in them."""
@@ -70,7 +61,7 @@ class Library(ABC):
             step.flat[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], gradient[kept]) / scale[kept]
             tries = (self.measure(law.coefficients + share * step, law.noise) for share in (1, 0.3))
             before, law = law, next((one for one in tries if one.deviance < law.deviance + 1), law)
-            if law.deviance > before.deviance - max(1, 1e-3 * self.n_observations):
+            if law.deviance > before.deviance - max(1, 1e-3 * self.count):
                 break
         return law
 
@@ -78,7 +69,7 @@ class Library(ABC):
         """With the terms that should cost the least, at their prices times `discount`."""
         (gram, gradient, scale), shape = self._normal_equations(law), law.coefficients.shape
         moments, chosen = gradient + gram @ (law.coefficients.ravel() * scale), np.zeros(shape)
-        kept = best_subset(gram, moments, discount * self.prices(law).ravel(), law.coefficients.ravel() != 0)
+        kept = best_subset(gram, moments, discount * np.resize(self.prices, len(gram)), law.coefficients.ravel() != 0)
         # In data without noise, the integrator's own error would be significant.
         for _ in range(2):
             chosen[:] = 0
@@ -86,9 +77,8 @@ class Library(ABC):
             rows = np.eye(len(chosen)).repeat(chosen[0].size, 1) * chosen.ravel()
             sizes = np.sqrt(np.abs((rows @ gram * rows).sum(1)))
             kept = np.flatnonzero(np.abs(chosen) > _NEGLIGIBLE_SHARE * sizes[:, None, None])
-        if np.array_equal(chosen != 0, law.coefficients != 0):
-            return law
-        return self._refined(self.measure(chosen / scale.reshape(shape), law.noise))
+        is_same = np.array_equal(chosen != 0, law.coefficients != 0)
+        return law if is_same else self._refined(self.measure(chosen / scale.reshape(shape), law.noise))
 
     def select(self, starts: list[tuple[np.ndarray, Any]], has_time: Callable[[], bool]) -> Law:
         """The best law that is found from the best of these coefficients and noises. They may be of a lower degree."""

@@ -26,15 +26,12 @@ _Timer = Callable[[], bool]
 
 
 class _Entry(NamedTuple):
-    cost: float
-    degree: int
-    law: Law
     settings: dict[str, Any]
     model: KARC
-
-    @property
-    def terms(self) -> list[int]:
-        return (self.law.coefficients != 0).sum((1, 2)).tolist()
+    law: Law
+    cost: float
+    degree: int
+    terms: list[int]
 
     @property
     def fits(self) -> bool:
@@ -43,8 +40,7 @@ class _Entry(NamedTuple):
 
 
 def _fit(data: Trajectories, settings: dict[str, Any], start: Law | None, has_time: _Timer, device: Any) -> _Entry:
-    model = KARC(**settings).to(device)
-    return _Entry(*fit_sparse(model, data, start, has_time), settings, model)
+    return _Entry(settings, model := KARC(**settings).to(device), *fit_sparse(model, data, start, has_time))
 
 
 def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: _Timer, device: Any) -> list[_Entry]:
@@ -56,9 +52,9 @@ def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: _Timer, dev
         monomials = math.comb(kind["delays"] * (channels + data.read(0, 0, 1).inputs.shape[1]) + degree, degree)
         if entries and (channels * math.comb(4 + axes, axes) * monomials > _MOST_CANDIDATES or not has_time()):
             continue
-        if entries and (leader := _leader(entries)).fits and degree > leader.degree:
-            if leader.settings | {"order": degree} != settings or degree > leader.degree + 2:
-                continue
+        has_fit = entries and (leader := _leader(entries)).fits and degree > leader.degree
+        if has_fit and (leader.settings | {"order": degree} != settings or degree > leader.degree + 2):
+            continue
         entries.append(_fit(data, settings, latest.get(place), has_time, device))
         latest[place] = entries[-1].law
     return entries
@@ -93,26 +89,23 @@ def readable_model(
         return clock() - began < 0.8 * seconds
 
     states = torch.cat([whole.read(*span).states for span in whole.spans])
-    variance = states.var(0)
-    is_coarse = (states.diff(dim=0).square().mean(0) > _COARSE_STEP**2 * variance).any()
-    rate = _TABLE | {"substeps": 16 if is_coarse else 4}
+    is_coarse = (states.diff(dim=0).square().mean(0) > _COARSE_STEP**2 * (variance := states.var(0))).any()
     field = _FIELD | {"grid_dims": max(1, sum(length > _MOST_COLUMNS // 2 for length in train.state_shape))}
-    kinds = [field] if size > _MOST_COLUMNS else [rate, _MAP, *[_MAP | {"delays": 2}] * (size == 1)]
-    best = _leader(entries := _race(data, kinds, has_time, device))
+    kinds = [_TABLE | {"substeps": 16 if is_coarse else 4}, _MAP, *[_MAP | {"delays": 2}] * (size == 1)]
+    best = _leader(entries := _race(data, [field] if size > _MOST_COLUMNS else kinds, has_time, device))
     error, advice = _error(best.model, held, variance), "" if has_time() else " The time ran out, so raise the budget."
     # Longer pieces of the record fix the coefficients better, unless the filter loses its way in them.
     finals = [best.settings | {"refine_steps": _LONG_PIECE}] * (best.fits and size <= _MOST_COLUMNS)
     best = _leader([_fit(whole, one, best.law, has_time, device) for one in (*finals, best.settings)])
     fits = best.fits and error < _MOST_ERROR
     verdict = (
-        f"{'A' if fits else 'No'} short formula fits this data. The best has {sum(best.terms)} terms. "
-        f"Its error after one held-out step is {error:.1%} of the data's spread. Apart from "
-        f"noise, it misses {best.law.misfit:.1%} of a step's change.{'' if fits else ' Do not take it for a law.' + advice}"
+        f"{'A' if fits else 'No'} short formula fits this data.{'' if fits else advice} The "
+        f"best has {sum(best.terms)} terms. Its error one step ahead is {error:.1%} of the data's spread, on held-out "
+        f"frames. Apart from measurement noise, it misses {best.law.misfit:.1%} of a step's change."
     )
     if not fits:
         warnings.warn(verdict, stacklevel=3)
-    rows = (f"{one.cost:12.1f} {sum(one.terms):6} {one.law.misfit:8.2%}  {one.settings}" for one in entries)
-    table = "\n".join(["        cost  terms   misfit  settings", *rows])
+    table = "\n".join(f"cost {x.cost:.0f}, {x.terms} terms, misfit {x.law.misfit:.2%}: {x.settings}" for x in entries)
     best.model.attachments["readable"] = {"fits": fits, "verdict": verdict}
     best.model.attachments["tuning"] = {"settings": best.settings, "trials": len(entries), "table": table}
     return best.model

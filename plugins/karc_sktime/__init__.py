@@ -1,6 +1,5 @@
 """KARC as an sktime forecaster."""
 
-from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -62,8 +61,8 @@ class KARCForecaster(_BaseForecaster):
                 raise ValueError(f"This was fitted with X, so it needs X for each of the next {steps.max()} steps.")
             X = X.loc[ahead, self.X_.columns]
         result = self._forecast(int(steps.max()), X, model=self.model_)
-        parts = result.values, result.lower, result.upper
-        return [pd.DataFrame(np.asarray(part)[steps - 1], index, self.y_.columns) for part in parts]
+        parts = np.array([result.values, result.lower, result.upper])[:, steps - 1]
+        return [pd.DataFrame(part, index, self.y_.columns) for part in parts]
 
     def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.DataFrame:
         return self._predicted(fh, X)[0]
@@ -71,8 +70,8 @@ class KARCForecaster(_BaseForecaster):
     def _predict_quantiles(self, fh: Any, X: pd.DataFrame | None, alpha: list[float]) -> pd.DataFrame:
         (values, lower, upper), factors = self._predicted(fh, X), ndtri(alpha) / ndtri((1 + self.coverage) / 2)
         ends = [values + abs(one) * ((upper if one > 0 else lower) - values) if one else values for one in factors]
-        names = product(zip(self._get_varnames(), values.columns, strict=True), zip(alpha, ends, strict=True))
-        return pd.DataFrame({(name, level): end[column] for (name, column), (level, end) in names})
+        columns = pd.MultiIndex.from_product([self._get_varnames(), alpha])
+        return pd.DataFrame(np.stack(ends, 2).reshape(len(values), -1), values.index, columns)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -14,7 +14,6 @@ from export_models import KINDS, fitted, record
 
 from karc_lightning import KARC, forecast
 from karc_lightning.bases import Fourier
-from karc_lightning.cli.main import main
 
 PAST, STEPS = 40, 100
 

@@ -92,8 +92,8 @@ def _member(method: Any, first: int) -> SimpleNamespace:
         )
     units = torch.eye(count + made + 1, count + made, dtype=torch.float64, device=method.device)
     windows, inputs, predicted = units.tensor_split([size, count], 1)
-    newest = windows[:, -made:]
-    carried = 0 * newest if hidden or method.drift is None else method.drift + newest * (not settings.substeps)
+    newest, drift = windows[:, -made:], None if hidden else method.drift
+    carried = 0 * newest if drift is None else drift + newest * (not settings.substeps)
     probes = windows, inputs.reshape(len(units), input_span, n_inputs)[:, :: settings.stride], carried
     parts = {name: method.stages[-1].get(name) for name in ("measurement", "process", "gain")}
     for name, fill in (("centre", 0.0), ("half_range", 1.0)):

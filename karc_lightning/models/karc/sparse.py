@@ -1,6 +1,5 @@
 """A polynomial KARC as a library of terms to select from: the likelihood of a table's map or rate, and of a PDE."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,7 @@ from karc_lightning.fitting.filter import Noise
 from karc_lightning.fitting.shooting import Equations, equations
 from karc_lightning.fitting.terms import Law, Library
 
-_LEAST_RATIO, _MOST_RATIO, _LEAST_VARIANCE = 1e-8, 1e4, 1e-16
-_MOST_RESCALINGS, _MOST_NOISE = 6, 0.5
+_LEAST_RATIO, _MOST_RATIO, _LEAST_VARIANCE, _MOST_RESCALINGS, _MOST_NOISE = 1e-8, 1e4, 1e-16, 6, 0.5
 
 
 class TableLibrary(Library):
@@ -21,17 +19,14 @@ class TableLibrary(Library):
 
     def __init__(self, method: Any, segments: list[Segment]) -> None:
         self._method, self._segments = method, list(method.scaled(lambda: [segments])())
-        states, inputs = method.scaling, method._input_scaling
-        centres = torch.cat([(one.centre / one.half_range).flatten() for one in (states, inputs)])
-        super().__init__(centres.tile(method.settings.delays).cpu().numpy(), method.settings.order)
+        centres = torch.cat([(x.centre / x.half_range).flatten() for x in (method.scaling, method._input_scaling)])
         changes = torch.cat([one.states.diff(dim=0) for one in self._segments])
-        self.n_observations, self._change = changes.numel(), changes.square().mean(0).clamp(min=_LEAST_VARIANCE)
+        super().__init__(centres.tile(method.settings.delays).cpu().numpy(), method.settings.order, changes.numel())
+        self._change = changes.square().mean(0).clamp(min=_LEAST_VARIANCE)
         self._constant = centres[: changes.shape[1]] if method.drift is None else method.drift.flatten()
-        self._spread = torch.cat([one.states for one in self._segments]).var(0)
-        weights = method.stages[0]["weights"].clone()
-        weights[-1] += self._constant
-        dense = np.linalg.solve(self.to_weights, weights.cpu().numpy()).T[:, None]
-        self.starts = [(0 * dense, (self._change, 1.0)), (dense, (self._change, 1.0))]
+        self._spread, weights = torch.cat([one.states for one in self._segments]).var(0), method.stages[0]["weights"]
+        weights = torch.cat([weights[:-1], weights[-1:] + self._constant]).cpu().numpy()
+        self.start = np.linalg.solve(self.to_weights, weights).T[:, None], (self._change, 1.0)
 
     def readout(self, coefficients: np.ndarray, noise: Any) -> dict[str, torch.Tensor]:
         weights, (variance, ratio) = self._change.new_tensor(self.to_weights @ coefficients[:, 0].T), noise
@@ -43,7 +38,7 @@ class TableLibrary(Library):
         readout, steps = self.readout(coefficients, noise), self._method.settings.refine_steps
         model, shares = self._method.map_of(readout), Noise(readout["measurement"], readout["process"])
         sums = equations(model, self._segments, shares, steps, derivatives=derivatives)
-        return self.n_observations * float(sums.counts[1:].sum() / sums.counts[0]), sums
+        return self.count * float(sums.counts[1:].sum() / sums.counts[0]), sums
 
     def _at_ratio(self, coefficients: np.ndarray, variance: torch.Tensor, ratio: float) -> tuple[float, Any]:
         """The deviance, and the noise of this `ratio` that makes the errors as large as the filter expects."""
@@ -78,9 +73,8 @@ class FieldLibrary(Library):
         self._method, self._pairs = method, method._pairs(*map(method.scaling.apply, (start, end)), inputs)
         own, side = layout.to_frames(method.scaling.centre / method.scaling.half_range)[0, 0], method.side
         centres = torch.cat([own, side.input_centre / side.input_half_range])
-        super().__init__(centres.cpu().numpy(), method.settings.order)
-        self.n_observations, weights = len(start), method.stages[0]["weights"].permute(2, 0, 1).cpu().numpy()
-        self.starts = [(weights @ np.linalg.inv(self.to_weights).T, None)]
+        super().__init__(centres.cpu().numpy(), method.settings.order, len(start))
+        self.start = method.stages[0]["weights"].permute(2, 0, 1).cpu().numpy() @ np.linalg.inv(self.to_weights).T, None
 
     def readout(self, coefficients: np.ndarray, noise: Any) -> dict[str, torch.Tensor]:
         fitted = self._method.stages[0]
@@ -97,15 +91,14 @@ class FieldLibrary(Library):
         order = np.r_[np.arange(len(gram)).reshape(-1, len(coefficients)).T.ravel(), len(gram)]
         gram = 2 * np.block([[gram * scale * scale.T, moments * scale], [(moments * scale).T, 0]])[np.ix_(order, order)]
         change = (pairs.end - pairs.start).abs().square().sum((0, 2))
-        misfit = math.sqrt((errors / change).nan_to_num().median())
-        return Law(coefficients, None, float(errors.log().sum()), gram, misfit)
+        return Law(coefficients, None, float(errors.log().sum()), gram, (errors / change).nanmedian().sqrt().item())
 
 
 def fit_sparse(model: Any, data: Trajectories, start: Law | None, has_time: Callable[[], bool]) -> Any:
-    """Fit a polynomial `model` with only the terms that `data` supports, and return its cost, degree and law."""
+    """Fit a polynomial `model` with only the terms that `data` supports. Returns the law, cost, degree and lengths."""
     method = model.fit(data)._method
     segments = [data.read(*span).to(method.device) for span in data.spans]
     library = (FieldLibrary if method.settings.on_grid else TableLibrary)(method, segments)
-    law = library.select([start[:2], library.starts[-1]] if start else library.starts[:1], has_time)
-    method.stages[0] = library.readout(law.coefficients, law.noise)
-    return library.cost(law), int((library.degrees * (law.coefficients != 0)).max()), law
+    law = library.select([start[:2], library.start] if start else [library.start], has_time)
+    method.stages[0], kept = library.readout(law.coefficients, law.noise), law.coefficients != 0
+    return law, library.cost(law), int((library.degrees * kept).max()), kept.sum((1, 2)).tolist()
