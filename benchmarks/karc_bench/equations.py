@@ -16,7 +16,7 @@ import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
 
-from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
+from karc_bench.results import Record, markdown_table, run_all, spread
 from karc_lightning import tune
 from karc_lightning._extras import require
 
@@ -45,18 +45,17 @@ def compared(found: list[sympy.Expr], true: list[sympy.Expr]) -> Record:
 
 
 def weak_form(data: np.ndarray, step: float, true: list[sympy.Expr], names: tuple[sympy.Symbol, ...]) -> Record:
-    """The best of 750 settings, chosen by the true coefficients. The library has the true degree."""
+    """The best of 128 settings, chosen by the true coefficients. The library has the true degree."""
     pysindy, results = require("pysindy", "bench"), []
     times, degree = step * np.arange(len(data)), max(sympy.total_degree(sympy.expand(rate)) for rate in true)
-    for half_width in (6, 12, 25, 50, 100):
+    for half_width in (8, 16, 32, 64):
         np.random.seed(0)  # pysindy places its windows with the global generator.
         monomials = pysindy.PolynomialLibrary(int(degree))
         library = pysindy.WeakPDELibrary(monomials, spatiotemporal_grid=times, K=1000, H_xt=half_width * step)
         rows, rates = np.asarray(library.fit_transform(data)), np.asarray(library.convert_u_dot_integral(data))
-        terms = [sympy.prod(np.power(names, powers)) for powers in monomials.powers_]
-        tried = set()
-        for threshold, alpha, scaled in itertools.product(np.geomspace(0.005, 5, 25), (0, 1e-3, 0.05), (False, True)):
-            fit = pysindy.STLSQ(threshold=threshold, alpha=alpha, normalize_columns=scaled).fit(rows, rates)
+        terms, tried = [sympy.prod(np.power(names, powers)) for powers in monomials.powers_], set()
+        for threshold, scaled in itertools.product(np.geomspace(0.01, 5, 16), (False, True)):
+            fit = pysindy.STLSQ(threshold=threshold, normalize_columns=scaled).fit(rows, rates)
             tried.add(tuple(map(tuple, fit.coef_)))
         results += [compared(list(np.array(one) @ terms), true) for one in tried]
     return min(results, key=lambda one: one["error"])
@@ -79,8 +78,7 @@ def measure(method: str, system: str, noise: float, seed: int) -> Record:
 def markdown(runs: list[Record]) -> str:
     def cell(**wanted: object) -> str:
         some = [run for run in runs if wanted.items() <= run.items()]
-        low, middle, high = 100 * np.quantile([run["error"] for run in some], [0, 0.5, 1])
-        return f"{sum(run['exact'] for run in some)}/{len(some)}, {middle:.2f} [{low:.2f}, {high:.2f}]"
+        return f"{sum(run['exact'] for run in some)}/{len(some)}, {spread((100 * run['error'] for run in some), '.2f')}"
 
     columns = list(itertools.product(LEVELS, ("KARC", "pysindy")))
     groups = {run["system"]: {"system": run["system"]} for run in runs} | {"all": {}}
@@ -92,14 +90,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    args, runs = parser.parse_args(), []
-    with one_thread(), warnings.catch_warnings(action="ignore"):
-        for case in itertools.product(("KARC", "pysindy"), args.systems, LEVELS, range(SEEDS)):
-            labels = dict(zip(("method", "system", "noise", "seed"), case, strict=True))
-            path = args.folder / "runs" / f"{'_'.join(map(str, case))}.json"
-            runs.append(stored_or(path, 1, labels, partial(measure, *case)))
-    write_record(args.folder / "equations.json", {"hardware": hardware(), "runs": runs}, 1)
-    print(markdown(runs))
+    args, names = parser.parse_args(), ("method", "system", "noise", "seed")
+    warnings.simplefilter("ignore")
+    cases = itertools.product(("KARC", "pysindy"), args.systems, LEVELS, range(SEEDS))
+    runs = (("_".join(map(str, one)), dict(zip(names, one, strict=True)), partial(measure, *one)) for one in cases)
+    run_all(args.folder, "equations", runs, markdown)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 import argparse
 from pathlib import Path
 
-from karc_lightning.cli.reading import say
-
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="karc export", description=__doc__)
@@ -19,4 +17,3 @@ def main(argv: list[str]) -> None:
     if not isinstance(model := load_model(args.checkpoint), KARC):
         raise ValueError(f"Only a KARC model can be exported, and {args.checkpoint} holds a {type(model).__name__}.")
     model.export(args.output)
-    say(f"Wrote {args.output}.")

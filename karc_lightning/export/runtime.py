@@ -173,8 +173,8 @@ class Model(SimpleNamespace):
             scaled, size = advance(one, (given - one.centre) / one.half_range), len(one.kept)
             states.append(scaled * one.half_range[:size] + one.centre[:size])
             frames.append(states[-1][:, one.newest[-self.channels :]])
-        # Adding 0 times a value turns an infinite one into NaN, which the median leaves out.
-        return np.concatenate(states, 1), np.nanmedian([x + 0 * x for x in frames], 0) if frames[1:] else frames[0]
+        stack = np.concatenate([(one + 0 * one)[None] for one in frames], 0)  # Infinite values become NaN.
+        return np.concatenate(states, 1), np.nanmedian(stack, 0) if len(frames) > 1 else frames[0]
 
     def forecast(self, history: Any, steps: int, inputs: Any = None) -> Array:
         """The `steps` frames after `history`. `inputs` `(T + steps, n_inputs)` covers the history and the forecast."""

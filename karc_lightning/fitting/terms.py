@@ -84,6 +84,7 @@ class Library(ABC):
         """The best law that is found from the best of these coefficients and noises. They may be of a lower degree."""
         padded = (np.pad(one, ((0, 0), (0, 0), (0, len(self.to_weights) - one.shape[2]))) for one, _ in starts)
         law = self._refined(min(map(self.measure, padded, (noise for _, noise in starts)), key=self.cost))
+        law = self._reselected(law, 1) if law.coefficients[:, 0].all() else law
         for _ in range(_MOST_ROUNDS):
             tried = self._reselected(law, 1) if has_time() else law
             if not self.cost(tried) < self.cost(law) and law.misfit > _LITTLE_MISFIT and has_time():

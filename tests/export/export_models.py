@@ -21,6 +21,7 @@ KINDS = {
     "rank": SMALL | {"rank": 1, "conserve": [1, 2], "intercept": "none", "order": 1},
     "components": SMALL | {"components": 1, "target": "state"},
     "modulated": SMALL | {"modulated": 1, "order": 1, "scaling": "field"},
+    "members": SMALL | {"members": 4, "order": 1},
     "rate": REFINED | {"substeps": 2, "order": 1, "combinations": [[1, 1]]},
     "differences": REFINED | {"differences": True, "input_delays": 4, "stride": 2, "order": 1},
     "learnt": REFINED | {"combinations": 2, "substeps": 1, "refine_steps": 5},

@@ -1,4 +1,5 @@
 import ast
+import copy
 import json
 import runpy
 import subprocess
@@ -14,6 +15,7 @@ from export_models import KINDS, fitted, record
 
 from karc_lightning import KARC, forecast
 from karc_lightning.bases import Fourier
+from karc_lightning.models.karc.committee import joined
 
 PAST, STEPS = 40, 100
 
@@ -75,6 +77,16 @@ def test_a_model_without_inputs_keeps_the_shape_of_its_frames(shape, settings):
     waves = np.sin(0.3 * np.arange(400)[:, None] + np.arange(np.prod(shape, dtype=int))).reshape(400, *shape)
     waves += 0.01 * random.normal(size=waves.shape)
     assert_both_agree(KARC(**settings, order=1, ridge=1e-2).fit(waves), waves[:350], None)
+
+
+@pytest.mark.parametrize("has_holes", [False, True])
+def test_a_committee_of_unlike_members_leaves_out_those_that_fail(has_holes):
+    wild, (history, inputs) = copy.deepcopy(fitted("monomial")), case()
+    wild._method.stages[0]["weights"] *= 1e200
+    model = joined([*map(fitted, ("filtered", "hidden", "differences", "rate", "hidden components")), wild], [])
+    history[-3, 0] = np.nan if has_holes else history[-3, 0]
+    with np.errstate(all="ignore"):
+        assert_both_agree(model, history, inputs)
 
 
 def test_splines_continue_alike_outside_the_training_range():

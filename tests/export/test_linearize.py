@@ -17,7 +17,9 @@ def test_a_measured_state_gives_the_systems_own_matrices():
     system = KARC(**LINEAR, delays=1).fit(states, inputs=FORCE).linearize(states, inputs=FORCE, time_step=0.1)
     units = np.diag([100, 0.01])
     assert isinstance(system, signal.StateSpace) and system.dt == 0.1
-    for found, true in zip((system.A, system.B, system.C), (units @ A @ np.linalg.inv(units), units @ B, np.eye(2)), strict=True):
+    for found, true in zip(
+        (system.A, system.B, system.C), (units @ A @ np.linalg.inv(units), units @ B, np.eye(2)), strict=True
+    ):
         np.testing.assert_allclose(found, true, rtol=1e-7)
 
 

@@ -23,9 +23,8 @@ def _names(given: list[str] | None, letter: str, count: int, taken: list[str]) -
 def _tidy(expression: Any, reach: dict[Any, float], scale: float) -> Any:
     """Expanded, without what rounding leaves of the terms that cancel. No symbol goes beyond its `reach`."""
     terms = sympy.Add.make_args(sympy.expand(expression))
-    sizes = [abs(term.xreplace(reach)) for term in terms]
-    least = _ROUNDING * max(scale, *sizes)
-    return sympy.Add(*(term for term, size in zip(terms, sizes, strict=True) if size > least))
+    sizes = [abs(term.replace(sympy.sin, lambda _: 1).xreplace(reach)) for term in terms]
+    return sympy.Add(*np.array(terms)[np.greater(sizes, _ROUNDING * max(scale, *sizes))])
 
 
 def _of_table(method: Any, time_step: float) -> dict[str, Any]:
@@ -35,11 +34,11 @@ def _of_table(method: Any, time_step: float) -> dict[str, Any]:
     made = _names(None, "z", len(member.newest) - model.channels, columns + known) + columns
     lagged = [*product(range(member.span)[::-1], made), *product(range(member.input_span)[::-1], known)]
     symbols = np.array([sympy.Symbol(f"{name}[t-{lag}]" if lag else name) for lag, name in lagged])
-    member.basis, half_range = partial(responses, member.basis, sin=_sin), member.half_range[member.newest]
-    outputs = readout(member, (symbols[None] - member.centre) / member.half_range)[0] * half_range
-    outputs = outputs / time_step if member.substeps else outputs + member.centre[member.newest]
+    member.basis = partial(responses, member.basis, sin=_sin)
+    scales = member.half_range[member.newest] / (time_step if member.substeps else 1)
+    outputs = readout(member, (symbols[None] - member.centre) / member.half_range)[0] * scales
+    outputs = outputs if member.substeps else outputs + member.centre[member.newest]
     reach = dict(zip(symbols, abs(member.centre) + member.half_range, strict=True))
-    scales = half_range / (time_step if member.substeps else 1)
     return {name: _tidy(one, reach, scale) for name, one, scale in zip(made, outputs, scales, strict=True)}
 
 
