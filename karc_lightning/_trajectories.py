@@ -13,6 +13,7 @@ from karc_lightning._columns import Names, column_names, in_order
 
 _SEGMENT_FRAMES = 4096
 _SEGMENT_VALUES = 2**21
+_TIME_NAMES = ("t", "time", "times", "date", "datetime", "timestamp", "step", "frame")
 
 
 def as_float64(values: Any, name: str) -> Tensor:
@@ -30,6 +31,16 @@ def as_float64(values: Any, name: str) -> Tensor:
             "Leave out text and dates, and give complex values as two channels."
         ) from None
     return torch.from_numpy(np.require(array, requirements=["C", "W", "E"]))
+
+
+def time_at(values: Any, axis: int) -> Any:
+    """`values`; if it is an xarray DataArray with one dimension of dates or named for time, with that as `axis`."""
+    if not hasattr(values, "dims") or not hasattr(values, "coords"):
+        return values
+    dated = [dim for dim in values.dims if values[dim].dtype.kind in "Mm"]
+    times = dated or [dim for dim in values.dims if str(dim).lower() in _TIME_NAMES]
+    others = [dim for dim in values.dims if dim not in times]
+    return values.transpose(*others[:axis], *times, *others[axis:]) if len(times) == 1 else values
 
 
 def sliceable(values: Any, name: str) -> Any:
@@ -104,13 +115,10 @@ def stack_alike(segments: list[Segment]) -> list[tuple[Tensor, Tensor]]:
 
 def _as_list(data: Any, name: str) -> list[Any]:
     several = isinstance(data, list | tuple) and not (data and np.isscalar(data[0]))
-    arrays: list[Any] = [
-        item if hasattr(item, "shape") else as_float64(item, name) for item in (data if several else [data])
-    ]
+    arrays = [time_at(sliceable(item, name), 0) for item in (data if several else [data])]
     if not arrays or any(len(array.shape) == 0 or 0 in array.shape for array in arrays):
         raise ValueError(f"{name} is empty. Pass an array of shape (time,) or (time, *state), or a list of them.")
-    # Slicing a pandas object can go by label.
-    return [array.to_numpy() if hasattr(array, "iloc") else array for array in arrays]
+    return arrays
 
 
 class Trajectories:

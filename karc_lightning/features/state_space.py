@@ -170,7 +170,8 @@ class StateMap(WindowMap):
                 direct = torch.cat([by_weights.unflatten(2, (size, -1)), by_gain], 3).flatten(2)
                 carried[..., n * by_state :] += torch.cat([direct, rest], 2)[..., self.free]
             own = carried[:, n:] * ~seen.isnan()[..., None]
-            run.rows[starts, places] += (signs[:, None] * whitening)[..., None] * own
+            if run.rows.numel():
+                run.rows[starts, places] += (signs[:, None] * whitening)[..., None] * own
             run.gradients.add_(((errors * whitening**2)[:, None] @ own)[:, 0])
             carried[:, :n] -= self.gain @ own
             frames[:, :n] += errors @ self.gain.T

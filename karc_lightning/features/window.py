@@ -34,16 +34,16 @@ class Window:
     channels: int
     reading: Tensor
     shift: Tensor
-    input_delays: int
-    stride: int
     history_length: int
-    older_inputs: int
-    learnt: bool
-    constant: float
-    drift: Tensor | None
-    """The mean increment, for a readout of increments or of a rate; None for one of next states."""
-    substeps: int | None
     bounds: tuple[Tensor, Tensor] | None
+    input_delays: int = 1
+    stride: int = 1
+    older_inputs: int = 0
+    learnt: bool = True
+    constant: float = 1.0
+    drift: Tensor | None = None
+    """The mean increment, for a readout of increments or of a rate; None for one of next states."""
+    substeps: int | None = None
 
     @property
     def size(self) -> int:
@@ -152,11 +152,8 @@ class WindowMap:
         if not self.window.substeps:
             return self._outputs(arguments, linear), [arguments], []
         # Within a frame the newest state moves, while the older frames and the inputs stay as they are.
-        step, to_arguments, to_linear = (
-            1 / self.window.substeps,
-            self._to_arguments[-channels:],
-            self._linear[-channels:],
-        )
+        step = 1 / self.window.substeps
+        to_arguments, to_linear = self._to_arguments[-channels:], self._linear[-channels:]
         moved, taken, moves = torch.zeros_like(linear), [], []
         for _ in range(self.window.substeps):
             start = probe = moved
@@ -197,8 +194,10 @@ class WindowMap:
         """The derivatives `(M, channels, n_arguments)` of the outputs. A basis's slope is a central difference."""
         basis, products = self.window.basis, self.window.products
         below, responses, above = basis(arguments + self._offsets)
-        by_response = products.lower(responses.flatten(1), self._slopes).unflatten(1, (-1, *responses.shape[1:]))
-        return (by_response * (above - below)[:, None]).sum(-1)
+        by_response = products.lower(responses.flatten(1), self._slopes)
+        return (by_response.unflatten(1, (self.window.channels, *responses.shape[1:])) * (above - below)[:, None]).sum(
+            -1
+        )
 
     def _linearised(self, windows: Tensor, drive: Drive) -> tuple[Tensor, Tensor, Tensor, Tensor, list[Tensor]]:
         """The next frame and its derivative by the window; then, for each time that the readout was taken, the frame's
@@ -212,22 +211,15 @@ class WindowMap:
             by_frame = by_frame * (clipped == frames)[..., None]
         by_arguments = by_arguments.unflatten(0, (len(taken), -1)).transpose(0, 1)
         if not moves:
-            return (
-                clipped,
-                local if self.window.bounds is None else by_frame @ local,
-                by_frame[:, None],
-                by_arguments,
-                moves,
-            )
+            by_window = local if self.window.bounds is None else by_frame @ local
+            return clipped, by_window, by_frame[:, None], by_arguments, moves
         step, jacobians, by_outputs = 4 / len(moves), list(local.split(len(frames))), []
         by_window = torch.zeros_like(jacobians[0])
         by_window[..., -channels:] = by_frame
         for _ in range(len(moves) // 4):  # The chain rule, from the last stage back.
             by_end, by_probe = by_window[..., -channels:] * step, None
             for share, reach in reversed(_STAGES):
-                by_rate = (
-                    by_end * share if by_probe is None else torch.add(by_end * share, by_probe, alpha=reach * step)
-                )
+                by_rate = by_end * share if by_probe is None else by_end * share + reach * step * by_probe
                 by_stage = torch.bmm(by_rate, jacobians.pop())
                 by_window, by_probe = by_window + by_stage, by_stage[..., -channels:]
                 by_outputs.append(by_rate)
@@ -259,13 +251,7 @@ class WindowMap:
         if moves:
             moved = torch.stack(moves, 1) @ window.reading[-window.channels :]
             values = values + torch.nn.functional.pad(moved, (0, delayed.shape[1]))
-        pairs = [(by_outputs, window.features(values, self.combinations))]
+        parts = [by_outputs.flatten(2).mT @ window.features(values, self.combinations)]
         if window.learnt:
-            pairs.append((by_outputs @ by_arguments, torch.nn.functional.pad(values, (0, 1), value=1.0)))
-        parts = [
-            (left.flatten(2).mT @ right if moves else left.flatten(1)[..., None] * right).reshape(
-                len(windows), window.channels, -1
-            )
-            for left, right in pairs
-        ]
-        return torch.cat(parts, -1) if window.learnt else parts[0]
+            parts.append((by_outputs @ by_arguments).flatten(2).mT @ torch.nn.functional.pad(values, (0, 1), value=1.0))
+        return torch.cat([part.reshape(len(windows), window.channels, -1) for part in parts], -1)

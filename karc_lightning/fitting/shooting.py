@@ -89,14 +89,8 @@ def equations(
     columns = (len(model.parameters) + 1) * derivatives
     total = Equations(like.new_zeros(3), like.new_zeros(2, window.channels), zeros(columns, columns, like=like))
     # Compiled loops gain from staying in the cache, and torch from few calls.
-    size = min(
-        _MOST_PIECES,
-        max(
-            torch.get_num_threads(),
-            (BATCH_VALUES // 16 if model.kernels else BATCH_VALUES)
-            // (steps * window.channels * (columns + 4 * window.size)),
-        ),
-    )
+    room = BATCH_VALUES // (16 if model.kernels else 1) // (steps * window.channels * (columns + 4 * window.size))
+    size = min(_MOST_PIECES, max(torch.get_num_threads(), room))
     for states, inputs in _side_by_side(cut(segments, window.history_length, steps), size):
         delayed, measured = window.delayed(inputs), ~states[:, window.history_length :, :1].isnan()
         trace, frames = sweep(model, states, delayed, noise), measured.sum((1, 2))
@@ -104,10 +98,8 @@ def equations(
         spread = -2 * torch.where(measured, trace.whitenings.diagonal(dim1=-2, dim2=-1), 1).log_().sum((1, 2))
         surprise = squares.mean(1) / frames
         sound = (surprise < _WORST_SURPRISE) & spread.isfinite()
-        surprise, weights = (
-            torch.where(sound, surprise, _WORST_SURPRISE),
-            torch.where(sound, 1 / (1 + surprise / _OUTLYING), 0),
-        )
+        surprise = torch.where(sound, surprise, _WORST_SURPRISE)
+        weights = torch.where(sound, 1 / (1 + surprise / _OUTLYING), 0)
         spread = torch.where(sound, spread, frames * (noise.measurement + noise.process).log().sum())
         values = frames * window.channels
         total.counts += torch.stack(

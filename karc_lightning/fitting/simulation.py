@@ -74,6 +74,7 @@ class _Batch(NamedTuple):
     name: str
     history: Tensor
     pieces: Pieces
+    merged: Pieces
     n_measured: Tensor
 
 
@@ -96,7 +97,8 @@ class StateRefinement(Refinement):
 
     def _first(self, model: Any) -> Estimate:
         variance = model.gain.new_full(model.gain.shape[1:], 0.01)
-        return self._with_noise(Estimate(model, variance, 1 / self._steps, damping=self._first_damping))
+        guess = Estimate(model, variance, 1 / self._steps, damping=self._first_damping)
+        return self._with_noise(self._with_noise(guess))
 
     def _at_ratio(self, estimate: Estimate, ratio: float) -> Estimate:
         if ratio == estimate.ratio:
@@ -109,9 +111,9 @@ class StateRefinement(Refinement):
         for states, inputs in stack_alike(list(cut(segments, history, steps))):
             size = max(1, _CACHED_VALUES // (states[0].numel() * len(model.free)))
             for some in map(Segment, states.split(size), inputs.split(size)):
-                pieces = Pieces.of(some.inputs[:, history - 1 : -1], some.states[:, history:], merged)
-                n_measured = (~pieces.measured.isnan()).sum((0, 1))
-                yield _Batch(fingerprint(some), some.states[:, :history], pieces, n_measured)
+                inputs, measured = some.inputs[:, history - 1 : -1], some.states[:, history:]
+                both = Pieces.of(inputs, measured), Pieces.of(inputs, measured, merged)
+                yield _Batch(fingerprint(some), some.states[:, :history], *both, (~measured.isnan()).sum((0, 1)))
 
     def _batches(self, model: StateMap, steps: int) -> Iterable[_Batch]:
         """Little data stays in memory, and more is read again on each pass."""
@@ -127,12 +129,13 @@ class StateRefinement(Refinement):
         count, variance = len(model.free) * derivatives, like.mean().expand_as(like)
         products, channels = zeros(n + count, n + count, like=like), like.new_zeros(2, len(like))
         gram, whitening = like.new_zeros(count + 1, count + 1), variance.rsqrt()
-        for name, history, pieces, n_measured in self._batches(model, round(1 / estimate.ratio)):
+        for name, history, pieces, merged, n_measured in self._batches(model, round(1 / estimate.ratio)):
             if self._encoder is not None:
                 firsts = self._encoder(history)
             elif (firsts := model.starts.get(name)) is None:
                 inputs, measured = (part[:, :LONGEST_HISTORY] for part in pieces[:2])
                 firsts = estimate_states(model, inputs, measured, variance)[0]
+            pieces = merged if derivatives else pieces
             run = model.run(firsts, pieces, whitening, by_state=n > 0, by_parameters=derivatives)
             squares = _squares(run, pieces).sum(0)
             channels += torch.stack([squares / like, n_measured])
@@ -146,9 +149,8 @@ class StateRefinement(Refinement):
                 starts[name] = firsts + step
         model.starts = starts
         gram[:-1, :-1] += products[n:, n:]
-        counts = torch.stack(
-            [channels[1].sum(), gram[-1, -1].nan_to_num(math.inf, neginf=math.inf), like.new_zeros(())]
-        )
+        total = gram[-1, -1].where(gram[-1, -1] >= 0, math.inf)  # Derivatives that overflow leave NaN, or less than 0.
+        counts = torch.stack([channels[1].sum(), total, like.new_zeros(())])
         return Equations(counts, channels, gram)
 
     def _set_prior(self, estimate: Estimate, sums: Equations) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from karc_lightning._checks import whole_number
 from karc_lightning._columns import Names, in_order
 from karc_lightning._devices import with_float64
-from karc_lightning._trajectories import as_float64, check_finite
+from karc_lightning._trajectories import as_float64, check_finite, time_at
 from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.fitting.filter import filled
 from karc_lightning.fitting.method import Method
@@ -164,6 +164,7 @@ class Forecaster(ScoredModel):
             return torch.empty(batch, rows, 0, dtype=torch.float64)
         if not n_inputs:
             raise ValueError("This model was fitted without known inputs. Leave `inputs` out, or fit with them.")
+        inputs = time_at(inputs, int(getattr(inputs, "ndim", 0) == 3))
         known = torch.empty(0) if inputs is None else as_float64(inputs, "inputs")
         given = None if inputs is None else tuple(known.shape)
         if n_inputs == 1 and (known.ndim == 1 or (known.ndim == 2 and known.shape[1] != 1)):

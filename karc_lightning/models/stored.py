@@ -15,7 +15,7 @@ from karc_lightning._columns import Names
 from karc_lightning._devices import available_bytes
 from karc_lightning._files import atomic_path, check_format_version
 from karc_lightning._memory import GB, refuse_if_larger
-from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable
+from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable, time_at
 from karc_lightning.models.checkpoint import Source, read_checkpoint
 
 FORMAT_VERSION = 4
@@ -92,7 +92,8 @@ class StoredModel(LightningModule):
         """The checked `(B, T, *state)` end of a user's history, whether it had B, and its length."""
         self._require_fit()
         history = sliceable(history, "history")
-        shape, rank = tuple(history.shape), len(self.state_shape)
+        history = time_at(history, len(history.shape) - (rank := len(self.state_shape)) - 1)
+        shape = tuple(history.shape)
         if len(shape) - rank not in (1, 2) or shape[len(shape) - rank :] != self.state_shape:
             frame = "".join(f", {size}" for size in self.state_shape)
             raise ValueError(f"history has shape {shape}, but this model needs (T{frame or ','}) or (B, T{frame}).")
@@ -102,10 +103,8 @@ class StoredModel(LightningModule):
                 f"history is too short: shape {shape} gives {length} frames, and this model needs at least "
                 f"{self.history_length}. Pass more of the past."
             )
-        first, check = (
-            max(0, length - self._lead_in),
-            check_measured if self._lead_in > self.history_length else check_finite,
-        )
+        first = max(0, length - self._lead_in)
+        check = check_measured if self._lead_in > self.history_length else check_finite
         recent = as_float64(history[:, first:], "history") if batched else as_float64(history[first:], "history")[None]
         if not recent.isfinite().all():
             for index, frames in enumerate(recent):

@@ -25,6 +25,8 @@ def noise(*shape, seed=0):
 
 
 def responses(basis, n_basis, x):
+    if basis == "sigmoid":
+        return np.sin(np.arctan(2.5 * (x[..., None] - np.linspace(-1, 1, n_basis + 2)[1:-1])))
     if basis == "fourier":
         waves = [f(2 * np.pi * i * x / 8) for i in range(1, n_basis + 1) for f in (np.cos, np.sin)]
         return np.stack(waves[:n_basis], -1)

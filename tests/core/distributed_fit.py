@@ -7,6 +7,7 @@ import torch
 from contract_models import MODELS, wave
 from core_reference import quiet_trainer
 from lightning.pytorch.callbacks import LambdaCallback
+from scipy.signal import lfilter
 from torch.utils.data import DataLoader
 
 from karc_datamodules import TrajectoryDataModule
@@ -51,6 +52,16 @@ def fit_all(devices):
         quiet_trainer(**options).fit(refined, TrajectoryDataModule(seen[:330], val, segment_length=50))
         assert "solver" in refined._method.stages[0]
         results[f"refined, {name}"] = (refined.forecast(DATA[:, :2], 3), refined.fitted_ridge, 0.0)
+    push = np.random.default_rng(3).normal(size=(330, 1))
+    level = np.tanh(lfilter([0, 0.5], [1, -1.2, 0.5], push, axis=0)) + 0.2 * (seen - wave(400)[:, :2])[:330, :1]
+    for name, hidden, data, inputs in (
+        ("hidden", KARC("sigmoid", 2, states=2, combinations=2, max_solves=6), level, push),
+        ("components", KARC("monomial", 1, 1, 3, states=2, max_solves=6), seen[:330], None),
+    ):
+        quiet_trainer(**options).fit(hidden, TrajectoryDataModule(data, inputs=inputs, segment_length=50))
+        assert "solver" in hidden._method.stages[0], name
+        future = hidden.forecast(data[:30], 20, inputs=None if inputs is None else inputs[:50])
+        results[name] = (future, hidden.fitted_ridge, 0.0)
     rate = KARC("monomial", 1, 1, 2, readout="periodic", substeps=2, derivatives=2)
     quiet_trainer(**options).fit(rate, TrajectoryDataModule(DATA, segment_length=50))
     results["a field's rate"] = (rate.forecast(DATA, 3), rate.fitted_ridge, 0.0)

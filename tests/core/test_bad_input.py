@@ -163,3 +163,19 @@ def test_integers_in_any_container_work(convert):
 @pytest.mark.parametrize("length", [3, 4, 7, 12])
 def test_the_shortest_usable_data_fits(length):
     assert KARC().fit(DATA[:length]).forecast(DATA[:length], 1).isfinite().all()
+
+
+@pytest.mark.parametrize("time", ["time", "when"])
+def test_a_data_array_is_read_by_the_name_or_the_dates_of_its_time(time):
+    xarray = pytest.importorskip("xarray")
+    values, push = np.sin(0.3 * np.arange(100)[:, None] + np.arange(3)), np.cos(np.arange(210.0)).reshape(-1, 2)
+
+    def time_last(array):
+        dates = {time: np.arange(len(array)).astype("M8[D]").astype("M8[ns]")} if time == "when" else {}
+        return xarray.DataArray(array.T, dates, ("x", time))
+
+    plain = KARC("monomial", 1, ridge=1e-3).fit(values, inputs=push[:100])
+    named = KARC("monomial", 1, ridge=1e-3).fit(time_last(values), inputs=time_last(push[:100]))
+    np.testing.assert_allclose(
+        named.forecast(time_last(values), 5, inputs=time_last(push)), plain.forecast(values, 5, inputs=push), atol=1e-9
+    )

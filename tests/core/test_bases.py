@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from karc_lightning import KARC, load_model
 from karc_lightning.bases import Basis, BSpline, Fourier, make_basis
 
-NAMES = ["fourier", "chebyshev", "monomial", "bspline"]
+NAMES = ["fourier", "chebyshev", "monomial", "bspline", "sigmoid"]
 
 
 @pytest.mark.parametrize("name", NAMES)

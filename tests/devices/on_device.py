@@ -50,6 +50,8 @@ CLOSED_FORM = {
         lambda: KARC("chebyshev", 3, 1, 1, 1e-3, combinations=1, input_delays=2, differences=True),
         WAVES,
     ),
+    "driven hidden": (lambda: KARC("sigmoid", 2, states=2, combinations=1, max_solves=1, validation_steps=3), WAVES),
+    "decay": (lambda: KARC("monomial", 1, 2, 2, 1e-3, states=2, max_solves=1, validation_steps=3), WAVES),
     "driven modulated": (lambda: KARC("monomial", 1, 2, 1, 1e-3, modulated=1), WAVES),
     "esn": (lambda: ESN(20, washout=4, ridge=1e-3, squares=True, leak_rate=0.7), WAVES),
     "parallel esn": (lambda: ParallelESN(20, reservoirs=3, overlap=1, washout=4, ridge=1e-3), LINE),

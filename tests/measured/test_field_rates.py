@@ -156,7 +156,7 @@ def test_a_trainer_fits_as_fit_does_and_a_checkpoint_keeps_it(burgers):
 @pytest.mark.parametrize("noise", [1e-7, 1e-4, 1e-2])
 def test_noise_does_not_make_the_fine_scales_blow_up(burgers, noise):
     seen = burgers + noise * np.random.default_rng(0).normal(size=burgers.shape)
-    assert error(rate_model(order=3, derivatives=4).fit(seen[:40]), burgers) < 100 * noise + 1e-5
+    assert error(rate_model(order=3, derivatives=4).fit(seen[:40]), burgers) < min(100 * noise + 1e-5, 0.3)
 
 
 @pytest.mark.parametrize("level", [0.0, 3.0])

@@ -72,7 +72,7 @@ def test_a_rate_holds_its_input_over_the_frame_and_takes_a_basis_of_your_own():
 @pytest.mark.filterwarnings("ignore::karc_lightning.DivergenceWarning")
 def test_refinement_and_the_filter_each_lengthen_a_noisy_forecast(filtered):
     plain, refined = (KARC(**QUADRATIC, substeps=1, **more).fit(SEEN[:3000]) for more in ({}, {"refine_steps": 100}))
-    assert horizon(filtered) > 1.5 * horizon(refined) >= 1.5 * horizon(plain)
+    assert horizon(filtered) > 1.5 * horizon(refined) > 1.5 * horizon(plain)
     method = filtered._method
     found = method.stages[0]["measurement"].sqrt() * method.scaling.half_range
     np.testing.assert_allclose(found, 0.1 * CLEAN.std(0), rtol=0.1)

@@ -19,7 +19,13 @@ from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, likeliest_n
 from karc_lightning.fitting.method import Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate
-from karc_lightning.fitting.simulation import LONGEST_HISTORY, Encoder, StateRefinement, estimate_states
+from karc_lightning.fitting.simulation import (
+    LONGEST_HISTORY,
+    ROWS_PER_PARAMETER,
+    Encoder,
+    StateRefinement,
+    estimate_states,
+)
 from karc_lightning.fitting.subspace import linear_model
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.method import KARCMethod
@@ -68,6 +74,10 @@ class HiddenKARC(WindowedKARC):
     def _spreads(self, readout: Readout) -> Tensor:
         """The prior standard deviation of each weight, combination and gain, as `StateMap.flatten` orders them."""
 
+    def _row_values(self, survey: Survey, count: int) -> int:
+        frames = min(self.settings.refine_steps or _LONGEST_PIECE, survey.n_samples)
+        return min(frames * survey.low.numel(), 2 * ROWS_PER_PARAMETER * count + 100 * survey.low.numel()) * count
+
     def build(self) -> None:
         KARCMethod.build(self)
         settings, n, like = self.settings, self.n_states, self.scaling.centre
@@ -84,14 +94,7 @@ class HiddenKARC(WindowedKARC):
             channels=size,
             reading=torch.eye(size, n, dtype=like.dtype, device=self.device),
             shift=like.new_zeros(n),
-            input_delays=1,
-            stride=1,
             history_length=self.history_length,
-            older_inputs=0,
-            learnt=True,
-            constant=1.0,
-            drift=None,
-            substeps=None,
             bounds=(limits[0], limits[1]),
         )
 
@@ -176,15 +179,11 @@ class SubspaceKARC(HiddenKARC):
         half_range = survey.variance.sqrt() / STATE_SPREAD
         return Scaling.per_coordinate(survey.mean - half_range, survey.mean + half_range)
 
-    def _coupled(self) -> int:
-        """How many states share a block of the transition matrix. Pairs take far fewer weights, and lose nothing."""
-        return self.n_states if self.n_states <= _MOST_COUPLED else 2
-
     def _sizes(self, survey: Survey, orders: list[int]) -> tuple[int, int, int]:
         settings, n, channels = self.settings, self.n_states, survey.low.numel()
         values = n + survey.n_inputs + 1
         columns = Products(settings.n_learnt * settings.n_basis, orders).size + values
-        fixed = n * n - sum(min(self._coupled(), n - at) ** 2 for at in range(0, n, self._coupled()))
+        fixed = n * n - (2 * n - n % 2) if n > _MOST_COUPLED else 0
         gains = n * channels * settings.filtered
         return settings.n_learnt, columns, columns * (n + channels) - fixed + settings.n_learnt * values + gains
 
@@ -202,7 +201,8 @@ class SubspaceKARC(HiddenKARC):
                 "these are shorter. Lower states, or give longer trajectories or segments."
             )
         # Slow and lightly damped modes need a long lag, which takes many frames for each value in the window.
-        return max(least, min(room, max(2 * least, _SHORTEST_LAG, min(_AMPLE_LAG, frames // (25 * width)))))
+        wanted = max(2 * least, self.settings.delays, _SHORTEST_LAG, min(_AMPLE_LAG, frames // (25 * width)))
+        return max(least, min(room, wanted))
 
     def problem(self, survey: Survey, design: Any) -> Problem:
         columns = 2 * self._lag(survey) * (survey.low.numel() + survey.n_inputs) + 1
@@ -224,7 +224,7 @@ class SubspaceKARC(HiddenKARC):
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         assert isinstance(accumulator, PrimalAccumulator)
         settings, n, sizes = self.settings, self.n_states, (self.survey.n_inputs, self.survey.low.numel())
-        linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, paired=self._coupled() < n)
+        linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, paired=n > _MOST_COUPLED)
         generator = torch.Generator().manual_seed(self.seed)
         combinations = torch.randn(len(linear), settings.n_learnt, generator=generator, dtype=linear.dtype)
         combinations[:-1] /= math.sqrt(len(linear) - 1)
@@ -235,7 +235,8 @@ class SubspaceKARC(HiddenKARC):
         return readout | {"free": self._spreads(readout).nonzero()[:, 0], "measurement": variance}
 
     def _blocks(self) -> Tensor:
-        block = torch.arange(self.n_states, device=self.device) // self._coupled()
+        """Which states act on each other. Many do so only in pairs, which takes far fewer weights and loses nothing."""
+        block = torch.arange(self.n_states, device=self.device) // 2 * (self.n_states > _MOST_COUPLED)
         return block == block[:, None]
 
     def _spreads(self, readout: Readout) -> Tensor:

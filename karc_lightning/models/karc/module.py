@@ -9,7 +9,7 @@ from torch import Tensor
 
 from karc_lightning._checks import plain
 from karc_lightning._columns import in_order
-from karc_lightning._trajectories import as_float64, check_measured
+from karc_lightning._trajectories import as_float64, check_measured, time_at
 from karc_lightning.bases.base import Basis, arguments_of, make_basis
 from karc_lightning.models.karc.hidden import ComponentKARC, SubspaceKARC
 from karc_lightning.models.karc.method import KARCMethod
@@ -18,6 +18,7 @@ from karc_lightning.models.karc.rates.free import FreeRate, StencilRate
 from karc_lightning.models.karc.rates.tied import TiedRate
 from karc_lightning.models.karc.settings import KARCSettings
 from karc_lightning.models.karc.windowed import WindowedKARC
+from karc_lightning.models.stored import arguments
 
 
 class KARC(Portable):
@@ -25,8 +26,12 @@ class KARC(Portable):
 
     The next frame is W Ψ(x), where x holds the last `delays` frames scaled to [-1, 1] and W = YHᵀ(HHᵀ + λI)⁻¹.
 
+    Start with `basis`, `n_basis`, `delays`, `order` and `ridge`, or let `tune` choose. The other arguments follow by
+    purpose: the features (from `basis_options`), noisy and driven data (from `states`), stable forecasts (from
+    `noise`), fields (from `readout`), and computation (from `solver`).
+
     Args:
-        basis: "fourier", "bspline", "chebyshev", "monomial", or a `Basis` of your own.
+        basis: "fourier", "bspline", "chebyshev", "monomial", "sigmoid", or a `Basis` of your own.
         n_basis: Functions per coordinate (m).
         delays: Frames that the model sees (k), the newest included.
         order: Use products of up to this many responses (R), or of exactly the listed numbers. "auto" is 2 for a dense
@@ -38,38 +43,41 @@ class KARC(Portable):
             damps the patterns that training never saw, and the increment for few coordinates or a trend.
         scaling: To [-1, 1] for each "coordinate", for each whole "field", or "none". "auto" takes many coordinates
             with like ranges for a field.
-        solver: "primal", "dual", "qr", or "auto" to choose by size. All give the same solution.
+        combinations: Rows of coefficients. Each adds a linear combination of the coordinates (on a grid, of the
+            channels) as one more input. Or a number of combinations to learn, of all the delayed states and inputs:
+            the basis then takes those alone, and the states and inputs enter linearly.
+        symmetries: "sign", "reflect" (the last axis), or dicts such as {"sign": [-1, -1, 1]} and
+            {"sign": -1, "reflect": [-1]}. The model is fitted on all images of the data under them.
+        stages: Each stage after the first also sees the responses to the last one's prediction. One pass each.
+        components: A dense readout reads only this many leading principal components of each frame.
+        modulated: The weights vary with this many of the known inputs, the first ones, as with a season. A row then has
+            only the newest inputs, and no other products.
+        states: Learn a hidden state of this many numbers. With `combinations=m` the basis takes m learnt combinations
+            of it and the inputs, and KARC("monomial", 1, order=1, states=n) is a linear state-space model. Otherwise
+            the states are principal components of the delayed frames, which suits decays and onsets.
+        substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
+        input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
+        differences: See the changes between frames and not the frames, for a state that integrates, like a position.
+        refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
+        max_solves: The most such solves, each of which is a pass over the data. A rate and `states` take them too.
+        filtered: The data is noisy. Estimate the noise, and start forecasts from a Kalman filter's state.
+        members: Forecast the median of this many fits, each with its own held-out fold and seed.
+        noise: The standard deviation of noise added to the scaled inputs while fitting, against blow-up.
+        clip: Keep forecasts within the training range.
+        conserve: True keeps the sum of the state constant in forecasts; weights of its shape keep a weighted sum.
         readout: "dense"; "periodic", a convolution over a periodic grid; or "stencil", shared and local.
         grid_dims: How many of the state's last axes are the grid; any before them are channels. By default up to two.
         stencil_radius: Grid points that a stencil reaches in each direction.
         boundary: For a stencil: "walls" learns separate weights near each edge, "mirror" reflects the field there, and
             "periodic" wraps around.
         intercept: "shared" by the grid points of a periodic or stencil readout, "local" to each, or "none".
-        stages: Each stage after the first also sees the responses to the last one's prediction. One pass each.
         linear_memory: False leaves the linear term to the newest frame alone, which steadies fields with many delays.
-        rank: Store the readout as two factors of this rank (d_l).
-        symmetries: "sign", "reflect" (the last axis), or dicts such as {"sign": [-1, -1, 1]} and
-            {"sign": -1, "reflect": [-1]}. The model is fitted on all images of the data under them.
-        combinations: Rows of coefficients. Each adds a linear combination of the coordinates (on a grid, of the
-            channels) as one more input. Or a number of combinations to learn, of all the delayed states and inputs:
-            the basis then takes those alone, and the states and inputs enter linearly.
-        noise: The standard deviation of noise added to the scaled inputs while fitting, against blow-up.
-        conserve: True keeps the sum of the state constant in forecasts; weights of its shape keep a weighted sum.
-        clip: Keep forecasts within the training range.
-        substeps: Learn the state's rate of change, and integrate it in this many Runge-Kutta steps a frame.
         derivatives: For a periodic field's rate: tie the wavenumbers together, as a differential operator of up to this
             order. By default each has weights of its own, which takes far more frames.
         gradients: With `derivatives`: add products of first derivatives, for terms such as |∇u|² and v·∇u.
         velocity: For a periodic rate: the field is an incompressible flow's vorticity, and u and v are channels too.
-        components: A dense readout reads only this many leading principal components of each frame.
-        modulated: The weights vary with this many of the known inputs, the first ones, as with a season. A row then has
-            only the newest inputs, and no other products.
-        input_delays: Frames of the known inputs that the model sees; by default `delays`. Older ones are in no product.
-        differences: See the changes between frames and not the frames, for a state that integrates, like a position.
-        refine_steps: After the closed-form pass, lower the error of rollouts over pieces this long, by damped solves.
-        max_solves: The most such solves, each of which is a pass over the data. A rate takes them too.
-        filtered: The data is noisy. Estimate the noise, and start forecasts from a Kalman filter's state.
-        members: Forecast the median of this many fits, each with its own held-out fold and seed.
+        solver: "primal", "dual", "qr", or "auto" to choose by size. All give the same solution.
+        rank: Store the readout as two factors of this rank (d_l).
         validation_steps: The longest rollout that `ridge="auto"` scores.
         max_memory_gb: Refuse a fit estimated to need more. By default, what is free.
         save_statistics: Whether checkpoints hold what `solve` and `update` need. By default, if that is under 64 MB.
@@ -128,50 +136,11 @@ class KARC(Portable):
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
     ) -> None:
+        given = arguments(locals())
         if isinstance(basis, Basis):
             n_basis, options = arguments_of(basis)
-            basis_options = options | (basis_options or {})
-        settings = KARCSettings(
-            basis=getattr(basis, "name", basis),  # type: ignore[arg-type]
-            n_basis=n_basis,
-            delays=delays,
-            order=order,
-            ridge=ridge,
-            basis_options=basis_options,
-            stride=stride,
-            target=target,
-            scaling=scaling,
-            solver=solver,
-            readout=readout,
-            grid_dims=grid_dims,
-            stencil_radius=stencil_radius,
-            boundary=boundary,
-            intercept=intercept,
-            stages=stages,
-            linear_memory=linear_memory,
-            rank=rank,
-            symmetries=symmetries,
-            combinations=combinations,
-            noise=noise,
-            conserve=conserve,
-            clip=clip,
-            substeps=substeps,
-            derivatives=derivatives,
-            gradients=gradients,
-            velocity=velocity,
-            components=components,
-            modulated=modulated,
-            input_delays=input_delays,
-            differences=differences,
-            refine_steps=refine_steps,
-            max_solves=max_solves,
-            filtered=filtered,
-            members=members,
-            states=states,
-            validation_steps=validation_steps,
-            max_memory_gb=max_memory_gb,
-            save_statistics=save_statistics,
-        )
+            given |= {"basis": basis.name, "n_basis": n_basis, "basis_options": options | (basis_options or {})}
+        settings = KARCSettings(**given)
         self.basis = make_basis(settings.basis, settings.n_basis, **settings.basis_options or {})
         super().__init__(asdict(settings))
 
@@ -204,8 +173,8 @@ class KARC(Portable):
         """
         method = self._fitted
         if not (isinstance(method, WindowedKARC) and (method.settings.filtered or method.settings.states)):
-            raise ValueError("This model has no estimate of the noise. Fit it with filtered=True.")
-        values = as_float64(in_order(series, method.names.states, "series"), "series")
+            raise ValueError("This model has no estimate of the noise. Fit it with filtered=True, or with states.")
+        values = as_float64(time_at(in_order(series, method.names.states, "series"), 0), "series")
         if values.ndim == 0 or values.shape[1:] != self.state_shape or len(values) <= self.history_length:
             raise ValueError(
                 f"series has shape {tuple(values.shape)}, but smoothing needs over {self.history_length} frames "

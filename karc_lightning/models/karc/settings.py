@@ -11,9 +11,19 @@ from karc_lightning.features.symmetry import parse_symmetries
 from karc_lightning.fitting.method import FitSettings
 from karc_lightning.solvers.planning import SOLVERS
 
-
-def _count(name: str, value: int | None) -> int | None:
-    return None if value is None else whole_number(name, value)
+_COUNTS = ("n_basis", "delays", "stride", "stages", "members", "stencil_radius", "max_solves")
+_OPTIONAL_COUNTS = (
+    *("grid_dims", "rank", "substeps", "input_delays", "refine_steps"),
+    *("states", "derivatives", "components", "modulated"),
+)
+_FLAGS = ("linear_memory", "clip", "gradients", "velocity", "differences", "filtered")
+_CHOICES = {
+    "target": ("auto", "increment", "state"),
+    "solver": SOLVERS,
+    "readout": ("dense", "periodic", "stencil"),
+    "boundary": BOUNDARIES,
+    "intercept": ("shared", "local", "none"),
+}
 
 
 def _orders(order: Any) -> Any:
@@ -76,28 +86,15 @@ class KARCSettings(FitSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.basis_options = plain("basis_options", self.basis_options) or None
-        self.n_basis, self.delays = whole_number("n_basis", self.n_basis), whole_number("delays", self.delays)
-        self.stride, self.stages = whole_number("stride", self.stride), whole_number("stages", self.stages)
-        self.order, self.members = _orders(self.order), whole_number("members", self.members)
-        self.target = choice("target", self.target, ("auto", "increment", "state"))
-        self.solver = choice("solver", self.solver, SOLVERS)
-        self.readout = choice("readout", self.readout, ("dense", "periodic", "stencil"))
-        self.grid_dims = _count("grid_dims", self.grid_dims)
-        self.stencil_radius = whole_number("stencil_radius", self.stencil_radius)
-        self.boundary = choice("boundary", self.boundary, BOUNDARIES)
-        self.intercept = choice("intercept", self.intercept, ("shared", "local", "none"))
-        self.linear_memory, self.clip = flag("linear_memory", self.linear_memory), flag("clip", self.clip)
-        self.rank = _count("rank", self.rank)
-        self.symmetries = parse_symmetries(self.symmetries) or None
+        for name, value in vars(self).items():
+            if name in _COUNTS or (name in _OPTIONAL_COUNTS and value is not None):
+                setattr(self, name, whole_number(name, value, minimum=int(name not in ("max_solves", "modulated"))))
+            elif name in _FLAGS:
+                setattr(self, name, flag(name, value))
+            elif name in _CHOICES:
+                setattr(self, name, choice(name, value, _CHOICES[name]))
+        self.order, self.symmetries = _orders(self.order), parse_symmetries(self.symmetries) or None
         self.noise = real_number("noise", self.noise, allow_zero=True)
-        self.substeps, self.input_delays = _count("substeps", self.substeps), _count("input_delays", self.input_delays)
-        self.refine_steps, self.states = _count("refine_steps", self.refine_steps), _count("states", self.states)
-        self.derivatives, self.gradients = _count("derivatives", self.derivatives), flag("gradients", self.gradients)
-        self.components, self.velocity = _count("components", self.components), flag("velocity", self.velocity)
-        if self.modulated is not None:
-            self.modulated = whole_number("modulated", self.modulated, minimum=0)
-        self.max_solves = whole_number("max_solves", self.max_solves, minimum=0)
-        self.differences, self.filtered = flag("differences", self.differences), flag("filtered", self.filtered)
         if isinstance(self.combinations, int | np.integer):
             self.combinations = whole_number("combinations", self.combinations)
         elif self.combinations is not None:
@@ -118,9 +115,7 @@ class KARCSettings(FitSettings):
 
     @property
     def history_length(self) -> int:
-        if self.starts_linear:
-            return 1
-        return max(self.span, (self.input_memory - 1) * self.stride + 1)
+        return 1 if self.starts_linear else max(self.span, (self.input_memory - 1) * self.stride + 1)
 
     @property
     def n_learnt(self) -> int:
@@ -139,18 +134,8 @@ class KARCSettings(FitSettings):
     @property
     def is_windowed(self) -> bool:
         """Whether any of the parts for measured data is in use."""
-        is_dense_rate = self.substeps and not self.on_grid
-        return any(
-            (
-                is_dense_rate,
-                self.input_delays,
-                self.differences,
-                self.refine_steps,
-                self.filtered,
-                self.n_learnt,
-                self.states,
-            )
-        )
+        parts = self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt, self.states
+        return any(parts) or bool(self.substeps and not self.on_grid)
 
     @property
     def is_field_rate(self) -> bool:
@@ -177,12 +162,13 @@ class KARCSettings(FitSettings):
     def _check_together(self) -> None:
         is_plain = self.delays == self.stages == 1 and self.linear_memory and not self.noise and self.solver != "primal"
         conflicts = {
-            "states needs the usual dense readout. Leave out substeps, differences, input_delays, noise, target, "
+            "With states, leave out substeps, differences, input_delays, noise, target, "
             "intercept, and combinations that are given as rows.": bool(self.states)
             and (
                 any((self.substeps, self.differences, self.input_delays, self.noise, self.fixed_combinations))
                 or (self.target, self.intercept) != ("auto", "shared")
             ),
+            "A learnt state reads no delayed frames, so leave out stride.": self.starts_linear and self.stride > 1,
             "With states, filtered needs combinations, or the linear model KARC('monomial', 1, order=1).": (
                 bool(self.states) and self.filtered and not self.starts_linear
             ),

@@ -83,10 +83,8 @@ class WindowedKARC(KARCMethod, Refinable):
         return super().orders(survey)
 
     def problem(self, survey: Survey, design: Any) -> Problem:
-        columns = self._sizes(survey, design.orders)[1]
-        return Problem(
-            columns, survey.low.numel(), survey.n_samples, frame_width=columns, on_cpu=self.device.type == "cpu"
-        )
+        columns, on_cpu = self._sizes(survey, design.orders)[1], self.device.type == "cpu"
+        return Problem(columns, survey.low.numel(), survey.n_samples, frame_width=columns, on_cpu=on_cpu)
 
     def n_parameters(self, survey: Survey) -> int:
         return self._sizes(survey, self.orders(survey))[2]
@@ -94,6 +92,12 @@ class WindowedKARC(KARCMethod, Refinable):
     @property
     def n_fitted_values(self) -> int:
         return self.n_parameters(self.survey)
+
+    def _row_values(self, survey: Survey, count: int) -> int:
+        """How many derivatives refinement holds at a time, for `count` parameters."""
+        channels = survey.low.numel()
+        piece = min(self._piece, survey.n_samples) * channels * (count + 4 * self.settings.span * channels)
+        return max(piece, min(BATCH_VALUES, piece * survey.n_samples // self._piece))
 
     def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
         settings, count, size = self.settings, self.n_parameters(survey), self.settings.span * survey.low.numel()
@@ -105,20 +109,14 @@ class WindowedKARC(KARCMethod, Refinable):
                 f"model's window of {settings.span} frames has {size:,}. Lower delays or stride, or use fewer columns."
             )
         if self.is_refined:
+            fix = f"Lower order, n_basis, {'states or combinations' if settings.states else 'delays or refine_steps'}."
             if count > MOST_WEIGHTS:
                 raise ValueError(
                     f"A rate and refinement take at most {MOST_WEIGHTS:,} weights, and this model has "
-                    f"{min(count, 10**15):,}. Lower order, n_basis or delays."
+                    f"{min(count, 10**15):,}. {fix}"
                 )
-            piece = (
-                min(self._piece, survey.n_samples, 1 if settings.states else math.inf)
-                * survey.low.numel()
-                * (count + 4 * size)
-            )
-            needed = 8 * (5 * count**2 + 2 * max(piece, min(BATCH_VALUES, piece * survey.n_samples // self._piece)))
-            refuse_if_larger(
-                needed, self.memory_limit, f"Refining {count:,} weights", "Lower refine_steps, order or delays."
-            )
+            needed = 8 * (5 * count**2 + 2 * self._row_values(survey, count))
+            refuse_if_larger(needed, self.memory_limit, f"Refining {count:,} weights", fix)
         return super().plan(survey, scaling)
 
     def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
@@ -129,10 +127,8 @@ class WindowedKARC(KARCMethod, Refinable):
     def build(self) -> None:
         super().build()
         settings, channels, n_inputs = self.settings, self.survey.low.numel(), self.survey.n_inputs
-        frames = torch.eye(settings.span * channels, dtype=torch.float64, device=self.device).unflatten(
-            1, (-1, channels)
-        )
-        side = Scaling(**self.planned["side"])
+        size, side = settings.span * channels, Scaling(**self.planned["side"])
+        frames = torch.eye(size, dtype=torch.float64, device=self.device).view(size, -1, channels)
         shift = side.centre.new_zeros(settings.delays * channels)
         if settings.differences:
             frames = frames.diff(dim=1) * self.scaling.half_range.flatten() / side.half_range[:channels]
@@ -160,9 +156,7 @@ class WindowedKARC(KARCMethod, Refinable):
         if self.settings.n_learnt:
             return self.planned["combinations"]
         settings, channels, n_inputs = self.settings, self.window.channels, self.survey.n_inputs
-        values = torch.eye(
-            len(self.window.shift) + settings.input_memory * n_inputs + 1, dtype=torch.float64, device=self.device
-        )
+        values = self.window.shift.new_ones(len(self.window.shift) + settings.input_memory * n_inputs + 1).diag()
         states, inputs = values[:, :-1].tensor_split([len(self.window.shift)], 1)
         columns = []
         for delay, frame in enumerate(states.split(channels, 1)):
@@ -184,10 +178,8 @@ class WindowedKARC(KARCMethod, Refinable):
     def _examples(self, seen: Tensor, states: Tensor, delayed: Tensor, rows: slice) -> tuple[list[Tensor], Tensor]:
         """The values that are read, at both ends of the step if the readout is a rate; and the targets."""
         window, channels = self.window, self.window.channels
-        windows, following = (
-            window.each(seen)[:, :-1][:, rows].flatten(0, 1),
-            states[:, self.history_length :][:, rows].flatten(0, 1),
-        )
+        windows = window.each(seen)[:, :-1][:, rows].flatten(0, 1)
+        following = states[:, self.history_length :][:, rows].flatten(0, 1)
         ends = [windows, torch.cat([windows[:, :-channels], following], 1)][: 2 if window.substeps else 1]
         targets = following if self.drift is None else following - windows[:, -channels:] - self.drift
         return [window.values(end, delayed[:, :-1][:, rows].flatten(0, 1)) for end in ends], targets
@@ -262,16 +254,13 @@ class WindowedKARC(KARCMethod, Refinable):
         delayed = window.delayed(self._input_scaling.apply(inputs))
         windows = states[:, -window.span :].flatten(1)
         if "process" in readout:
-            windows = estimate_windows(
-                model, states, delayed[:, :past], Noise(readout["measurement"], readout["process"])
-            )
+            noise = Noise(readout["measurement"], readout["process"])
+            windows = estimate_windows(model, states, delayed[:, :past], noise)
         return model.rollout(windows, delayed[:, past : past + steps]).reshape(len(history), steps, *history.shape[2:])
 
     def smooth(self, series: Tensor, inputs: Tensor) -> Tensor:
         """`series` `(T, *state)` without its noise, in the data's units."""
         readout, states = self.stages[0], self.scaling.apply(series.to(self.device)).reshape(len(series), -1)
-        noise, known = (
-            Noise(readout["measurement"], readout["process"]),
-            self._input_scaling.apply(inputs.to(self.device)),
-        )
+        noise = Noise(readout["measurement"], readout["process"])
+        known = self._input_scaling.apply(inputs.to(self.device))
         return self.scaling.invert(smooth(self.map_of(readout), states, known, noise).reshape(series.shape))
