@@ -70,7 +70,7 @@ class Entry:
         self.fits: list[Fitting] = []
         self.forecasts: list[list[Tensor]] = []
         self.scores: list[Score] = []
-        self.diverges, self.is_gaining, self.solve_seconds = False, False, 0.0
+        self.diverges, self.is_gaining, self.solve_seconds, self.spent = False, False, 0.0, 0.0
 
     @property
     def models(self) -> list[Any]:
@@ -79,7 +79,9 @@ class Entry:
     @property
     def standing(self) -> Standing:
         size = self.cost.n_parameters * (self.settings.get("substeps", 1) if "readout" in self.settings else 1)
-        return Standing(self.candidate.name, Score.pooled(self.scores).value, len(self.fits), size, self.diverges)
+        saturates = bool(self._backtest.n_inputs and (self.settings["basis"] != "monomial" or self.settings.get("clip")))
+        value = Score.pooled(self.scores).value
+        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates)
 
     @property
     def is_finished(self) -> bool:
@@ -125,7 +127,9 @@ class Entry:
             self.solve_seconds = (budget.clock() - began) / solves if solves else self.solve_seconds
             return (budget.used < until or solves < 2) and budget.left > reserve + 3 * self.solve_seconds
 
+        used = budget.used
         fit.advance(keep_going)
+        self.spent += budget.used - used
         self.forecasts[at], before = judge.forecasts(quietly(fit.model)), self.scores[at].value
         self.scores[at] = judge.score(self.forecasts[at])
         self.is_gaining |= not fit.is_finished and self.scores[at].value < before - _GAINING

@@ -156,7 +156,8 @@ class Race:
             if child and self._affords(child, folds, limit):
                 others = [other for other in entry.moves if other != move]
                 entry.moves, child.moves = [*others, move], [move, *others]  # A move that paid is tried again first.
-                self._start(child, min(limit, 2 * folds * _FIRST_SOLVES * self.budget.seconds), folds)
+                fair = max(entry.spent, 2 * folds * _FIRST_SOLVES * self.budget.seconds)  # What its rival has had.
+                self._start(child, min(limit, fair), folds)
                 return True
         return False
 

@@ -13,6 +13,8 @@ class Standing:
     folds: int
     n_parameters: int
     diverges: bool
+    saturates: bool
+    """Whether known inputs could drive it out of the range in which its basis responds."""
 
 
 @dataclass(frozen=True)
@@ -21,18 +23,21 @@ class Rules:
 
     size_penalty: float = 0.02
     """Added to the loss, which is a logarithm, for each factor of e in the number of weights."""
+    saturation_penalty: float = 0.1
     bars_divergence: bool = True
     most_members: int = 5
-    member_reach: float = 0.4
+    member_reach: float = 0.5
     """How far a member's loss may be behind the leader's."""
+    alone_below: float = math.log(0.01)
+    """A leader with such a loss errs by under 1% of the data's spread. It has found the law, and needs no members."""
 
     @classmethod
     def of(cls, *, has_fixed_horizon: bool) -> "Rules":
         """Without a fixed horizon the loss follows how long forecasts last, which tenfold accuracy barely doubles."""
-        return cls() if has_fixed_horizon else cls(size_penalty=0.005, member_reach=0.04)
+        return cls() if has_fixed_horizon else cls(size_penalty=0.005, member_reach=0.04, alone_below=-math.inf)
 
     def merit(self, one: Standing) -> float:
-        return one.value + self.size_penalty * math.log(one.n_parameters)
+        return one.value + self.size_penalty * math.log(one.n_parameters) + self.saturation_penalty * one.saturates
 
     def rank(self, one: Standing) -> tuple[bool, int, float]:
         """Lower is better. Scores on more folds are not comparable with those on fewer, and are surer."""
@@ -49,4 +54,4 @@ class Rules:
             for index in best.values()
             if self.rank(standings[index])[:2] == self.rank(leader)[:2]
             and standings[index].value <= leader.value + self.member_reach
-        ][: self.most_members]
+        ][: 1 if leader.value < self.alone_below else self.most_members]

@@ -159,6 +159,9 @@ def _monthly(competition: str, number: int, folder: Path) -> ForecastCase:
 CASES: dict[str, Callable[[Path], TuneCase | ForecastCase]] = {
     **{name: partial(_rig, name) for name in RIGS},
     "bouc_wen": lambda _: _driven([simulated.bouc_wen(8192, 0)], simulated.bouc_wen(4096, 1), 50),
+    "duffing": lambda _: _driven(  # The test's force grows past the training's.
+        [simulated.duffing(10_000, 0, amplitude=0.5)], simulated.duffing(5000, 1, amplitude=np.linspace(0, 1, 5000)), 50
+    ),
     "positioner": lambda _: _driven(
         [simulated.positioner(16_000, pulses=0)], simulated.positioner(16_000, pulses=170), 20
     ),

@@ -18,6 +18,8 @@ WORST_RATIO = 10.0
 _RACE: dict[str, dict[str, Any]] = {
     "the committee": {"most_members": 1},
     "its limit on a member's loss": {"member_reach": np.inf},
+    "a precise leader standing alone": {"alone_below": -np.inf},
+    "the penalty for a basis that saturates": {"saturation_penalty": 0.0},
     "the penalty for size": {"size_penalty": 0.0},
     "the bar on divergence": {"bars_divergence": False},
     "the run over the whole record": {"value": "without_free_run"},

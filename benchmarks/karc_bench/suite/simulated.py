@@ -25,6 +25,18 @@ def bouc_wen(frames: int, seed: int) -> tuple[Array, Array]:
     return force[::substeps, None], measured + 1e-3 * measured.std() * random.normal(size=measured.shape)
 
 
+def duffing(frames: int, seed: int, *, amplitude: Array | float) -> tuple[Array, Array]:
+    """The force and the displacement of a mass on a hardening spring, with slight noise."""
+    random, position, speed, positions = np.random.default_rng(seed), 0.0, 0.0, []
+    force = amplitude * lfilter(*butter(4, 0.4), random.normal(size=frames))
+    for push in force.tolist():
+        for _ in range(10):
+            speed += 0.06 * (push - 0.1 * speed - position - 0.03 * position**3)
+            position += 0.06 * speed
+        positions.append(position)
+    return force[:, None], (np.array(positions) + 0.003 * random.normal(size=frames))[:, None]
+
+
 def positioner(frames: int, *, pulses: float) -> tuple[Array, Array]:
     """The force and the position of a mass with dry friction, which a controller leads to and fro along one path."""
     speeds = np.repeat([0.04, 0, 0.08, 0, 0.12, 0, -0.04, 0, -0.08, 0, -0.12, 0], [500, 150] * 6)
