@@ -6,7 +6,7 @@ import numpy as np
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.angles import Angles
-from karc_lightning.forecasting.plot import Outcome
+from karc_lightning.reporting.outcome import Outcome
 
 
 def with_open_angles(recording: Recording) -> Recording:

@@ -10,10 +10,10 @@ from karc_lightning._trajectories import as_float64
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.evaluation.yardstick import DIVERGED, Yardstick
 from karc_lightning.forecasting.fitting import Fit, Say
-from karc_lightning.forecasting.plot import Outcome
 from karc_lightning.forecasting.prepare import end_of
 from karc_lightning.forecasting.trust import Trust
 from karc_lightning.models.blend.members import Stretch, floor_of
+from karc_lightning.reporting.outcome import Outcome
 
 _RUNAWAY_RANGES = 1e4
 

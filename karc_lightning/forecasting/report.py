@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from karc_datamodules.files import Recording
-from karc_datamodules.files.writer import value_names
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
 from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
 from karc_lightning.models.blend.members import DYNAMICS, NAIVE, by_step
@@ -64,7 +63,7 @@ def report(
         say(f"  {name:<24} {figures:<32}{f' {share:.0%} of the forecast' * (share > 0.005)}".rstrip())
     naive = min((name for name in NAIVE if name in errors), key=lambda name: np.median(means[name]))
     parts = {f"series {label}": held.groups[whole] == at for at, label in enumerate(held.labels) if label}
-    columns = value_names(recording)[: errors[CHOSEN].shape[2]]
+    columns = recording.value_names[: errors[CHOSEN].shape[2]]
     parts |= {column: (..., at) for at, column in enumerate(columns) if len(columns) > 1}  # type: ignore[misc]
     apart = {
         part: [np.median(_means(errors[name][own])) for name in (CHOSEN, naive)]

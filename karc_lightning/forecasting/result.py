@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from karc_datamodules.files.writer import write_forecast, write_intervals
 from karc_lightning.forecasting.outputs import Outputs
-from karc_lightning.forecasting.plot import Outcome, draw
 from karc_lightning.forecasting.sources import Source
 from karc_lightning.reporting.canvas import save_figure
+from karc_lightning.reporting.outcome import Outcome, draw
 
 
 class Forecast:

@@ -40,7 +40,7 @@ class Source:
 
 def is_table(data: Any) -> bool:
     """Whether `data` may have columns that can be named."""
-    return isinstance(data, str | os.PathLike) or hasattr(data, "columns")
+    return isinstance(data, str | os.PathLike) or hasattr(type(data), "columns")
 
 
 def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Source:
@@ -53,7 +53,7 @@ def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Sourc
         source = open_source(data, reading)
         if reading["gaps"] == "fill" and hasattr(data, "shape") and len(source.recording.trajectories[0]) != len(data):
             raise ValueError("The data's rows are not its frames, so give the inputs as its columns, and name those.")
-        return _with_inputs(source, inputs)
+        return _with_inputs(source, inputs, reading["gaps"] == "fill")
     elif inputs is not None:
         if not isinstance(inputs, list | tuple) or len(inputs) != len(data):
             raise ValueError(
@@ -61,7 +61,8 @@ def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Sourc
             )
         return _of_several([open_source(item, reading, known) for item, known in zip(data, inputs, strict=True)])
     if isinstance(data, str | os.PathLike | Recording):
-        return _of_file(data if isinstance(data, Recording) else read_file(data, **reading))
+        recording = data if isinstance(data, Recording) else read_file(data, **reading)
+        return _of_file(replace(recording, angles=recording.angles or reading.get("angles", {})))
     for name in reading:
         choice("reading option", name, ReadOptions.__dataclass_fields__)
     options = ReadOptions(**reading)
@@ -69,25 +70,25 @@ def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Sourc
         return _of_several([open_source(item, reading) for item in data])
     if isinstance(data, pd.DataFrame | pd.Series):
         return _of_pandas(data, options)
-    if isinstance(
-        table := nw.from_native(data, pass_through=True, allow_series=True), nw.DataFrame | nw.LazyFrame | nw.Series
-    ):
+    table = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(table, nw.DataFrame | nw.LazyFrame | nw.Series):
         return _of_narwhals(table, options)
     return _of_xarray(data, options) if hasattr(data, "dims") and hasattr(data, "coords") else _of_array(data, options)
 
 
-def _with_inputs(source: Source, inputs: Any) -> Source:
+def _with_inputs(source: Source, inputs: Any, fills: bool) -> Source:
     known, recording = as_float64(inputs, "inputs").cpu(), source.recording
     if len(recording.trajectories) > 1 or known.ndim not in (1, 2) or len(known) < len(recording.trajectories[0]):
         raise ValueError(
             f"inputs has shape {tuple(known.shape)}, and the data has {recording.describe()}. Give one unbroken series "
             "and a row of inputs for each of its frames and each step, or name a table's columns."
         )
+    known, length = known.reshape(len(known), -1), len(recording.trajectories[0])
+    if fills and known[:length].isnan().any():
+        past = regularise(Series(values=known[:length].numpy()), ReadOptions(gaps="fill"), recording.notes)[-1].frames
+        known = torch.cat([torch.as_tensor(past), known[length:]]) if len(past) == length else known
     check_finite(known, "inputs")
-    names = column_names(inputs) or []
-    return replace(
-        source, recording=replace(recording, inputs=[known.reshape(len(known), -1).numpy()], input_names=names)
-    )
+    return Source(replace(recording, inputs=[known.numpy()], input_names=column_names(inputs) or []), source.restore)
 
 
 def trajectories_of(recording: Recording) -> Trajectories:
@@ -128,9 +129,8 @@ def _of_array(data: Any, options: ReadOptions, times: Times | None = None, names
     fields = fields_of(regularise(series, options, notes))
     recording = Recording(path=_NAME, **fields, names=series.names, mask=mask, angles=options.angles, notes=notes)
     if isinstance(data, torch.Tensor):
-        return Source(
-            recording, lambda values: torch.as_tensor(values[0], device="cpu" if data.is_mps else data.device)
-        )
+        device = "cpu" if data.is_mps else data.device
+        return Source(recording, lambda values: torch.as_tensor(values[0], device=device))
     return Source(recording, lambda values: values[0])
 
 
@@ -146,17 +146,18 @@ def _of_xarray(data: Any, options: ReadOptions) -> Source:
     array = (data.to_dataarray() if is_set else data).transpose(time, ...)
     index, names = array.get_index(time), list(map(str, data)) if is_set else [str(data.name)] * (array.ndim == 1)
     times = typed_times(index, time) if index.dtype.kind in "Mm" else None
-    times = Times(index.to_numpy(float), {time: spell_plainly}) if index.dtype.kind in "iuf" else times
-    source = _of_array(
-        array.to_numpy(), replace(options, time=None, variable=()), times, names if array.ndim < 3 else []
-    )
+    times = Times(index.to_numpy(float), {time: spell_plainly}) if index.dtype.kind in "iuf" and time in array.coords else times
+    options = replace(options, time=None, variable=())
+    source = _of_array(array.to_numpy(), options, times, names if array.ndim < 3 else [])
 
     def restore(values: np.ndarray) -> Any:
         steps, kind = values.shape[1], array.dtype if array.dtype.kind == "f" else float
         result = array.isel({time: [0] * steps}).drop_vars([name for name in array.coords if time in array[name].dims])
         result = result.copy(data=values[0].astype(kind))
-        if time in array.coords and times:
-            result = result.assign_coords({time: _future(source.recording, steps).astype(index.dtype)})
+        if times:
+            result = result.assign_coords({time: _as_dtype_of(index.to_series(), _future(source.recording, steps))})
+        elif hasattr(index, "calendar") and index.freq:  # a climate model's, such as one of 360 days
+            result = result.assign_coords({time: [index[-1:].shift(1 + at, index.freq)[0] for at in range(steps)]})
         return result.to_dataset("variable").assign_attrs(data.attrs) if is_set else result
 
     return Source(source.recording, restore)
@@ -197,15 +198,20 @@ def _future(recording: Recording, steps: int, name: str | None = None) -> pd.Ind
     return parts[0].append(parts[1:]) if parts[1:] else parts[0]
 
 
+def _is_key(recording: Recording, name: str) -> bool:
+    timeline = recording.timelines[-1]
+    return bool(recording.labels) and name not in [*recording.names, *(timeline.spellings if timeline else ())]
+
+
 def _table(recording: Recording, values: np.ndarray) -> pd.DataFrame:
     """A row for each step of each series, with the table's columns, and its ids and dtypes if it has any."""
-    steps, timeline, sample = values.shape[1], recording.timelines[-1], recording.sample
+    steps, sample = values.shape[1], recording.sample
     columns: dict[str, Any] = dict(zip(recording.names, values.reshape(len(values) * steps, -1).T, strict=True))
     for name in recording.columns:
         if name in columns:
             kind = sample[name].dtype if sample is not None and sample[name].dtype.kind == "f" else float
             columns[name] = pd.Series(columns[name]).astype(kind).array
-        elif timeline and name in timeline.spellings:
+        elif not _is_key(recording, name):
             times = _future(recording, steps, name)
             columns[name] = times if sample is None else _as_dtype_of(sample[name], times)
         else:
@@ -219,11 +225,7 @@ def _table(recording: Recording, values: np.ndarray) -> pd.DataFrame:
 def _as_dtype_of(column: pd.Series, times: pd.Index) -> pd.Index:
     if column.dtype.kind in "iuf":
         times = pd.to_numeric(times)
-        return (
-            times.astype(column.dtype)
-            if (times.astype(column.dtype) == times).all() or column.dtype.kind == "f"
-            else times
-        )
+        return times if column.dtype.kind != "f" and np.any(times % 1) else times.astype(column.dtype)
     if isinstance(times, pd.DatetimeIndex) and type(column.iloc[0]) is datetime.date:
         times = pd.Index(times.date)
     is_plain = isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype | pd.CategoricalDtype)
@@ -252,20 +254,15 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         recording.observed = [mask if mask is None else mask[:, 0] for mask in recording.observed]
 
     def restore(values: np.ndarray) -> pd.DataFrame | pd.Series:
-        result = _table(recording, values)
+        result, inputs = _table(recording, values), recording.inputs
         if kept := [level for level in levels if level in result]:
             result = result.set_index(kept).rename_axis([index.names[levels.index(level)] for level in kept])
             with contextlib.suppress(ValueError, AttributeError):
                 result.index.freq = index.freq
         else:
-            ahead = sum(
-                len(recording.inputs[at]) - len(recording.trajectories[at]) for at in recording.ends if recording.inputs
-            )
-            first, step = (
-                (index[-1 - ahead], getattr(index, "step", 1))
-                if index.dtype.kind in "iu"
-                else (len(index) - 1 - ahead, 1)
-            )
+            ahead = [len(inputs[at]) - len(recording.trajectories[at]) for at in recording.ends if inputs]
+            rows = index if index.dtype.kind in "iu" else pd.RangeIndex(len(index))
+            first, step = rows[-1 - sum(ahead)], getattr(rows, "step", 1)
             result.index = pd.RangeIndex(first + step, first + step * (len(result) + 1), step)
         result.columns = frame.columns[[names.index(name) for name in result]]
         return result.iloc[:, 0].rename(data.name) if isinstance(data, pd.Series) else result
@@ -284,19 +281,16 @@ def _of_narwhals(data: Any, options: ReadOptions) -> Source:
     source = _of_pandas(pd.DataFrame(columns), options)
 
     def restore(values: np.ndarray) -> Any:
-        parts, (sample, timeline) = {}, (source.recording.sample, source.recording.timelines[-1])
+        parts, recording = {}, source.recording
         for name, column in source.restore(values).items():
-            if sample is not None and " ".join(name.split()) not in [
-                *source.recording.names,
-                *(timeline.spellings if timeline else ()),
-            ]:
-                parts[name] = frame[name][sample.index.to_numpy().repeat(values.shape[1])]  # the ids
+            if recording.sample is not None and _is_key(recording, " ".join(name.split())):
+                parts[name] = frame[name][recording.sample.index.to_numpy().repeat(values.shape[1])]
                 continue
             kind = nw.Float64 if column.dtype.kind == "f" and not frame.schema[name].is_float() else frame.schema[name]
             if column.dtype.kind in "Mm":
                 column = column.dt.as_unit(getattr(kind, "time_unit", "us"))
                 column = column.dt.tz_convert(None) if getattr(kind, "time_zone", None) else column
-            given = column.tolist() if column.dtype == object else column.to_numpy()
+            given = column.tolist() if column.dtype.kind == "O" else column.to_numpy()
             series = nw.new_series(name, given, backend=frame.implementation)
             parts[name] = series if kind == nw.Time else series.cast(kind)
         result = nw.from_dict(parts, backend=frame.implementation)

@@ -8,7 +8,7 @@ import numpy as np
 from karc_datamodules.files import Recording
 from karc_datamodules.files.clock import DAY, as_numbers
 from karc_datamodules.files.timeline import Timeline
-from karc_lightning.forecasting.plot import Outcome
+from karc_lightning.reporting.outcome import Outcome
 
 
 def on_wall_clock(
@@ -16,26 +16,22 @@ def on_wall_clock(
 ) -> tuple[Recording, int, Callable[[Outcome], Outcome]]:
     """`recording` with a frame for each local time, the steps to forecast there, and what turns the outcome back."""
     lengths, timelines = [len(frames) for frames in recording.trajectories], recording.timelines
-    if not all(
-        one and one.wall and one.clock.unit == "microsecond" and DAY / 24 % one.clock.step == 0 for one in timelines
-    ):
+    clocks = [one.clock for one in timelines if one and one.wall and one.clock.unit == "microsecond"]
+    if len(clocks) < len(timelines) or DAY / 24 % clocks[0].step:
         return recording, steps, lambda outcome: outcome
     rows, ahead, local = [], [], []
-    for index, (length, timeline) in enumerate(zip(lengths, timelines, strict=True)):
-        dates = recording.dates(index, 0, length + steps)
-        assert timeline is not None and dates is not None
-        places = np.round(as_numbers(dates - dates[0]) / timeline.clock.step).astype(int)
+    for index, (length, clock) in enumerate(zip(lengths, clocks, strict=True)):
+        dates = np.asarray(recording.dates(index, 0, length + steps))
+        places = np.round(as_numbers(dates - dates[0]) / clock.step).astype(int)
         grid, reached = np.arange(places[:length].max() + 1), np.maximum.accumulate(places)
         # A skipped hour copies the frames after it, and a repeated one counts once.
         rows.append(np.searchsorted(reached, np.arange(reached[-1] + 1)))
         ahead.append((places[length:] - len(grid)).clip(0))
-        local.append(Timeline(timeline.clock.advance(dates[0], grid), timeline.spellings, timeline.clock))
+        local.append(Timeline(clock.advance(dates[0], grid), {}, clock))
     past = [own[: len(timeline.stamps)] for own, timeline in zip(rows, local, strict=True)]
     longest = int(np.argmax(lengths))
     frames, day = np.asarray(recording.trajectories[longest]), round(DAY / local[0].clock.step)
-    is_moved = any(
-        np.any(np.diff(own) != 1) or len(own) != length + steps for own, length in zip(rows, lengths, strict=True)
-    )
+    is_moved = any(not np.array_equal(own, np.arange(size + steps)) for own, size in zip(rows, lengths, strict=True))
     if not is_moved or not _is_routine(frames, frames[past[longest]], day):
         return recording, steps, lambda outcome: outcome
     say("The daily pattern is taken to keep the wall clock across the clock change.")
@@ -57,10 +53,7 @@ def on_wall_clock(
         recording,
         trajectories=[np.asarray(one)[own] for one, own in zip(recording.trajectories, past, strict=True)],
         observed=[one if one is None else one[own] for one, own in zip(recording.observed, past, strict=True)],
-        inputs=[
-            one[np.pad(own, (0, day), "edge").clip(max=len(one) - 1)]
-            for one, own in zip(recording.inputs, rows, strict=False)
-        ],
+        inputs=[one[np.r_[own, own[-1]]] for one, own in zip(recording.inputs, rows, strict=False)],
         timelines=list(local),
     )
     return moved, count, restore

@@ -184,18 +184,22 @@ def _finite_range(values: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
+def field_style(values: np.ndarray) -> dict[str, Any]:
+    """The colour scale of a map, centred on zero if `values` have both signs. Grey marks NaN."""
+    low, high = _finite_range(values)
+    name, low, high = ("RdBu_r", -max(-low, high), max(-low, high)) if low < 0 < high else ("viridis", low, high)
+    return {"cmap": colormaps[name].with_extremes(bad="0.6"), "vmin": low, "vmax": high}
+
+
 def _layers(truth: np.ndarray, forecasts: dict[str, np.ndarray]) -> list[tuple[str, str, np.ndarray, dict[str, Any]]]:
-    """The label, model name, values and colour scale of each row of maps. Grey marks NaN."""
+    """The label, model name, values and colour scale of each row of maps."""
     low, high = _finite_range(truth)
     reach = (high - low) / 2
-    diverging = colormaps["RdBu_r"].with_extremes(bad="0.6")
-    field = {"cmap": colormaps["viridis"].with_extremes(bad="0.6"), "vmin": low, "vmax": high}
-    if low < 0 < high:
-        field = {"cmap": diverging, "vmin": -max(-low, high), "vmax": max(-low, high)}
+    field = field_style(truth)
     bounded = {name: np.clip(values, low - 10 * reach, high + 10 * reach) for name, values in forecasts.items()}
     worst = max(np.nan_to_num(np.abs(values - truth)).max() for values in bounded.values())
     limit = min(reach, worst) or reach
-    error = {"cmap": diverging, "vmin": -limit, "vmax": limit}
+    error = field_style(np.array([-limit, limit]))
     layers = [("truth", "", truth, field)]
     for name, values in bounded.items():
         layers += [(literal(name), name, values, field), ("error", name, values - truth, error)]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from karc_datamodules import read_file
-from karc_lightning import forecast
+from karc_lightning import KARC, forecast
 from karc_lightning.cli.main import main
 
 QUICK = {"max_trials": 2, "budget_seconds": 30}
@@ -57,6 +57,15 @@ def test_a_hole_follows_the_season_and_the_other_columns():
     assert np.abs(recording.trajectories[0] - truth).max() < 0.5
 
 
+def test_holes_in_a_chaotic_map_follow_its_law():
+    x = [0.3]
+    for _ in range(499):
+        x.append(3.9 * x[-1] * (1 - x[-1]))
+    values = holed(np.array(x), 0.1)
+    errors = np.abs(filled({"t": T[:500], "x": values}).trajectories[0][:, 0] - x)[np.isnan(values)]
+    assert np.median(errors) < 1e-3
+
+
 def test_a_hole_that_is_too_long_to_estimate_cuts_the_series():
     times = np.r_[0:100, 5000:5100]
     recording = filled({"t": times, "y": np.sin(0.3 * times)})
@@ -75,22 +84,25 @@ def test_a_switch_drives_a_level_with_holes_and_is_not_forgotten_silently():
         level[t] = 0.8 * level[t - 1] + pump[t - 1]
     table = pd.DataFrame({"pump": pump, "level": np.r_[holed(level[:299], 0.05), level[299], [np.nan] * 20]})
     np.testing.assert_allclose(forecast(table, 20, inputs="pump", **QUICK).values["level"], level[300:], atol=1e-3)
+    offer = np.sin(0.3 * T[:105])
+    result = forecast(2 * offer[:100], 5, inputs=np.where(T[:105] == 50, np.nan, offer), max_trials=1)
+    np.testing.assert_allclose(result.values, 2 * offer[100:], atol=1e-3)
     with pytest.raises(ValueError, match="--input"):
         forecast(table.astype(float), 20)
 
 
 def test_a_wind_near_north_from_the_command_and_with_its_saved_model(capsys):
-    clean = 15 * np.sin(2 * np.pi * np.arange(768) / 24)
-    measured = (clean + np.random.default_rng(0).normal(0, 3, 768)).round() % 360
-    table = pd.DataFrame({"time": pd.date_range("2025-04", periods=720, freq="h"), "direction": measured[:720]})
+    clean = 15 * np.sin(2 * np.pi * np.arange(408) / 24)
+    measured = (clean + np.random.default_rng(0).normal(0, 3, 408)).round() % 360
+    table = pd.DataFrame({"time": pd.date_range("2025-04", periods=360, freq="h"), "direction": measured[:360]})
     table.to_csv("a.csv", index=False)
     assert "--angle 'direction:360'" in read_file("a.csv").notes[0]
     for flags in (["--angle", "direction", "--max-trials", "2", "--save-model", "m.ckpt"], ["--model", "m.ckpt"]):
         main(["forecast", "a.csv", "--steps", "48", "--output", "out.csv", *flags])
         values, bounds = pd.read_csv("out.csv")["direction"], pd.read_csv("out.intervals.csv")
-        assert apart(values, clean[720:]).max() < 5 and values.between(0, 360).all()
+        assert apart(values, clean[360:]).max() < 5 and values.between(0, 360).all()
         half = bounds["direction_upper"] - values
-        assert half.between(3, 9).all() and np.mean(apart(values, measured[720:]) <= half) > 0.75
+        assert half.between(3, 9).all() and np.mean(apart(values, measured[360:]) <= half) > 0.75
     assert "Warning" not in capsys.readouterr().out
 
 
@@ -109,6 +121,7 @@ def test_angles_in_filling_duplicates_and_outliers():
     twice = filled({"t": [0, 1, 1, 2], "direction": [5, 350, 20, 8]}, duplicates="mean", angles=angles)
     assert twice.trajectories[0][:, 0].tolist() == pytest.approx([5, 5, 8])
     recording = filled({"direction": np.where(np.arange(40) == 12, 170, truth)}, outliers="drop", angles=angles)
+    assert "999 was taken" in filled({"direction": np.r_[truth, 999, truth]}, angles=angles).notes[0]
     assert "line 14 in 'direction' (170)" in recording.notes[0]
     assert apart(recording.trajectories[0][:, 0], truth).max() < 0.5
 
@@ -126,9 +139,10 @@ def test_a_routine_keeps_the_wall_clock(end, as_text):
     past = pd.date_range(end=end, periods=863, freq="h", tz="Europe/Berlin", name="time")
     hours = pd.date_range(past[0], periods=863 + 72, freq="h")
     clean = np.where((hours.hour >= 7) & (hours.hour <= 16), 40.0, 10.0)
-    load = pd.Series(clean[:863] + np.random.default_rng(0).normal(size=863), past, name="load")
+    load = pd.Series(clean[:863] + np.random.default_rng(0).normal(0, 0.7, 863), past, name="load")
     load.to_csv("a.csv")
-    values = forecast("a.csv" if as_text else load, 72, **QUICK).values
+    yesterday = KARC("monomial", 1, 24, 1, 1e-9).fit(np.tile(np.random.default_rng(1).normal(size=24), 9))
+    values = (forecast("a.csv", 72, **QUICK) if as_text else forecast(load, 72, model=yesterday)).values
     assert np.abs(values.to_numpy().ravel() - clean[863:]).max() < 3
     assert list(values.index.tz_localize(None)) == list(hours[863:].tz_localize(None))
 

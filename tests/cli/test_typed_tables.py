@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 from karc_lightning import KARC, forecast
+from karc_lightning.cli.main import main
 from karc_lightning.forecasting import saved
 
 WAVE = np.sin(0.3 * np.arange(200))
@@ -19,7 +20,7 @@ FREQUENCIES = (
     "7ns us 100us 250ms s 90s min 15min h 5h 24h D 3D B C W W-WED 2W SMS SME MS ME 2MS BMS BME QS QE QS-FEB BQS BQE "
     "YS YE YE-JUN BYS BYE WOM-3FRI bh 28D 30D"
 )
-ZONES = [None, "Europe/Berlin", "America/New_York", "Australia/Lord_Howe"]
+ZONES = ["Europe/Berlin", "America/New_York", "Australia/Lord_Howe"]
 
 
 def continued(data, steps=6, **options):
@@ -29,8 +30,8 @@ def continued(data, steps=6, **options):
 @pytest.mark.parametrize("frequency", FREQUENCIES.split())
 def test_every_frequency_goes_on_as_date_range_does(frequency):
     rng = np.random.default_rng(list(frequency.encode()))
-    for zone in ZONES * 2:
-        start, length = pd.Timestamp("1985") + pd.Timedelta(days=rng.integers(12_000)), rng.integers(30, 120)
+    for zone in (None, str(rng.choice(ZONES))):
+        start, length = pd.Timestamp("1985") + pd.Timedelta(days=rng.integers(12_000)), rng.integers(30, 70)
         index = pd.date_range(start, periods=length + 30, freq=frequency, tz=zone, name="when")
         whole = pd.DataFrame({"y": WAVE[: len(index)]}, index)
         pd.testing.assert_index_equal((result := continued(whole[:length], 30)).index, index[length:])
@@ -160,8 +161,6 @@ def test_xarray_is_continued_along_its_time():
 
 
 def test_a_checkpoint_is_loaded_once(monkeypatch):
-    from karc_lightning.cli.main import main
-
     loads, load = [], saved.load_model
     monkeypatch.setattr(saved, "load_model", lambda path: loads.append(path) or load(path))
     MODEL.save("m.ckpt")

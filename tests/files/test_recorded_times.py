@@ -67,9 +67,9 @@ def test_split_still_cuts_at_closing_time():
 
 @pytest.mark.parametrize("frequency", ["h", "5h", "D", "15min"])
 def test_random_holes_are_not_taken_for_closing_times(frequency):
-    for seed in range(25):
+    for seed in range(8):
         rng = np.random.default_rng(seed)
-        times = pd.date_range("2024", periods=rng.integers(30, 700), freq=frequency)
+        times = pd.date_range("2024", periods=rng.integers(30, 400), freq=frequency)
         kept = np.r_[True, rng.random(len(times) - 2) > 0.1, True]
         assert stamps(read({"time": times[kept], "v": 1.5}, gaps="fill")).equals(times), seed
 

@@ -14,7 +14,9 @@ class Angles:
 
     def __init__(self, values: Any, names: list[str], periods: Mapping[str, float]) -> None:
         self._shape = values.shape[1:]
-        table = np.asarray(values).reshape(len(values), -1) if periods else np.empty((0, 0))
+        if periods and not isinstance(values, np.ndarray):
+            raise ValueError("--angle is for data in memory. In Python, pass stream=False.")
+        table = values.reshape(len(values), -1) if periods else np.empty((0, 0))
         self.names = names or [str(at) for at in range(table.shape[1])]
         self.periods = np.array([periods.get(name, 0.0) for name in self.names])
         self.columns = np.flatnonzero(self.periods)
@@ -42,10 +44,10 @@ class Angles:
         """`(..., angles)`: each cosine and sine as one complex number."""
         return wide[..., self.firsts[self.columns]] + 1j * wide[..., self.firsts[self.columns] + 1]
 
-    def closed(self, wide: Any) -> Any:
+    def closed(self, wide: np.ndarray) -> np.ndarray:
         """The reverse of `opened`, along the last axis. Angles are negative only if the data has such."""
         if not len(self.columns):
-            return wide
+            return wide.reshape(-1, *self._shape)
         values, periods = wide[..., self.firsts], self.periods[self.columns]
         turned = np.round(np.angle(pairs := self.pairs(wide)) * periods / (2 * np.pi), 11)
         values[..., self.columns] = pairs != 0 if wide.dtype == bool else turned + periods * (turned < self._lows)

@@ -53,14 +53,12 @@ class Recording:
 
     def __post_init__(self) -> None:
         self.observed = self.observed or [None] * len(self.trajectories)
+        if self.angles and (len(self.state_shape) > 1 or self.mask is not None):
+            raise ValueError("--angle is for columns. Give a field's cosine and sine as two channels.")
+        names = self.names or map(str, range(sum(self.state_shape) or 1))
+        known = [*names, *self.input_names] if self.angles else []
         for name in self.angles:
-            if len(self.state_shape) > 1 or self.mask is not None or isinstance(self.trajectories[0], DiskTrajectory):
-                raise ValueError("--angle is for columns in memory. Give a field's cosine and sine as two channels.")
-            choice(
-                "--angle column",
-                name,
-                [*(self.names or map(str, range(sum(self.state_shape) or 1))), *self.input_names],
-            )
+            choice("--angle column", name, known)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -70,6 +68,13 @@ class Recording:
     def file_shape(self) -> tuple[int, ...]:
         """The shape of a frame in the file, and after `restore`."""
         return self.restore(np.zeros(self.state_shape)).shape
+
+    @property
+    def value_names(self) -> list[str]:
+        """A name for each value in a frame of the file, flattened."""
+        names = self.names or ["value"]
+        points = list(np.ndindex(self.file_shape[len(names) > 1 :]))
+        return [name + "".join(f"[{index}]" for index in point if points[1:]) for name in names for point in points]
 
     @property
     def ends(self) -> list[int]:

@@ -22,7 +22,6 @@ GAP_ADVICE = (
 _FILL_ADVICE = "Pass --gaps fill to estimate what is missing, or choose other data with --variable."
 _MOST_GROWTH = 10
 _FEW_ROWS = 12
-_UNEVEN_UNITS = ("month", "week", "calendar")
 
 
 @dataclass(kw_only=True)
@@ -280,7 +279,7 @@ def _grid(series: Series, clock: Clock | None, intervals: np.ndarray, rows: np.n
     # Counted from the times themselves, since small errors in the intervals add up. The newest row is on the grid,
     # unless it is a stray among rows that keep to another.
     for anchor in stamps[rows[[-1, len(rows) // 2, -1]]]:
-        back = int(positions[np.searchsorted(stamps, anchor)] * 1.25) + 2 if clock.unit in _UNEVEN_UNITS else 0
+        back = int(positions[np.searchsorted(stamps, anchor)] * 1.25) + 2 if clock.offset or clock.week else 0
         origin = clock.advance(anchor, np.array([-back]))[0]
         places = clock.positions(stamps, origin)
         near = np.abs(places - np.round(places)) <= max(clock.tolerance, 0.1 * (clock.unit == "month"))
@@ -298,11 +297,8 @@ def _interpolate(
     made = len(grid) - np.count_nonzero(np.isin(grid, positions[complete]))
     notes.append(f"Interpolated linearly in {made:,} of {len(grid):,} frames.")
     if isinstance(series.values, np.ndarray):  # A row with one value missing keeps its others.
-        values, observed = resampled(wide := angles.opened(series.values), positions, grid, smooth=False)
-        shape = (-1, *wide.shape[1:])
-        return _piece(
-            series, angles.closed(values.reshape(shape)), stamps, clock, angles.closed(observed.reshape(shape))
-        )
+        values, observed = resampled(angles.opened(series.values), positions, grid, smooth=False)
+        return _piece(series, angles.closed(values), stamps, clock, angles.closed(observed))
     place = np.interp(grid, positions[complete], np.arange(len(complete)))
     rows = complete[np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)]
     before, after = positions[rows].T
@@ -312,36 +308,25 @@ def _interpolate(
 
 def _fill(series: Series, clock: Clock | None, intervals: np.ndarray, angles: Angles, notes: list[str]) -> list[Piece]:
     """One piece up to the last row. Only a hole that is too long to estimate cuts it, or is left out at an end."""
-    table = np.asarray(series.values).reshape(len(series.values), -1)
-    if np.isnan(table).all(axis=0).any():
-        raise ValueError(
-            f"A column has no values at {series.at(np.arange(len(table)))}. Choose others with --variable."
-        )
-    rows = np.flatnonzero(~np.isnan(table).all(axis=1))
+    absent = np.isnan(series.values).reshape(len(series.values), -1)
+    if absent.all(axis=0).any():
+        raise ValueError(f"A column has no values at {series.at(np.arange(len(absent)))}. Leave it or the series out.")
+    rows, lag = np.flatnonzero(~absent.all(axis=1)), int(absent[::-1].argmin(axis=0).max())
     longest = max(_FEW_ROWS, len(rows) // 4)
-    lag = int(np.isnan(table[::-1]).argmin(axis=0).max())
-    edges = np.array([rows[0] * (rows[0] > longest), len(table) - 1 - lag * (lag > longest)])
-    rows = rows[rows <= edges[1]]
+    edges = np.array([rows[0] * (rows[0] > longest), len(absent) - 1 - lag * (lag > longest)])
+    rows, pieces = rows[rows <= edges[1]], []
     notes += _describe_ends(series, edges)
-    cuts = np.flatnonzero(np.diff(np.r_[0, np.cumsum(intervals)][rows]) > 2 * longest)
-    cuts = cuts[cuts < len(rows) - _FEW_ROWS]
+    cuts = np.flatnonzero(np.diff(np.r_[0, np.cumsum(intervals)][rows])[:-_FEW_ROWS] > 2 * longest)
     if len(cuts):
-        notes.append(
-            f"The hole before {series.at(rows[cuts + 1])} is too long to fill in, so the series was cut there."
-        )
-    pieces = []
+        notes.append(f"Cut the series at the hole before {series.at(rows[cuts + 1])}, which is too long to estimate.")
     for first, last in zip(np.r_[edges[0], rows[cuts + 1]], np.r_[rows[cuts], edges[1]], strict=True):
         positions, grid, stamps = _grid(series, clock, intervals, np.arange(first, last + 1))
-        values, observed = resampled(wide := angles.opened(series.values), positions, grid, smooth=True)
-        shape = (-1, *wide.shape[1:])
-        values = filled(values, observed).reshape(shape)
-        pieces.append(_piece(series, angles.closed(values), stamps, clock, angles.closed(observed.reshape(shape))))
-    if not np.isin(positions[rows], np.round(positions)).all():
+        values, observed = resampled(angles.opened(series.values), positions, grid, smooth=True)
+        pieces.append(_piece(series, angles.closed(filled(values, observed)), stamps, clock, angles.closed(observed)))
+    if np.any(positions[rows] % 1):
         notes.append("The values were interpolated at even times.")
-    if count := sum(np.count_nonzero(~piece.observed) for piece in pieces if piece.observed is not None):
-        notes.append(f"Estimated {count:,} missing values from the series' own dynamics.")
-    if stale := int(np.argmax(observed[::-1], axis=0).max()):
-        notes.append(
-            f"{'Warning: t' if stale > 3 else 'T'}he forecast starts after estimates, in the last {stale:,} frames."
-        )
+    if count := sum(int(np.sum(piece.observed == 0)) for piece in pieces):
+        notes.append(f"Estimated {count:,} missing value{'s' * (count > 1)} from the series' own dynamics.")
+    if (stale := int(np.argmax(observed[::-1], axis=0).max())) > 3:
+        notes.append(f"Warning: the forecast starts after estimates, in the last {stale:,} frames.")
     return pieces

@@ -129,7 +129,7 @@ def _like(kind: pd.Index, frequency: Any, offset: Any, stamps: np.ndarray) -> pd
         first = np.ones(len(index), bool)
         index = index.tz_localize(zone if offset is None else "UTC", first, "shift_forward").tz_convert(zone)
     with contextlib.suppress(ValueError):  # The times may have outgrown the unit, or left the frequency.
-        index = index.as_unit(kind.unit, round_ok=False)
+        index = pd.Index(index.array.as_unit(kind.unit, round_ok=False))
         index.freq = frequency
     return index
 

@@ -110,18 +110,9 @@ def _write_arrays(path: Path, recording: Recording, parts: dict[str, np.ndarray]
             np.save(stream, arrays["forecast"] if "forecast" in arrays else np.stack(list(arrays.values())))
 
 
-def value_names(recording: Recording) -> list[str]:
-    """A name for each value in a frame, in the order of the flattened state."""
-    state, names = recording.file_shape, recording.names or ["value"]
-    grid = state[1:] if len(names) > 1 else state
-    if math.prod(grid) == 1:
-        return names
-    return [name + "".join(f"[{index}]" for index in point) for name in names for point in np.ndindex(grid)]
-
-
 def _rows(recording: Recording, parts: dict[str, np.ndarray], steps: int) -> Iterator[list[Any]]:
     """The header, unless the file had no names, then a row for each step of each series."""
-    names = value_names(recording)
+    names = recording.value_names
     for series, index in enumerate(recording.ends):
         timeline = recording.timelines[index]
         times = timeline.spell(timeline.future(steps)) if timeline else {}

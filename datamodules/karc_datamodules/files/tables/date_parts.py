@@ -20,7 +20,7 @@ _PARTS = {
     "day of the year": (r"doy|[jy]?day|ddd|dayof(the)?year|julianday", 366, "%j"),
     "quarter": (r"quarter|qtr|q|quartal", 4, "%q"),
     "week": (r"(iso)?week|wk|kw|woche", 53, "%V"),
-    "hour": (r"hour((ending|ofday))?|hr|hh|he|stunde|time", 24, "%H"),
+    "hour": (r"hour(ending|ofday)?|hr|hh|he|stunde|time", 24, "%H"),
     "clock": (r"hh:?mm|h(ou)?rmi?n|time|hour|hr|zeit", 2400, "%H%M"),
     "minute": (r"minute|min|mi|mm|mn", 60, "%M"),
     "second": (r"second|sec|ss", 60, "%S"),
@@ -40,7 +40,7 @@ def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Ti
     if len(parts) < 2:
         return None
     fields = {part: _values(column, numbers) for part, column in parts.items()}
-    formats = {part: _PARTS[part][2] for part in parts}
+    formats: dict[str, str] = {}
     months = fields["month"] if "month" in parts else 3 * fields.get("quarter", np.ones(len(table.rows))) - 2
     if "year" not in parts:  # Any year serves that has these days.
         leaps = np.any((months == 2) & (fields.get("day", 0) == 29)) or np.any(fields.get("day of the year", 0) == 366)
@@ -54,7 +54,7 @@ def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Ti
     days = pd.to_datetime(frame, errors="coerce").to_numpy("datetime64[us]")
     if "week" in parts:  # ISO weeks: the first holds 4 January.
         days, formats["year"] = np.busday_offset(days.astype("datetime64[D]") + 3, 0, "backward", "Mon"), "%G"
-    times = _joined(days, parts, fields, formats)
+    times = _joined(days, parts, numbers, formats)
     if "year" not in parts and not runs_one_way(times.stamps.astype(float)):
         return None
     if len(wrong := np.flatnonzero(np.isnat(times.stamps))):
@@ -70,9 +70,7 @@ def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> T
     days = times.stamps
     if not is_dated(days) or np.all(days[1:] > days[:-1]) or np.any(days != days.astype("datetime64[D]")):
         return times
-    parts = _find_clock({}, columns, numbers)
-    fields = {part: _values(column, numbers) for part, column in parts.items()}
-    joined = _joined(days, parts, fields, {part: _PARTS[part][2] for part in parts})
+    joined = _joined(days, parts := _find_clock({}, columns, numbers), numbers, {})
     unique = distinct(joined.stamps)
     if np.isnat(unique[-1]) or len(unique) == len(distinct(days)):
         return times
@@ -83,9 +81,10 @@ def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> T
     return Times(joined.stamps, dates | joined.spellings)
 
 
-def _joined(
-    days: np.ndarray, parts: dict[str, Column], fields: dict[str, np.ndarray], formats: dict[str, str]
-) -> Times:
+def _joined(days: np.ndarray, parts: dict[str, Column], numbers: Numbers, formats: dict[str, str]) -> Times:
+    """The `days` with the parts that are added to them. Each part is spelled as usual, unless `formats` has it."""
+    fields = {part: _values(column, numbers) for part, column in parts.items()}
+    formats = {part: _PARTS[part][2] for part in parts} | formats
     clock = fields.get("clock", np.zeros(len(days)))
     seconds = sum(
         (size * (fields[part] - (size > 3600)) for part, size in _SECONDS.items() if part in parts),
@@ -134,16 +133,11 @@ def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     parts: dict[str, Column] = {}
     find = partial(_find, parts=parts, columns=columns, numbers=numbers)
     years_repeat = find("year") and len(parts["year"].codes()[1]) < len(parts["year"].cells)
-    if (find("month") and find("day")) or (
-        "month" not in parts and (years_repeat or not parts) and find("day of the year")
-    ):
+    if find("day") if find("month") else (years_repeat or not parts) and find("day of the year"):
         # Beside a row for each day, a number called time, or hours with a fraction, are measurements.
         is_daily = not pd.DataFrame({part: column.codes()[0] for part, column in parts.items()}).duplicated().any()
-        measured = [
-            one
-            for one in columns
-            if one.kind == "number" and (one.name.lower() == "time" or np.any(_values(one, numbers) % 1))
-        ]
+        numeric = [one for one in columns if one.kind == "number"]
+        measured = [one for one in numeric if one.name.lower() == "time" or np.any(_values(one, numbers) % 1)]
         return _find_clock(parts, [one for one in columns if not (is_daily and one in measured)], numbers)
     if list(parts) == ["year"] and years_repeat and not find("quarter"):
         find("week")

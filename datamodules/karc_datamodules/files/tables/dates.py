@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ _WEEK = re.compile(r"\d{4}(-?W)\d\d")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _DOTTED_CLOCK = re.compile(r"(?<=\d\d[ T])([012]?\d)\.([0-5]\d)(?:\.([0-5]\d))?$")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _ONE_DAY = np.timedelta64(1, "D")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*)?(Z|[-+]\d\d(:?\d\d)?)?")
 
@@ -52,8 +53,8 @@ def parse_dates(
         quarters = [_QUARTER.sub(r"\g<year>\g<year2>Q\g<quarter>\g<quarter2>", cell) for cell in cells]
         stamps = pd.PeriodIndex(quarters, freq="Q").to_timestamp().to_numpy("datetime64[us]")
         return Times(stamps, {name: spell_as(re.sub(r"\d{4}", "%Y", re.sub(r"Q\d", "Q%q", example)))})
-    ends_day = np.array(["24" in cell and bool(_END_OF_DAY.search(_tidy(cell))) for cell in cells])
     tidied = [cell if given and "%H.%M" in given else _tidy(cell) for cell in cells]
+    ends_day = np.array(["24:00" in cell and bool(_END_OF_DAY.search(cell)) for cell in tidied])
     tidied = [_END_OF_DAY.sub("00", cell) for cell in tidied] if ends_day.any() else tidied
     probes = [_tidy(example), *tidied[:: max(1, len(cells) // 12)]]
     formats = [given] if given else list(dict.fromkeys(form for probe in probes for form in _formats(probe)))
@@ -111,6 +112,11 @@ def _tidy(cell: str) -> str:
 
 def _formats(cell: str) -> list[str]:
     """The `strptime` formats that `cell` could have."""
+    return _formats_of_shape(cell.translate(_ZEROS))
+
+
+@lru_cache(1024)
+def _formats_of_shape(cell: str) -> list[str]:
     if week := _WEEK.fullmatch(cell):
         return [f"%G{week[1]}%V"]
     if len(cell) > 60 or "%" in cell:

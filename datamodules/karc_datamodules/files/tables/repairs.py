@@ -31,7 +31,7 @@ def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
     if step in (1e6, 60e6) and options.duplicates == "error" and set(distances * np.sign(distances.sum())) == {0, step}:
         return _spread(series, stamps, step, notes)
     if step <= _HOUR and np.any(np.abs(np.abs(distances) - _HOUR) == step) | np.any(distances == 0):
-        return _across_clock_changes(series, stamps, notes)
+        return _across_clock_changes(series, stamps, step, notes)
     return series
 
 
@@ -41,9 +41,9 @@ def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Ser
     if not empty.any() or len(full := distinct(stamps[~empty])) < 3:
         return series
     clock = infer_clock(full if 10 * empty.sum() < len(empty) else distinct(stamps))
-    steps = as_numbers(stamps - full[np.searchsorted(full, stamps).clip(max=len(full) - 1)]) / clock.step
-    is_copy = (steps == 0) & (len(full) == np.sum(~empty))
-    events = empty & (is_copy | (np.abs(steps - np.round(steps)) > 2 * clock.tolerance))
+    steps = as_numbers(stamps - full[pd.Index(full).get_indexer(stamps, "nearest")]) / clock.step
+    is_copy = (np.abs(steps) < 0.5) & (len(full) == np.sum(~empty))
+    events = empty & (is_copy | (np.abs(steps - np.round(steps)) > clock.tolerance))
     if events.any() and clock.offset is None:
         notes.append(f"Skipped {series.at(np.flatnonzero(events))}: no values, and between the steps, like events.")
         return series.select(np.flatnonzero(~events))
@@ -52,12 +52,9 @@ def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Ser
 
 def _in_one_year(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -> Series:
     """A typical year takes each month from another year."""
-    jumps = as_numbers(np.diff(stamps))[as_numbers(np.diff(stamps)) != step] / DAY
-    if (
-        np.abs(jumps - 365.25 * np.round(jumps / 365.25)).max() > 2
-        or np.abs(jumps).min() < 360
-        or (len(stamps) * step > 366 * DAY)
-    ):
+    days = (distances := as_numbers(np.diff(stamps)))[distances != step] / DAY
+    years = np.round(days / 365.25)
+    if not years.all() or np.abs(days - 365.25 * years).max() > 2 or len(stamps) * step > 366 * DAY:
         return series
     year = pd.Timestamp(stamps[-2]).year
     first = pd.Timestamp(stamps[0]) + pd.DateOffset(year=year - calendar.isleap(year))
@@ -77,26 +74,21 @@ def _spread(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -
         return series
     notes.append(f"The clock is coarser than the sampling, so the {rate:.4g} rows with each time were spread evenly.")
     stamps = times[-1] + np.round((np.arange(len(stamps)) - starts[-1]) * step / rate).astype("timedelta64[us]")
-    is_text = len(series.spellings) == 1 and isinstance(next(iter(series.spellings.values()))(times[:1]), list)
+    # Text needs more digits now.
+    plain = {name: spell_plainly for name, spell in series.spellings.items() if isinstance(spell(times[:1]), list)}
     return replace(
-        series, stamps=stamps, spellings=dict.fromkeys(series.spellings, spell_plainly) if is_text else series.spellings
+        series, stamps=stamps, spellings=plain if len(plain) == 1 == len(series.spellings) else series.spellings
     )
 
 
-def _across_clock_changes(series: Series, stamps: np.ndarray, notes: list[str]) -> Series:
+def _across_clock_changes(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -> Series:
     """Local times skip an hour in spring, and repeat one in autumn."""
-
-    def count_faults(times: np.ndarray) -> int:
-        return int(np.count_nonzero(as_numbers(np.diff(np.sort(times))) != usual_distance(distinct(stamps))))
-
     local = pd.DatetimeIndex(stamps)
     is_summer = ~local.duplicated("first" if stamps[0] < stamps[-1] else "last")
-    readings = [local.tz_localize(zone, is_summer, "NaT") for zone in _ZONES]
-    faults = [len(stamps) if one.hasnans else count_faults(one.tz_convert(None).to_numpy()) for one in readings]
-    if min(faults) >= count_faults(stamps):
-        return series
-    times = typed_times(best := readings[np.argmin(faults)], "")
-    if (wall := times.wall) is None:
+    readings = [local, *(local.tz_localize(zone, is_summer, "NaT") for zone in _ZONES)]
+    faults = [len(one) if one.hasnans else np.sum(as_numbers(np.diff(np.sort(one.values))) != step) for one in readings]
+    best = readings[np.argmin(faults)]
+    if (wall := (times := typed_times(best, "")).wall) is None:
         return series
     notes.append(f"The times skip or repeat an hour at a clock change, so they were read as local, as in {best.tz}.")
     spellings = {name: partial(_on_wall, spelling, wall) for name, spelling in series.spellings.items()}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from karc_datamodules.files.angles import note_undeclared
-from karc_datamodules.files.clock import infer_clock
+from karc_datamodules.files.clock import distinct, infer_clock
 from karc_datamodules.files.coverage import without_empty_columns, without_ended_columns
 from karc_datamodules.files.known_inputs import regularise_driven
 from karc_datamodules.files.options import ReadOptions
@@ -77,6 +77,10 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
         names=list(variables),
         sentinels=blank_missing(values, options),
     )
+    for name, column in zip(variables, values.T, strict=True):  # A code such as 999 lies near to an angle's range.
+        if len(codes := np.unique(column[np.abs(column) > 1.5 * options.angles.get(name, np.inf)])) == 1:
+            column[column == codes[0]] = np.nan
+            series.sentinels.append(codes[0])
     series = without_empty_columns(series, options, notes)
     for name in series.names:
         numbers.checked(variables[name])
@@ -92,7 +96,7 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     labels: list[str] = []
     parts, shared = _separate(series, key, options, notes), None
     if times and key and options.gaps == "fill":
-        shared = infer_clock(np.unique(max((np.asarray(part.stamps) for _, part in parts), key=len)))
+        shared = infer_clock(distinct(max((np.asarray(part.stamps) for _, part in parts), key=len)))
     for label, part in parts:
         part = year_by_month.without_padding(part, notes) if options.year_by_month else repaired(part, options, notes)
         if driving:

@@ -1,18 +1,21 @@
 """The picture of a forecast: above, the data and its continuation; below, how such forecasts did on held-out data."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from karc_datamodules.files import Recording
-from karc_datamodules.files.clock import is_dated
-from karc_datamodules.files.writer import value_names
-from karc_lightning.forecasting.report import Scores
 from karc_lightning.reporting.canvas import colour, literal, logarithmic
+from karc_lightning.reporting.forecasts import field_style
+
+if TYPE_CHECKING:
+    from karc_datamodules.files import Recording
+    from karc_lightning.forecasting.report import Scores
 
 _MOST_CURVES = 6
 _FEWEST_GRID_POINTS = 12
@@ -54,7 +57,7 @@ class _View:
             self.names = recording.names[:1] if recording.names and not recording.columns else ["value"]
             self.is_partial = math.prod(state[axis] for axis in self.grid) < math.prod(state)
         else:
-            self.names = value_names(recording)[:_MOST_CURVES]
+            self.names = recording.value_names[:_MOST_CURVES]
             self.is_partial = math.prod(state) > _MOST_CURVES
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
@@ -98,7 +101,7 @@ def _times(picture: Outcome, shown: int) -> tuple[np.ndarray, np.ndarray, str]:
 
 def _label_time(panel: Any, future: np.ndarray, name: str) -> None:
     panel.set_xlabel(literal(name))
-    if is_dated(future):
+    if future.dtype.kind == "M":
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
 
 
@@ -139,13 +142,6 @@ def _draw_band(panel: Any, where: np.ndarray, bounds: np.ndarray, picture: Outco
     panel.set_ylim(np.clip(np.nanmin(lower), low - reach, low), np.clip(np.nanmax(upper), high, high + reach))
 
 
-def _colour_scale(values: np.ndarray) -> dict[str, Any]:
-    low, high = (float(np.nanmin(values)), float(np.nanmax(values))) if np.isfinite(values).any() else (0.0, 1.0)
-    if low < 0 < high:
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
-
-
 def _draw_space_time(figure: Any, picture: Outcome, view: _View) -> None:
     steps = len(picture.forecast)
     shown = min(len(picture.history), max(200, 3 * steps))
@@ -155,7 +151,7 @@ def _draw_space_time(figure: Any, picture: Outcome, view: _View) -> None:
     times, points = np.r_[past, future], np.arange(history.shape[1])
     stride = max(1, len(times) // 1500)
     frames = np.concatenate([history, forecast])[::stride]
-    figure.colorbar(field.pcolormesh(times[::stride], points, frames.T, **_colour_scale(history)), pad=0.01)
+    figure.colorbar(field.pcolormesh(times[::stride], points, frames.T, **field_style(history)), pad=0.01)
     field.axvline(past[-1], color="black", lw=1.5, label="end of the data")
     _mark_trusted(field, picture, np.r_[past[-1:], future])
     field.set_ylabel("grid point")
@@ -177,10 +173,10 @@ def _draw_snapshots(figure: Any, picture: Outcome, view: _View) -> None:
     for step in steps:
         doubt = " (not trusted)" if picture.trusted_steps is not None and step > picture.trusted_steps else ""
         frames[f"step {step:,}{doubt}"] = view(picture.forecast[step - 1])
-    panels, scale = figure.subplots(1, len(frames)), _colour_scale(view(picture.history[-20:]))
+    panels, scale = figure.subplots(1, len(frames)), field_style(view(picture.history[-20:]))
     for panel, (title, frame) in zip(panels, frames.items(), strict=True):
         image = panel.imshow(frame, origin="lower", **scale)
-        panel.set(xticks=[], yticks=[], facecolor="0.6")  # grey shows where a point has no values
+        panel.set(xticks=[], yticks=[])
         panel.set_title(title, fontsize=10)
     figure.colorbar(image, ax=panels, pad=0.01, shrink=0.7, label=literal(view.names[0]))
 
