@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from karc_lightning._lazy import lazy_attributes
+from karc_lightning._lazy import lazy_imports
 
 if TYPE_CHECKING:
     from karc_lightning.evaluation.yardstick import DivergenceWarning as DivergenceWarning
@@ -17,15 +17,4 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Lazy, so that `karc --help` and the diffusers plugin do not pay for importing Lightning.
-_MODULES = {
-    "KARC": "models.karc",
-    "DivergenceWarning": "evaluation.yardstick",
-    "load_model": "models.loading",
-    "tune": "tuning",
-    "forecast": "forecasting.api",
-    "KARCFNO": "models.fno",
-    "FNO2D": "models.fno",
-    "FNO3D": "models.fno",
-}
-__all__ = list(_MODULES)
-__getattr__ = lazy_attributes(__name__, _MODULES)
+__all__, __getattr__ = lazy_imports(__name__)

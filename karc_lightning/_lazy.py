@@ -1,16 +1,25 @@
 """Package attributes that import their module on first use."""
 
 import importlib
+import inspect
+import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
 
-def lazy_attributes(package: str, modules: dict[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in the submodule which `modules` maps it to."""
+def lazy_imports(module: str) -> tuple[list[str], Callable[[str], Any]]:
+    """The `__all__` and `__getattr__` for the lines `from a import b as b` in a module's `if TYPE_CHECKING:` block."""
+    found = re.findall(r"^    from (\S+) import (\w+) as \2$", inspect.getsource(sys.modules[module]), re.MULTILINE)
+    sources = {name: source for source, name in found}
 
     def find(name: str) -> Any:
-        if name not in modules:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+        if name not in sources:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(sources[name]), name)
 
-    return find
+    return list(sources), find
+
+
+def lazy_attributes(package: str, modules: dict[str, str]) -> Callable[[str], Any]:
+    return lazy_imports(package)[1]

@@ -14,6 +14,7 @@ from karc_lightning._files import atomic_path as atomic_path
 from karc_lightning._files import check_format_version as check_format_version
 from karc_lightning._files import write_text as write_text
 from karc_lightning._lazy import lazy_attributes as lazy_attributes
+from karc_lightning._lazy import lazy_imports as lazy_imports
 from karc_lightning._memory import free_memory as free_memory
 from karc_lightning._memory import refuse_if_larger as refuse_if_larger
 
@@ -26,14 +27,4 @@ if TYPE_CHECKING:
     from karc_lightning.evaluation.rollouts import scored_starts as scored_starts
 
 # Lazy, so that reading a file does not pay for importing torch.
-__getattr__ = lazy_attributes(
-    "karc_lightning",
-    {
-        "available_bytes": "_devices",
-        "Span": "_trajectories",
-        "Trajectories": "_trajectories",
-        "hold_out": "evaluation.holdout",
-        "lead_in_within": "evaluation.rollouts",
-        "scored_starts": "evaluation.rollouts",
-    },
-)
+_, __getattr__ = lazy_imports(__name__)

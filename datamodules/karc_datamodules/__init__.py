@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from karc_lightning.support import lazy_attributes
+from karc_lightning.support import lazy_imports
 
 if TYPE_CHECKING:
     from karc_datamodules.files import FileDataModule as FileDataModule
@@ -16,16 +16,4 @@ if TYPE_CHECKING:
     from karc_datamodules.trajectory import TrajectoryDataModule as TrajectoryDataModule
 
 # Lazy, so that reading a file does not pay for importing Lightning.
-_MODULES = {
-    "Splits": "trajectory",
-    "TrajectoryDataModule": "trajectory",
-    "FileDataModule": "files",
-    "read_file": "files",
-    "DoubleScrollDataModule": "systems",
-    "KuramotoSivashinskyDataModule": "systems",
-    "Lorenz63DataModule": "systems",
-    "ShallowWaterDataModule": "systems",
-    "NavierStokesDataModule": "navier_stokes",
-}
-__all__ = list(_MODULES)
-__getattr__ = lazy_attributes(__name__, _MODULES)
+__all__, __getattr__ = lazy_imports(__name__)

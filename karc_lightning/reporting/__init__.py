@@ -5,7 +5,7 @@ Plots return a matplotlib `Figure` and never touch pyplot, so they need no displ
 
 from typing import TYPE_CHECKING
 
-from karc_lightning._lazy import lazy_attributes
+from karc_lightning._lazy import lazy_imports
 
 if TYPE_CHECKING:
     from karc_lightning.reporting.callback import ForecastReport as ForecastReport
@@ -18,15 +18,4 @@ if TYPE_CHECKING:
     from karc_lightning.reporting.forecasts import plot_trajectories as plot_trajectories
 
 # Lazy, so that a plot does not import Lightning and a fit does not import matplotlib before it draws.
-_MODULES = {
-    "ForecastReport": "callback",
-    "plot_error_curves": "curves",
-    "plot_forecast": "forecasts",
-    "plot_ridge_search": "curves",
-    "plot_snapshots": "forecasts",
-    "plot_space_time": "forecasts",
-    "plot_trajectories": "forecasts",
-    "save_figure": "canvas",
-}
-__all__ = list(_MODULES)
-__getattr__ = lazy_attributes(__name__, _MODULES)
+__all__, __getattr__ = lazy_imports(__name__)

@@ -21,50 +21,35 @@ class SimulatedDataModule(TrajectoryDataModule):
     forecast's history, and they give every model the same starts. `OrdinaryDataModule` describes the other arguments.
 
     Args:
-        validation_horizon: The validation split leaves at least this many frames after its last start, so that a
-            shorter `horizon` does not move the test starts. With None there is no such split.
-        transient: Frames dropped at the beginning of the run.
+        lyapunov_times: For a chaotic system, the default horizon. Its run drops a transient, and has a validation split
+            that leaves at least this long after its last start, so that a shorter `horizon` does not move the test.
         observed: The one field of the state to keep, or `...` for all of it.
+        layout: The `horizon`, `n_starts`, `start_spacing`, `segment_length` and `steps_per_lyapunov_time`.
     """
 
     def __init__(
         self,
         system: System,
-        *,
         n_train: int,
-        horizon: int,
-        n_starts: int,
-        start_spacing: int,
         lead_in: int,
-        validation_horizon: int | None = None,
-        transient: int = 0,
-        seed: int = 0,
+        seed: int,
+        cache_dir: str | Path | None,
+        *,
+        lyapunov_times: float = 0,
         observed: int | EllipsisType = ...,
-        steps_per_lyapunov_time: float | None = None,
-        segment_length: int | None = None,
-        cache_dir: str | Path | None = None,
+        **layout: Any,
     ) -> None:
         self.n_train = whole_number("n_train", n_train, minimum=2)
         self.seed = whole_number("seed", seed, minimum=0)
-        lead_in = min(whole_number("lead_in", lead_in, minimum=0), self.n_train)
-        super().__init__(
-            None,
-            horizon=horizon,
-            n_starts=n_starts,
-            start_spacing=start_spacing,
-            lead_in=lead_in,
-            segment_length=segment_length,
-            steps_per_lyapunov_time=steps_per_lyapunov_time,
-        )
-        self.system = system
-        self.cache_dir = cache_dir
-        self._transient = transient
-        self._observed = observed
-        first_to_last_start = (n_starts - 1) * start_spacing
-        self._test_frames = first_to_last_start + horizon
-        self._validation_frames = 0
-        if validation_horizon is not None:
-            self._validation_frames = first_to_last_start + max(horizon, validation_horizon)
+        self.system, self.cache_dir, self._observed = system, cache_dir, observed
+        unit = layout.get("steps_per_lyapunov_time", 0)
+        usual = {"horizon": lyapunov_times * unit, "start_spacing": LYAPUNOV_TIMES_BETWEEN_STARTS * unit}
+        layout |= {name: math.ceil(steps) for name, steps in usual.items() if layout[name] is None}
+        super().__init__(None, lead_in=min(whole_number("lead_in", lead_in, minimum=0), self.n_train), **layout)
+        to_last_start = (self.n_starts - 1) * layout["start_spacing"]
+        self._test_frames = to_last_start + layout["horizon"]
+        self._validation_frames = max(self._test_frames, to_last_start + math.ceil(usual["horizon"])) if unit else 0
+        self._transient = TRANSIENT_FRAMES if unit else 0
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -89,22 +74,3 @@ class SimulatedDataModule(TrajectoryDataModule):
         )
         val = run[self.n_train - self.lead_in : test_begins] if self._validation_frames else None
         return Splits(run[: self.n_train], val, run[test_begins - self.lead_in :])
-
-
-def chaotic_layout(
-    *,
-    steps_per_lyapunov_time: float,
-    lyapunov_times: float,
-    horizon: int | None,
-    start_spacing: int | None,
-) -> dict[str, Any]:
-    """The arguments of `SimulatedDataModule` that follow from a system's Lyapunov time."""
-    usual_horizon = math.ceil(lyapunov_times * steps_per_lyapunov_time)
-    usual_spacing = math.ceil(LYAPUNOV_TIMES_BETWEEN_STARTS * steps_per_lyapunov_time)
-    return {
-        "steps_per_lyapunov_time": steps_per_lyapunov_time,
-        "horizon": usual_horizon if horizon is None else horizon,
-        "start_spacing": usual_spacing if start_spacing is None else start_spacing,
-        "validation_horizon": usual_horizon,
-        "transient": TRANSIENT_FRAMES,
-    }

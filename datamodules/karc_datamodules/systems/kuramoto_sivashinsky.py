@@ -4,11 +4,12 @@ import dataclasses
 import math
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from karc_datamodules.systems import etdrk4
-from karc_datamodules.systems.datamodule import SimulatedDataModule, chaotic_layout
+from karc_datamodules.systems.datamodule import SimulatedDataModule
 from karc_datamodules.systems.simulation import System
 from karc_lightning.support import real_number, whole_number
 
@@ -92,19 +93,7 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
         is_long = domain_extent >= SHORTEST_LONG_DOMAIN
         if steps_per_lyapunov_time is None:
             steps_per_lyapunov_time = 44.4 if is_long else 80.0
-        layout = chaotic_layout(
-            steps_per_lyapunov_time=real_number("steps_per_lyapunov_time", steps_per_lyapunov_time),
-            lyapunov_times=22 if is_long else 30,
-            horizon=horizon,
-            start_spacing=start_spacing,
-        )
-        super().__init__(
-            system,
-            n_train=n_train,
-            n_starts=n_starts,
-            lead_in=lead_in,
-            segment_length=segment_length,
-            seed=seed,
-            cache_dir=cache_dir,
-            **layout,
-        )
+        unit = real_number("steps_per_lyapunov_time", steps_per_lyapunov_time)
+        layout: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "start_spacing": start_spacing}
+        layout |= {"steps_per_lyapunov_time": unit, "lyapunov_times": 22 if is_long else 30}
+        super().__init__(system, n_train, lead_in, seed, cache_dir, segment_length=segment_length, **layout)

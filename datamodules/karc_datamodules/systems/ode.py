@@ -3,12 +3,12 @@
 import dataclasses
 from abc import abstractmethod
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.integrate import ode
 
-from karc_datamodules.systems.datamodule import SimulatedDataModule, chaotic_layout
+from karc_datamodules.systems.datamodule import SimulatedDataModule
 from karc_datamodules.systems.simulation import System
 
 
@@ -67,19 +67,6 @@ class OrdinaryDataModule(SimulatedDataModule):
         segment_length: int | None = None,
         cache_dir: str | Path | None = None,
     ) -> None:
-        layout = chaotic_layout(
-            steps_per_lyapunov_time=self.lyapunov_steps,
-            lyapunov_times=self.horizon_lyapunov_times,
-            horizon=horizon,
-            start_spacing=start_spacing,
-        )
-        super().__init__(
-            self.equations,
-            n_train=n_train,
-            n_starts=n_starts,
-            lead_in=lead_in,
-            segment_length=segment_length,
-            seed=seed,
-            cache_dir=cache_dir,
-            **layout,
-        )
+        layout: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "start_spacing": start_spacing}
+        layout |= {"steps_per_lyapunov_time": self.lyapunov_steps, "lyapunov_times": self.horizon_lyapunov_times}
+        super().__init__(self.equations, n_train, lead_in, seed, cache_dir, segment_length=segment_length, **layout)

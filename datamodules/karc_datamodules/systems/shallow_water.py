@@ -4,7 +4,7 @@ import dataclasses
 import math
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -136,17 +136,10 @@ class ShallowWaterDataModule(SimulatedDataModule):
         cache_dir: str | Path | None = None,
     ) -> None:
         eta_alone = choice("fields", fields, ("eta", "all")) == "eta"
-        super().__init__(
-            ShallowWater(num_points=whole_number("num_points", num_points, minimum=4)),
-            n_train=n_train,
-            horizon=horizon,
-            n_starts=n_starts,
-            start_spacing=_BUMP_SPACING if other_bumps else 1,
-            lead_in=lead_in,
-            segment_length=segment_length,
-            observed=0 if eta_alone else ...,
-            cache_dir=cache_dir,
-        )
+        system = ShallowWater(num_points=whole_number("num_points", num_points, minimum=4))
+        layout: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "segment_length": segment_length}
+        layout |= {"start_spacing": _BUMP_SPACING if other_bumps else 1, "observed": 0 if eta_alone else ...}
+        super().__init__(system, n_train, lead_in, 0, cache_dir, **layout)
         self.variable_names = ("eta",) if eta_alone else ("eta", "u", "v")
         self._other_bumps = other_bumps
 
