@@ -13,7 +13,6 @@ from karc_lightning.features.jit import Array3, Array4, IndexMatrix, Indices, Ma
 Array = np.ndarray
 MONOMIAL, CHEBYSHEV, FOURIER, SPLINE, SIGMOID = range(5)
 _unsigned = np.uint64  # An index that cannot be negative lets a loop be vectorised.
-_SLOPE_STEP = 2.0**-26
 
 
 class Expansion(NamedTuple):
@@ -457,6 +456,7 @@ class Hidden(NamedTuple):
     slopes: Matrix
     gain: Matrix
     limits: Matrix
+    slope_step: float
     targets: Indices
     sources: Indices
     direct: Indices
@@ -494,8 +494,8 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
             slope = 0.0
             for j in range(_unsigned(z * basis.n_basis), _unsigned((z + 1) * basis.n_basis)):
                 weight = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
-                slope += weight * (work.nearby[j] - work.responses[j])
-            by_arguments[z] = slope = is_free * slope / _SLOPE_STEP
+                slope += weight * (work.nearby[_unsigned(basis.width) + j] - work.nearby[j])
+            by_arguments[z] = slope = is_free * slope / (2 * model.slope_step)
             for j in range(states):
                 local[j] += slope * model.combinations[z, j]
         for k in range(count):
@@ -543,9 +543,9 @@ def simulate(
                 x = 0.0
                 for j in range(model.combinations.shape[1]):
                     x += model.combinations[z, j] * values[j]
-                for moved in range(2 if count else 1):
-                    out = work.nearby if moved else work.responses
-                    _respond(basis.kind, basis.shape, basis.n_basis, x + moved * _SLOPE_STEP, out, z * basis.n_basis)
+                for moved in range(-min(count, 1), 1 + min(count, 1)):
+                    out, at = work.nearby if moved else work.responses, z * basis.n_basis + max(moved, 0) * basis.width
+                    _respond(basis.kind, basis.shape, basis.n_basis, x + moved * model.slope_step, out, at)
             _multiply(basis.lasts, work.responses, work.features)
             for i in range(len(frame)):
                 x = 0.0

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from karc_lightning.features.compiled import array, expansion, over_starts
-from karc_lightning.features.window import Window, WindowMap
+from karc_lightning.features.window import SLOPE_STEP, Window, WindowMap
 
 STATE_SPREAD = 0.4
 """The standard deviation that a hidden state starts with, which keeps most of it within [-1, 1]."""
@@ -81,7 +81,7 @@ class StateMap(WindowMap):
     ) -> None:
         super().__init__(window, weights, combinations)
         self.gain, self.free, self.is_stable, self.n_states = gain, free, is_stable, len(gain)
-        self.starts: dict[str, Tensor] = {}
+        self.starts: dict[Any, Tensor] = {}
         """The latest estimate of the first states of each batch of training pieces."""
 
     @staticmethod
@@ -125,8 +125,8 @@ class StateMap(WindowMap):
         )
         targets = (free - window.size * len(features)) // values
         direct = np.searchsorted(free, len(features) * np.arange(window.size + 1))
-        plain = self.kernels.Hidden(*matrices, free[:0], free[:0], 0 * direct)
-        return basis, plain, self.kernels.Hidden(*matrices, targets, sources[free], direct)
+        plain = self.kernels.Hidden(*matrices, SLOPE_STEP, free[:0], free[:0], 0 * direct)
+        return basis, plain, self.kernels.Hidden(*matrices, SLOPE_STEP, targets, sources[free], direct)
 
     def run(self, firsts: Tensor, pieces: Pieces, whitening: Tensor, *, by_state: bool, by_parameters: bool) -> Run:
         """From the states `firsts`, through all the inputs. Each channel's errors are multiplied by its `whitening`.
@@ -145,7 +145,7 @@ class StateMap(WindowMap):
         def simulate(*parts: np.ndarray) -> None:
             features, width = np.ones(model.weights.shape[1] + size - n), basis.width
             views = features[n - size - len(self.combinations) :], features[n - size :]
-            shapes = size, width, width, size * width, len(model.combinations), n + 1, (2, size, count)
+            shapes = size, width, 2 * width, size * width, len(model.combinations), n + 1, (2, size, count)
             work = self.kernels.HiddenWork(features, *views, *map(np.zeros, shapes))
             self.kernels.simulate(basis, model, work, array(whitening), *parts)
 

@@ -16,7 +16,7 @@ from karc_lightning.bases import Basis
 from karc_lightning.features.compiled import array, expansion, kernels_for, limits, over_starts, step_pieces
 from karc_lightning.features.products import Products
 
-_SLOPE_STEP = 2.0**-17
+SLOPE_STEP = 2.0**-17
 # Classical Runge-Kutta: each stage's share of the step, and how far along the step its rate puts the next probe.
 _STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
@@ -98,12 +98,12 @@ class WindowMap:
         if window.drift is not None and not window.substeps:
             self._linear[-channels:].diagonal().add_(1)
         self.kernels: Any = kernels_for(window.basis, weights)
-        self._offsets = weights.new_tensor([-_SLOPE_STEP, 0, _SLOPE_STEP])[:, None, None]
+        self._offsets = weights.new_tensor([-SLOPE_STEP, 0, SLOPE_STEP])[:, None, None]
         self._identity = torch.eye(channels, dtype=weights.dtype, device=weights.device)
 
     @cached_property
     def _slopes(self) -> Tensor:
-        return self.window.products.differentiate(self._nonlinear) / (2 * _SLOPE_STEP)
+        return self.window.products.differentiate(self._nonlinear) / (2 * SLOPE_STEP)
 
     def run_compiled(self, kernel: Any, fixed: list[Any], by_start: list[Tensor], *, slopes: bool) -> None:
         """Call one of `self.kernels`, which writes into the contiguous ones among `by_start` `(B, ...)`."""
@@ -111,7 +111,7 @@ class WindowMap:
         basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, self._nonlinear)
         lower = self._slopes if slopes else self.weights[:1]
         matrices = array(self._to_arguments.T), array(self._linear.T), nonlinear, array(lower[1:].T), array(lower[0])
-        model = self.kernels.Map(*matrices, _SLOPE_STEP, window.substeps or 0, *limits(window.bounds, window.channels))
+        model = self.kernels.Map(*matrices, SLOPE_STEP, window.substeps or 0, *limits(window.bounds, window.channels))
         times, n = 4 * (window.substeps or 0) or 1, window.channels
         stepwise = [(times, nonlinear.shape[1]), (times, n), (times, n, n_arguments), (times, n, size), (times, n, n)]
         scratch = [size, n_arguments, n, n, products.width, 2 * basis.n_basis, n * products.width]

@@ -5,7 +5,7 @@ it from the equations, which leaves one regression for the parameters.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -71,7 +71,8 @@ def estimate_states(model: StateMap, inputs: Tensor, measured: Tensor, variance:
 
 
 class _Batch(NamedTuple):
-    name: str
+    name: Hashable
+    """It includes the source, so that new data renews all first states, however the ranks share them."""
     history: Tensor
     pieces: Pieces
     merged: Pieces
@@ -113,7 +114,8 @@ class StateRefinement(Refinement):
             for some in map(Segment, states.split(size), inputs.split(size)):
                 inputs, measured = some.inputs[:, history - 1 : -1], some.states[:, history:]
                 both = Pieces.of(inputs, measured), Pieces.of(inputs, measured, merged)
-                yield _Batch(fingerprint(some), some.states[:, :history], *both, (~measured.isnan()).sum((0, 1)))
+                name, n_measured = (self.segments, fingerprint(some)), (~measured.isnan()).sum((0, 1))
+                yield _Batch(name, some.states[:, :history], *both, n_measured)
 
     def _batches(self, model: StateMap, steps: int) -> Iterable[_Batch]:
         """Little data stays in memory, and more is read again on each pass."""

@@ -56,7 +56,7 @@ def fit_all(devices):
     level = np.tanh(lfilter([0, 0.5], [1, -1.2, 0.5], push, axis=0)) + 0.2 * (seen - wave(400)[:, :2])[:330, :1]
     for name, hidden, data, inputs in (
         ("hidden", KARC("sigmoid", 2, states=2, combinations=2, max_solves=6), level, push),
-        ("components", KARC("monomial", 1, 1, 3, states=2, max_solves=6), seen[:330], None),
+        ("components", KARC("monomial", 1, 3, 2, 3.0, states=2, max_solves=6), DATA[:, :2], None),
     ):
         quiet_trainer(**options).fit(hidden, TrajectoryDataModule(data, inputs=inputs, segment_length=50))
         assert "solver" in hidden._method.stages[0], name
