@@ -42,7 +42,7 @@ def first_run() -> Record:
     pd.Series(_cycles(2800, period=130), pd.date_range("1750", periods=2800, freq="MS"), name="y").to_csv("in.csv")
     command = partial(subprocess.run, [sys.executable, "-m", "karc_lightning.cli.main", *_FIVE_SECONDS], check=True)
     wall, cpu = {}, {}
-    for name in ("first", "later"):
+    for name in ("first", "second", "later"):  # The second compiles whatever the first ended too soon for.
         before, wall[name] = sum(os.times()[2:4]), _seconds(command)
         cpu[name] = sum(os.times()[2:4]) - before
     return {
@@ -115,11 +115,10 @@ def markdown(records: list[Record]) -> str:
         {name: value for one in records if one["checkout"] == label for name, value in one["figures"].items()}
         for label in ("this", "release", "direct")
     )
-    for figures in (now, before):
+    for figures in filter(None, (now, before)):
         figures["the direct fit ÷ the large fit"] = direct["seconds"] / figures["the large fit, s"]
-    return markdown_table(
-        ["", "now", "the last release"], ([name, f"{now[name]:.3g}", f"{before[name]:.3g}"] for name in now)
-    )
+    rows = [[name, *(f"{one[name]:.3g}" if one else "" for one in (now, before))] for name in now | before]
+    return markdown_table(["", "now", "the last release"], rows)
 
 
 def main(release: str, output: str) -> None:
