@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from karc_bench import core_speed, field_rates, rigs
+from karc_bench import core_speed, field_rates, reading, rigs
 from karc_bench.diffusion.report import results_table
 from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
@@ -192,6 +192,7 @@ TABLES: dict[str, Callable[..., str]] = {
         headline,
     )
 } | {
+    "reading": lambda: reading.markdown(stored("reading")["seconds"]),
     "rigs": lambda: rigs.markdown(stored("rigs")["runs"]),
     "noise": lambda: noise.markdown(stored("noise")["runs"]),
     "dysts": lambda: dysts.summary(stored("dysts")["runs"]),

@@ -86,7 +86,7 @@ def matching(saved: Saved, recording: Recording, say: Callable[[str], None]) -> 
         if sorted(known) == sorted(present) and recording.columns:
             order = [present.index(variable) for variable in known]
             masks = [one if one is None else one[:, order] for one in recording.observed]
-            frames = [one[:, order] for one in recording.trajectories]
+            frames: list[Any] = [one[:, order] for one in recording.trajectories]
             recording = replace(recording, names=known, trajectories=frames, observed=masks)
         elif set(known) <= set(present) or any(
             one in known and known.index(one) != at for at, one in enumerate(present)

@@ -190,7 +190,7 @@ def _weekly_clock(stamps: np.ndarray, usual: float) -> Iterator[Clock]:
     if grain == DAY or np.abs(off).max() < JITTER * grain:  # A logger jitters, and a daily reading may wander.
         since -= off
     tick = int(np.gcd.reduce(np.diff(since), initial=int(DAY)))
-    if max(np.ptp(since), 7 * DAY) > tick * min(_MOST_TICKS, 1000 * len(since)):
+    if max(float(np.ptp(since)), 7 * DAY) > tick * min(_MOST_TICKS, 1000 * len(since)):
         return
     per_day, slots = int(DAY) // tick, np.arange(7 * int(DAY) // tick)
     chances = np.bincount(np.arange(since[0] // tick, since[-1] // tick + 1) % len(slots), minlength=len(slots))

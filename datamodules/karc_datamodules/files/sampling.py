@@ -123,7 +123,7 @@ def fields_of(pieces: list[Piece]) -> dict[str, Any]:
 
 
 def _piece(series: Series, frames: Frames, stamps: Any, clock: Clock | None, observed: Any = None) -> Piece:
-    return Piece(frames, clock and Timeline(stamps, series.spellings, clock, wall=series.wall), observed)
+    return Piece(frames, Timeline(stamps, series.spellings, clock, wall=series.wall) if clock else None, observed)
 
 
 def _sorted(series: Series, notes: list[str]) -> Series:

@@ -40,7 +40,7 @@ def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Ser
     empty = np.isnan(series.values).all(axis=1)
     if not empty.any() or len(full := distinct(stamps[~empty])) < 3:
         return series
-    clock = infer_clock(full if 10 * empty.sum() < len(empty) else distinct(stamps))
+    clock = infer_clock(full if 10 * empty.sum() < len(stamps) else distinct(stamps))
     steps = as_numbers(stamps - full[pd.Index(full).get_indexer(stamps, "nearest")]) / clock.step
     is_copy = (np.abs(steps) < 0.5) & (len(full) == np.sum(~empty))
     events = empty & (is_copy | (np.abs(steps - np.round(steps)) > clock.tolerance))
@@ -75,10 +75,9 @@ def _spread(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -
     notes.append(f"The clock is coarser than the sampling, so the {rate:.4g} rows with each time were spread evenly.")
     stamps = times[-1] + np.round((np.arange(len(stamps)) - starts[-1]) * step / rate).astype("timedelta64[us]")
     # Text needs more digits now.
-    plain = {name: spell_plainly for name, spell in series.spellings.items() if isinstance(spell(times[:1]), list)}
-    return replace(
-        series, stamps=stamps, spellings=plain if len(plain) == 1 == len(series.spellings) else series.spellings
-    )
+    is_text = [isinstance(spell(times[:1]), list) for spell in series.spellings.values()] == [True]
+    spellings = dict.fromkeys(series.spellings, spell_plainly) if is_text else series.spellings
+    return replace(series, stamps=stamps, spellings=dict(spellings))
 
 
 def _across_clock_changes(series: Series, stamps: np.ndarray, step: float, notes: list[str]) -> Series:
@@ -92,7 +91,7 @@ def _across_clock_changes(series: Series, stamps: np.ndarray, step: float, notes
         return series
     notes.append(f"The times skip or repeat an hour at a clock change, so they were read as local, as in {best.tz}.")
     spellings = {name: partial(_on_wall, spelling, wall) for name, spelling in series.spellings.items()}
-    return replace(series, stamps=times.stamps, spellings=spellings, wall=wall)
+    return replace(series, stamps=times.stamps, spellings=dict(spellings), wall=wall)
 
 
 def _on_wall(spelling: Spelling, wall: Spelling, stamps: np.ndarray) -> object:
