@@ -60,7 +60,7 @@ def _refit(race: Race, entry: Entry, fold: int, *, is_leader: bool) -> KARC:
         return tested
     if frames > _PILOT_RATIO * least:
         # The trials ran in memory and tell nothing of the disk's speed, so time a fit on a small part.
-        pilot, began = max(least, min(frames // _PILOT_RATIO, 50 * least)), budget.clock()
+        pilot, began = max(least, min(frames // _PILOT_RATIO, 4 * least)), budget.clock()
         on(pilot)
         frames = min(frames, max(least, int(budget.left * pilot / max(SAFETY * (budget.clock() - began), 1e-12))))
     if frames < total and is_leader:

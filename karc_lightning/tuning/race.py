@@ -29,7 +29,8 @@ from karc_lightning.tuning.traits import Traits
 _FIRST_ROUND, _FIRST_SOLVES, _FIRST_FIT, _MOST_RESERVED = 0.45, 0.03, 0.16, 0.35
 _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
-_GAINING_REACH = 1.0
+_REACH, _GAINING_REACH = 1.5, 6.0
+"""How far behind the leader a row may stay in the race, in units of how far a member may be."""
 _SAMPLE_FRAMES = 1000
 """A refined model starts on this many frames, times the root of the budget in seconds."""
 _FINAL_PASSES = 4
@@ -125,7 +126,7 @@ class Race:
     def _is_in_reach(self, entry: Entry) -> bool:
         leader = self.ranked()[0]
         behind = Score.pooled(entry.scores).value - Score.pooled(leader.scores[: len(entry.scores)]).value
-        return behind < 2 * self.rules.member_reach + entry.is_gaining * _GAINING_REACH
+        return behind < self.rules.member_reach * (_GAINING_REACH if entry.is_gaining else _REACH)
 
     def _turn(self, entry: Entry, seconds: float) -> bool:
         """More solves while they pay, then more data, then a move, then the last solves. False if nothing is left."""
@@ -199,7 +200,10 @@ class Race:
         settings = entry.settings | ({} if entry.settings.get("stages", 1) > 1 else {"ridge": 1.0})
         cost = self.costs(settings, lengths)
         nominal = (_FINAL_PASSES * cost.refining or cost.fit(settings, 1)) + 3 * entry.scoring
-        return math.inf if cost.peak_bytes > self.memory else self.budget.expected(entry.kind, nominal)
+        seconds = self.budget.expected(entry.kind, nominal)
+        if entry.solve_seconds and not self.budget.repeatable:
+            seconds = min(seconds, _FINAL_PASSES * entry.solve_seconds * sum(lengths) / entry.frames)
+        return math.inf if cost.peak_bytes > self.memory else seconds
 
     def _reserve_for(self, entries: list[Entry]) -> float:
         if not self.backtest.leaves_frames_out:
