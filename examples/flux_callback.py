@@ -1,4 +1,4 @@
-"""Accelerate one FLUX call with a callback, and compare it with the full run.
+"""Draw an image in full, which calibrates the callback, and then another in ten passes.
 
 python examples/flux_callback.py                                 # a tiny random pipeline, offline
 python examples/flux_callback.py black-forest-labs/FLUX.1-dev    # a hub id or a folder; needs a GPU
@@ -12,7 +12,7 @@ from diffusers import FluxPipeline
 from karc_diffusers import KARCCallback
 from karc_diffusers.testing import tiny_flux_pipeline
 
-parser = argparse.ArgumentParser(description="Write full.png and karc.png.")
+parser = argparse.ArgumentParser(description="Write first.png, and the next seed as karc.png and full.png.")
 parser.add_argument("model", nargs="?", help="default: a tiny pipeline with random weights, which draws noise")
 parser.add_argument("--prompt", default="a red cat")
 parser.add_argument("--size", type=int, help="height and width in pixels")
@@ -28,10 +28,11 @@ elif torch.cuda.is_available():
 else:
     pipe = FluxPipeline.from_pretrained(arguments.model)
 
-callback = KARCCallback(pipe, alpha=0.75)
-pipe(**call, generator=torch.Generator().manual_seed(0), callback_on_step_end=callback).images[0].save("karc.png")
-print(f"karc.png: {callback.report}")
+callback = KARCCallback(pipe, passes=10)
+for seed, name in enumerate(["first.png", "karc.png"]):
+    pipe(**call, generator=torch.Generator().manual_seed(seed), callback_on_step_end=callback).images[0].save(name)
+    print(f"{name}: {callback.report}")
 
 # A call without the callback runs every step.
-pipe(**call, generator=torch.Generator().manual_seed(0)).images[0].save("full.png")
+pipe(**call, generator=torch.Generator().manual_seed(1)).images[0].save("full.png")
 print("full.png: the same seed, with every step in full")

@@ -12,12 +12,18 @@ from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipel
 
 # Flags that go to enable_karc under the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "basis": {"help": "fourier, bspline or chebyshev: a plain ridge fit in place of the default forecaster"},
+    "passes": {"type": int, "help": "calibrate on the first prompt, and run this many steps in full for the others"},
+    "basis": {"help": "fourier, bspline or chebyshev: the paper's forecaster in place of the default"},
     "blend": {"type": float, "help": "weight of linear extrapolation, from 0 to 1 (with --basis alone: 0.25)"},
-    "alpha": {"type": float, "help": "growth of the window; of 50 steps, 0.75 (default) runs 14 and 3 runs 10"},
-    "warmup": {"type": int, "help": "first steps that run in full (default: 5)"},
-    "window": {"type": float, "help": "first distance between full steps (default: 2)"},
-    "full_steps": {"type": int, "nargs": "+", "metavar": "STEP", "help": "the steps to run in full, from 0"},
+    "alpha": {"type": float, "help": "growth of Spectrum's window; of 50 steps, 0.75 runs 14 and 3 runs 10"},
+    "warmup": {"type": int, "help": "first steps in full on Spectrum's schedule (5)"},
+    "window": {"type": float, "help": "first gap on Spectrum's schedule (2)"},
+    "full_steps": {
+        "type": int,
+        "nargs": "+",
+        "metavar": "STEP",
+        "help": "how many steps run in full, or which, from 0",
+    },
     "final_steps": {"type": int, "help": "last steps that run in full (default: 0)"},
     "profile": {"type": Path, "help": "a file from `karc calibrate`, in place of the flags above"},
 }
@@ -37,6 +43,10 @@ def main(argv: list[str]) -> None:
     arguments = _parse(argv)
     prompts = given_prompts(arguments)
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    if len(options.get("full_steps", ())) == 1 and options["full_steps"] != [0]:
+        (options["full_steps"],) = options["full_steps"]
+    if arguments.passes is not None and arguments.passes >= arguments.steps:
+        raise ValueError(f"--passes must be below --steps ({arguments.steps}).")
     if arguments.no_karc and options:
         raise ValueError("--no-karc runs every step in full. Leave out the other acceleration flags.")
     output: Path = arguments.output
@@ -47,9 +57,9 @@ def main(argv: list[str]) -> None:
         raise ValueError(f"{len(prompts)} prompts need a folder as --output, not the one file {output}.")
 
     from karc_diffusers import enable_karc
-    from karc_diffusers._enable import make_planner
+    from karc_diffusers._enable import make_client
 
-    make_planner(options)  # Reports a bad flag before the model, which takes minutes to load.
+    make_client(options)  # Reports a bad flag before the model, which takes minutes to load.
     prepare_folder(output.parent if is_file else output)
     sampler = load_sampler(arguments)
     with nullcontext() if arguments.no_karc else enable_karc(sampler.pipe, **options) as handle:

@@ -1,4 +1,4 @@
-"""Faster diffusers sampling: on most steps, forecast the transformer's last hidden state and skip its blocks."""
+"""Faster diffusers sampling: run the model on a few steps, and forecast what it would give on the others."""
 
 from karc_diffusers._calibrate import calibrate
 from karc_diffusers._enable import KARCCallback, KARCHandle, enable_karc

@@ -67,8 +67,8 @@ def check_adapted(pipe: Any) -> None:
     for model in denoisers(pipe):
         if not block_lists(model):
             raise ValueError(
-                f"KARC cannot accelerate a {family(model)} without a profile. Make one with calibrate, "
-                f"which serves any model. These need none: {', '.join(BLOCK_LISTS)}."
+                f"KARC cannot forecast the hidden states of a {family(model)}. Leave out basis and its options, and "
+                f"it serves any model. Those options serve: {', '.join(BLOCK_LISTS)}."
             )
 
 

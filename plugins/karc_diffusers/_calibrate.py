@@ -53,20 +53,9 @@ def calibrate(
         trials.run_in_full()
         search = _Search(trials, budget, warmup, ridge)
         best = search.run()
-    return ClosedLoopProfile(
-        model=describe(denoisers(pipe)[0]),
-        sigmas=np.array(trials.course.sigmas),
-        gram=trials.gram,
-        ridge=ridge,
-        warmup=warmup,
-        full_steps=best.schedule,
-        scheduler=trials.course.describe(),
-        times=trials.course.times(),
-        response=trials.response,
-        weights=best.weights,
-        caution=best.caution,
-        passes=trials.passes,
-    )
+    fit = {"full_steps": best.schedule, "weights": best.weights, "caution": best.caution, "passes": trials.passes}
+    model = describe(denoisers(pipe)[0])
+    return ClosedLoopProfile._of(trials.course, trials.gram, model=model, ridge=ridge, warmup=warmup, **fit)
 
 
 class _Result(NamedTuple):

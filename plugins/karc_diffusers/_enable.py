@@ -1,22 +1,22 @@
 """The two ways to switch acceleration on: for every call of a pipeline, or for those that pass a callback."""
 
-import inspect
 import os
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Self
 
+from karc_diffusers import _default, _gram, _passes
 from karc_diffusers._adapters import check_adapted, denoisers
-from karc_diffusers._basis import SAFE_DEFAULT, BasisForecaster
+from karc_diffusers._basis import BasisForecaster
 from karc_diffusers._hooks import Hooks
-from karc_diffusers._plan import Planner
-from karc_diffusers._profile import Profile
+from karc_diffusers._profile import ClosedLoopProfile, Profile, describe
 from karc_diffusers._report import Report, summarise
 from karc_diffusers._run import Client
 from karc_diffusers._schedule import Schedule
-from karc_lightning.support import suggestion
+from karc_lightning.support import suggestion, whole_number
 
-_SCHEDULE_OPTIONS = tuple(inspect.signature(Schedule).parameters)
+_SCHEDULE_OPTIONS = ("alpha", "warmup", "window", "full_steps", "final_steps")
 _BASIS_OPTIONS = ("basis", "n_basis", "basis_options", "ridge", "blend")
 
 
@@ -24,7 +24,7 @@ class KARCHandle:
     """What `enable_karc` returns. As a context manager it removes itself on exit."""
 
     def __init__(self, pipe: Any, options: Mapping[str, Any]) -> None:
-        self._client = Client(make_planner(options, pipe))
+        self._client = make_client(options, pipe)
         self._hooks = Hooks.attach(pipe, self._client)
 
     @property
@@ -32,6 +32,11 @@ class KARCHandle:
         """Which steps of the latest call ran in full, and the time saved. None before the first call."""
         calls = self._client.latest_calls
         return summarise(calls) if calls else None
+
+    @property
+    def profile(self) -> Profile | None:
+        """The latest profile that `passes` calibrated, or the one that was given. None if there is none yet."""
+        return self._client.profiles[-1] if self._client.profiles else None
 
     def remove(self) -> None:
         """Leave the pipeline as it was. Calling it again does nothing."""
@@ -47,6 +52,7 @@ class KARCHandle:
 def enable_karc(
     pipe: Any,
     *,
+    passes: int | None = None,
     basis: str | None = None,
     n_basis: int | None = None,
     basis_options: Mapping[str, Any] | None = None,
@@ -55,36 +61,41 @@ def enable_karc(
     alpha: float | None = None,
     warmup: int | None = None,
     window: float | None = None,
-    full_steps: Iterable[int] | None = None,
+    full_steps: int | Iterable[int] | None = None,
     final_steps: int | None = None,
     profile: Profile | str | os.PathLike[str] | None = None,
 ) -> KARCHandle:
     """Accelerate every call of `pipe`, and of pipelines that share its transformer, until the handle is removed.
 
-    It replaces an earlier `enable_karc` on the same transformer. With none of the first five options, the forecaster is
-    the one that did best in the worst case; with any of them, it is the plain ridge fit that they describe.
+    It replaces an earlier `enable_karc` on the same transformer. With no option, it forecasts the model's output
+    without calibration, from 14 of 50 steps. `passes` is far more accurate.
 
     Args:
-        pipe: A pipeline of FLUX or another model in docs/diffusion.md; with a profile, of any model.
-        basis: "fourier" (the default), "bspline" or "chebyshev". Chebyshev with `blend=0` is Spectrum.
+        pipe: A pipeline with a transformer or a UNet.
+        passes: The first call runs in full and calibrates. Later calls run this many steps in full.
+        basis: "fourier", "bspline" or "chebyshev". This or any of the next four selects the paper's forecaster of
+            hidden states, by default with "fourier" and on Spectrum's schedule. Chebyshev with `blend=0` is Spectrum.
         n_basis: Number of basis functions. A constant is added unless they sum to one.
         basis_options: Such as `{"period": 4.0}` or `{"degree": 2}`. A run spans [-1, 1].
         ridge: The penalty λ on every coefficient.
         blend: Weight of linear extrapolation from the last two full steps, from 0 to 1 (0.25).
-        alpha: What each full step after the warm-up adds to the window (0.75). Larger is faster.
+        alpha: What each full step after the warm-up adds to the window (0.75). This or either of the next two
+            selects Spectrum's schedule.
         warmup: Number of first steps that run in full (5).
         window: Distance from the warm-up to the next full step (2).
-        full_steps: The steps to run in full, counted from 0, in place of `alpha`, `warmup` and `window`.
+        full_steps: How many evenly spread steps run in full, or a list of the steps, counted from 0.
         final_steps: Number of last steps that also run in full (0).
-        profile: The result of `calibrate`, or its file, in place of all the other options.
+        profile: A `Profile` or its file, in place of the other options. With `passes`, it is where calibration starts.
 
     Examples:
         >>> from karc_diffusers.testing import tiny_flux_pipeline
         >>> pipe = tiny_flux_pipeline()
-        >>> with enable_karc(pipe) as handle:
-        ...     images = pipe("a cat", num_inference_steps=50, height=8, width=8, max_sequence_length=8).images
-        >>> len(handle.report.full_steps)
-        14
+        >>> with enable_karc(pipe, passes=10) as handle:
+        ...     for prompt in ("a cat", "a dog"):
+        ...         images = pipe(prompt, num_inference_steps=50, height=8, width=8, max_sequence_length=8).images
+        ...         print(len(handle.report.full_steps))
+        50
+        10
     """
     options = {name: value for name, value in locals().items() if name != "pipe"}
     handle = KARCHandle(pipe, options)
@@ -98,7 +109,8 @@ def enable_karc(
 class KARCCallback(KARCHandle):
     """Accelerates the calls of `pipe` that pass it as `callback_on_step_end`, and no others.
 
-    Its hooks stay on the transformer until it is removed or garbage-collected.
+    With `passes`, pass the same callback every time: it holds the calibration. Its hooks stay on the transformer until
+    it is removed or garbage-collected.
 
     Args:
         pipe: As for `enable_karc`.
@@ -119,7 +131,7 @@ class KARCCallback(KARCHandle):
         return list(getattr(self._callback, "tensor_inputs", []))
 
     def __call__(self, pipe: Any, step: int, timestep: Any, tensors: dict[str, Any]) -> dict[str, Any]:
-        run = self._hooks.run
+        run = self._hooks.runs.get(pipe.scheduler)
         if not self._hooks.serves(self._client) or run is None or not run.follows(pipe.scheduler):
             raise ValueError(
                 "This KARCCallback was removed, or made for another pipeline. Make a new one for this one."
@@ -128,22 +140,37 @@ class KARCCallback(KARCHandle):
         return tensors if self._callback is None else self._callback(pipe, step, timestep, tensors)
 
 
-def make_planner(options: Mapping[str, Any], pipe: Any = None) -> Planner:
-    """Check the `options` of `enable_karc`, against `pipe` if there is one yet, and return their planner."""
-    known = (*_BASIS_OPTIONS, *_SCHEDULE_OPTIONS, "profile")
+def make_client(options: Mapping[str, Any], pipe: Any = None) -> Client:
+    """Check the `options` of `enable_karc`, against `pipe` if there is one yet, and return the client for them."""
+    known = ("passes", *_BASIS_OPTIONS, *_SCHEDULE_OPTIONS, "profile")
     for name in options.keys() - known:
         raise TypeError(f"Unknown option {name!r}.{suggestion(name, known)} The options are: {', '.join(known)}.")
     given = {name: value for name, value in options.items() if value is not None}
-    profile = given.pop("profile", None)
-    if profile is None:
-        schedule = Schedule(**{name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given})
-        forecaster = BasisForecaster(schedule, **given or SAFE_DEFAULT)
-        if pipe is not None:
-            check_adapted(pipe)
-        return lambda course: forecaster.plan(course.sigmas)
-    if given:
-        raise ValueError(f"A profile sets both the forecast and the schedule. Leave out {', '.join(given)}.")
-    profile = profile if isinstance(profile, Profile) else Profile.load(profile)
+    passes, profile = given.pop("passes", None), given.pop("profile", None)
+    if passes is not None or profile is not None:
+        if given:
+            raise ValueError(f"Calibration sets both the forecast and the schedule. Leave out {', '.join(given)}.")
+        return _calibrated_client(passes, profile, pipe)
+    timing = {name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given}
+    if not given:
+        return Client(partial(_default.plan, Schedule(spread=True, **timing)))
+    forecaster = BasisForecaster(Schedule(**timing), **given)
     if pipe is not None:
-        profile._check_model(denoisers(pipe)[0])
-    return profile._plan
+        check_adapted(pipe)
+    return Client(forecaster.plan, needs_hidden_states=True)
+
+
+def _calibrated_client(passes: int | None, profile: Any, pipe: Any) -> Client:
+    profiles = [] if profile is None else [profile if isinstance(profile, Profile) else Profile.load(profile)]
+    if profiles and pipe is not None:
+        profiles[0]._check_model(denoisers(pipe)[0])
+    steers = all(isinstance(one, ClosedLoopProfile) for one in profiles)
+    if passes is None:
+        return Client(profiles[0]._plan, needs_hidden_states=not steers, profiles=profiles)
+    passes = whole_number("passes", passes, minimum=2)
+    if passes >= _gram.MAX_STEPS:
+        raise ValueError(f"passes must be below {_gram.MAX_STEPS}, the most steps that calibration handles.")
+    if not steers or any(len(one.full_steps) != passes for one in profiles):
+        raise ValueError(f"This profile is of format 1, or not for {passes} passes. Leave out passes or the profile.")
+    model = {} if pipe is None else describe(denoisers(pipe)[0])
+    return Client(partial(_passes.plan, passes, model, profiles), profiles=profiles)

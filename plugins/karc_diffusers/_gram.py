@@ -19,7 +19,7 @@ MAX_STEPS = 200
 
 def check_length(steps: int) -> None:
     if steps > MAX_STEPS:
-        raise ValueError(f"Calibrated mode handles up to {MAX_STEPS} steps, not {steps}. Use a basis forecaster.")
+        raise ValueError(f"Calibration handles up to {MAX_STEPS} steps, not {steps}. Leave out passes and profile.")
 
 
 def forecast_weights(gram: np.ndarray, known: list[int], step: int, ridge: float) -> np.ndarray:

@@ -10,7 +10,7 @@ matrix serves as well. `known` is `(1 + full steps, values)`, and `response` is 
 
 import numpy as np
 
-from karc_diffusers._gram import Costs
+from karc_diffusers._gram import Costs, search
 
 
 def factor(gram: np.ndarray) -> np.ndarray:
@@ -43,6 +43,14 @@ def step_weights(
         # Ridge weights are linear in their target, so the jump is what the fits to all outputs so far would add.
         weights = land(weights, fits, response[end, 1:], start, end)
     return weights
+
+
+def solve(
+    path: np.ndarray, response: np.ndarray, budget: int, warmup: int, ridge: float, caution: float
+) -> tuple[list[int], np.ndarray]:
+    """A schedule and its weights, where the full run's outputs stand in for those that an accelerated one meets."""
+    schedule = search(schedule_costs(path @ path.T, response, ridge, caution), len(path) - 1, budget, warmup)
+    return schedule, step_weights(path[known_rows(schedule)], path, response, schedule, ridge)
 
 
 def land(weights: np.ndarray, aim: np.ndarray, effect: np.ndarray, start: int, end: int) -> np.ndarray:

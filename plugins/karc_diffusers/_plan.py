@@ -10,6 +10,9 @@ from torch import Tensor
 
 from karc_diffusers._scheduler import Course
 
+Observer = Callable[[int, Tensor, Tensor], None]
+"""Is shown each step: its number, the latent before it, and the guided output."""
+
 
 class Memory(Protocol):
     """What one branch keeps of its hidden states, each `(batch, tokens, width)`."""
@@ -29,25 +32,25 @@ class Plan:
     new_memory: Callable[[], Memory] | None = None
     min_history: int = 1
     """A branch runs in full until it has this many records, even if it starts in the middle of a run."""
+    states_held: int = 0
+    """The most hidden states that a memory holds."""
     weights: np.ndarray | None = None
     """`(steps, 1 + full steps)`: what the scheduler is given on each step, from the first latent and the guided outputs
     of the full steps so far. On the other steps the model does not run at all."""
+    observer: Observer | None = None
 
 
 Planner = Callable[[Course], Plan]
 
 
-def weighted_sum(weights: Sequence[float | Tensor], tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+def weighted_sum(weights: Sequence[float], tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """Σ weight · tensor over tensors of one shape, summed in at least float32 and returned in `dtype`.
 
     Numbers travel as kernel arguments, so nothing is copied between host and device.
     """
     total = torch.zeros_like(tensors[0], dtype=torch.promote_types(dtype, torch.float32))
     for weight, tensor in zip(weights, tensors, strict=True):
-        if isinstance(weight, Tensor):
-            total.addcmul_(tensor, weight)
-        else:
-            total.add_(tensor, alpha=weight)
+        total.add_(tensor, alpha=weight)
     if dtype == torch.float16:
         # FLUX's activations reach float16's limit, so an extrapolation can pass it.
         total.clamp_(torch.finfo(dtype).min, torch.finfo(dtype).max)

@@ -20,7 +20,7 @@ _MAX_BYTES = 10_000_000
 
 
 class Profile:
-    """Forecast weights and a schedule fitted to one model. Get one from `calibrate` or `Profile.load`."""
+    """Forecast weights and a schedule fitted to one model. Get one from a handle, `calibrate` or `Profile.load`."""
 
     # This class itself is format version 1, which forecasts hidden states by their Gram matrix `(steps, steps)`.
     _version = 1
@@ -127,7 +127,7 @@ class Profile:
         if differences:
             raise ValueError(
                 f"The profile was calibrated on another model ({'; '.join(differences)}), and its weights describe "
-                "that model alone. Calibrate this one, or use a basis forecaster, which needs no profile."
+                "that model alone. Leave out the profile, and use passes= to calibrate this one."
             )
         bias, other = np.array(ours["output_bias"]), np.array(theirs["output_bias"])
         # The tolerance lets the same weights pass in any precision down to float8.
@@ -139,7 +139,7 @@ class Profile:
             )
 
     def _plan(self, course: Course) -> Plan:
-        key = (tuple(course.sigmas), *course.describe().items())
+        key = course.key()
         if key not in self._adapted:
             steps = len(course.sigmas) - 1
             _gram.check_length(steps)
@@ -152,7 +152,7 @@ class Profile:
         if not _gram.same_sigmas(self._sigmas, sigmas):
             gram = _gram.resample(gram, self._sigmas, sigmas)
             full_steps = _gram.best_schedule(gram, sigmas, len(full_steps), self._ridge, self._warmup)
-        return Plan(set(full_steps), new_memory=lambda: CalibratedMemory(gram, self._ridge))
+        return Plan(set(full_steps), lambda: CalibratedMemory(gram, self._ridge), states_held=len(full_steps))
 
 
 class ClosedLoopProfile(Profile):
@@ -178,8 +178,14 @@ class ClosedLoopProfile(Profile):
         self._scheduler, self._times, self._response = scheduler, times, response
         self._weights, self._caution, self._passes = weights, caution, passes
 
+    @classmethod
+    def _of(cls, course: Course, gram: np.ndarray, **fit: Any) -> "ClosedLoopProfile":
+        scheduler = {"scheduler": course.describe(), "times": course.times(), "response": course.response()}
+        # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
+        return cls(sigmas=np.array(course.sigmas), gram=(gram + gram.T) / 2, **scheduler, **fit)
+
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, closed loop in {self._passes} passes)"
+        return f"{super().__repr__()[:-1]}, calibrated in {self._passes} passes)"
 
     def _content(self) -> dict[str, Any]:
         return super()._content() | {
@@ -204,20 +210,19 @@ class ClosedLoopProfile(Profile):
             "passes": whole_number("passes", content["passes"]),
         }
 
-    def _adapt(self, course: Course) -> Plan:
+    def _has_scheduler_of(self, course: Course) -> bool:
         scheduler = course.describe()
-        same_settings = all(scheduler.get(name, value) == value for name, value in self._scheduler.items())
-        if same_settings and _gram.same_sigmas(self._sigmas, np.array(course.sigmas)):
+        return all(scheduler.get(name, value) == value for name, value in self._scheduler.items())
+
+    def _adapt(self, course: Course) -> Plan:
+        if self._has_scheduler_of(course) and _gram.same_sigmas(self._sigmas, np.array(course.sigmas)):
             return Plan(set(self._full_steps), weights=self._weights)
-        # No accelerated run has been seen here, so the full run's outputs stand in for those that it would meet.
         path = _gram.path_map(self._times, self._response, course.times()) @ _jumps.factor(self._gram)
-        if scheduler["step"] != self._scheduler["step"]:
+        if course.describe()["step"] != self._scheduler["step"]:
             path[0] = 0  # Schedulers differ in how they scale the latent, so the first one is of no use.
-        response = course.response()
-        costs = _jumps.schedule_costs(path @ path.T, response, self._ridge, self._caution)
-        schedule = _gram.search(costs, len(path) - 1, len(self._full_steps), self._warmup)
-        known = path[_jumps.known_rows(schedule)]
-        return Plan(set(schedule), weights=_jumps.step_weights(known, path, response, schedule, self._ridge))
+        settings = (len(self._full_steps), self._warmup, self._ridge, self._caution)
+        schedule, weights = _jumps.solve(path, course.response(), *settings)
+        return Plan(set(schedule), weights=weights)
 
 
 def _numbers(content: dict[str, Any], key: str, *shape: int) -> np.ndarray:

@@ -51,7 +51,6 @@ class Course:
         self._scheduler = _snapshot(scheduler)
         self._timestep = arguments.get("timestep")
         self._options = {name: arguments[name] for name in arguments.keys() & {"eta", "generator"}}
-        self._device = getattr(arguments.get("sample"), "device", None)
         self._start = 0
         self.sigmas: list[float] = []
         """The noise level of each step, and the one the run ends at. `locate` sets it."""
@@ -79,6 +78,10 @@ class Course:
         settings = {name: value for name, value in config if isinstance(value, str | int) and name[0] != "_"}
         return settings | {"step": _step_method(type(self._scheduler)).__qualname__}
 
+    def key(self) -> tuple[Any, ...]:
+        """Equal for runs that one plan serves."""
+        return (tuple(self.sigmas), *self.describe().items())
+
     def response(self) -> np.ndarray:
         """`(steps + 1, steps + 1)`: row t gives the latent before step t from the first latent and each step's output.
 
@@ -91,7 +94,8 @@ class Course:
         return bool(self._latents(0).any())
 
     def _latents(self, size: float) -> np.ndarray:
-        inputs = size * torch.eye(len(self.sigmas), dtype=torch.float32, device=self._device)[:, None, None, None]
+        device = getattr(getattr(self._scheduler, "sigmas", None), "device", "cpu")
+        inputs = size * torch.eye(len(self.sigmas), dtype=torch.float32, device=device)[:, None, None, None]
         scheduler, latents = _snapshot(self._scheduler), [inputs[0]]
         scheduler.is_scale_input_called = True
         options = self._options | ({"generator": torch.Generator()} if "generator" in self._names() else {})

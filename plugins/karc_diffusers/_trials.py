@@ -1,9 +1,9 @@
 """The pipeline calls of a calibration: made repeatable, sampled, counted against a budget, and shown as progress."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,10 +21,17 @@ from karc_diffusers._scheduler import Course
 # A jump has a dozen weights, so this many values of each latent settle them, whatever the size of the image or video.
 _SAMPLED_VALUES = 1 << 14
 _DEFAULT_PASSES = 4
-_NOISE_WARNING = (
-    "This scheduler adds fresh noise on every step, which no forecast can follow, so the images will be far from the "
-    "full run's. Use a scheduler that adds none, such as Euler, DDIM or DPM++."
-)
+
+
+@lru_cache(maxsize=1)
+def _sampled_places(size: int) -> Tensor:
+    return torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")[:_SAMPLED_VALUES].clone()
+
+
+def sample_values(latent: Tensor) -> np.ndarray:
+    """The same values of every latent and output of one shape, on the host, one image after the other."""
+    places = _sampled_places(latent[0].numel()).to(latent.device)
+    return latent.detach().flatten(1)[:, places].cpu().double().numpy().ravel()
 
 
 class _Replay:
@@ -36,23 +43,17 @@ class _Replay:
         self._states = [(generator, generator.get_state()) for generator in generators]
         # Some pipelines draw from the global generator even when they are given one.
         self._seed = int(torch.randint(2**62, (), device="cpu")) if not generators else generators[0].initial_seed()
-        self._sampled: Tensor | None = None
         self.sizes: list[int] = []
 
     def __call__(self, pipe: Any) -> None:
         for generator, state in self._states:
             generator.set_state(state)
-        with torch.random.fork_rng(devices=range(torch.accelerator.device_count())):
+        # Without `device_type`, torch 2.6 takes any accelerator for CUDA.
+        count = torch.accelerator.device_count()
+        kind = str(torch.accelerator.current_accelerator()) if count else "cuda"
+        with torch.random.fork_rng(devices=range(count), device_type=kind):
             torch.manual_seed(self._seed)
             pipe(**self._arguments)
-
-    def sample(self, latent: Tensor) -> np.ndarray:
-        """The same values of every latent and output of this call, on the host, one image after the other."""
-        if self._sampled is None:
-            order = torch.randperm(latent[0].numel(), generator=torch.Generator().manual_seed(0), device="cpu")
-            self._sampled = order[:_SAMPLED_VALUES].to(latent.device, copy=True)
-            self.sizes = [len(self._sampled)] * len(latent)
-        return latent.detach().flatten(1)[:, self._sampled].cpu().double().numpy().ravel()
 
 
 class Trials:
@@ -97,8 +98,6 @@ class Trials:
                 raise ValueError("The model's outputs are not finite. Calibrate in bfloat16 or float32.")
             if index == 0:
                 self.course, self.response = course, course.response()
-                if course.adds_noise():
-                    warnings.warn(_NOISE_WARNING, stacklevel=3)
             if _gram.same_sigmas(np.array(course.sigmas), np.array(self.course.sigmas)):
                 self._replays.append(replay)
                 paths.append(path)
@@ -106,9 +105,7 @@ class Trials:
                 path = _gram.path_map(course.times(), course.response(), self.course.times()) @ path
             grams.append(path @ path.T / path.shape[1])
         self.path, self.sizes = np.hstack(paths), [size for replay in self._replays for size in replay.sizes]
-        # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
-        gram = np.mean(grams, axis=0)
-        self.gram = (gram + gram.T) / 2
+        self.gram = np.mean(grams, axis=0)
 
     def run_accelerated(self, schedule: list[int], weights: np.ndarray) -> np.ndarray:
         """`(1 + full steps, values)`: the first latent and the outputs that the runs of `path` meet under this plan."""
@@ -140,23 +137,24 @@ class Trials:
         planned: list[tuple[Course, Plan]] = []
 
         def plan(course: Course) -> Plan:
-            planned.append((course, planner(course)))
+            planned.append((course, replace(planner(course), observer=observe)))
             return planned[-1][1]
 
         def observe(step: int, latent: Tensor, output: Tensor) -> None:
             steps.append(step)
             if step == 0:
-                rows.append(replay.sample(latent))
+                rows.append(sample_values(latent))
+                replay.sizes = [len(rows[0]) // len(latent)] * len(latent)
             if step == 0 or step in planned[-1][1].full_steps:
-                rows.append(replay.sample(output))
-            if self._client.latest_calls[-1].full:
+                rows.append(sample_values(output))
+            if step == 0 or self._client.latest_calls[-1].full:
                 self.passes += 1
                 self._progress.update()
 
-        self._client.planner, self._client.observer = plan, observe
+        self._client.planner = plan
         replay(self._pipe)
-        if len(steps) <= 1 and not planned:
-            _check_steps(self._full_steps, len(steps))
+        if not planned:
+            _check_steps(self._full_steps, 1)
         if steps != list(range(len(planned[-1][0].sigmas) - 1)):
             raise ValueError(
                 "A calibration call did not run all its steps, once each. Remove the callback or the option that "
@@ -178,12 +176,12 @@ def _check_steps(full_steps: int, steps: int) -> None:
 def _sole_client(pipe: Any, client: Client) -> Iterator[None]:
     """Suspend any handle of `pipe`, and its own progress bar, which would start anew for every call."""
     hooks = Hooks.attach(pipe, client)
-    suspended, hooks.default = hooks.default, client
+    hooks.thread.client = client
     bar = getattr(pipe, "_progress_bar_config", {})
     pipe.set_progress_bar_config(disable=True)
     try:
         yield
     finally:
         pipe.set_progress_bar_config(**bar)
-        hooks.default = suspended
+        hooks.thread.client = None
         hooks.detach(client)

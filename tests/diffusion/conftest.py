@@ -1,5 +1,5 @@
 import pytest
-from tiny_pipelines import calls
+from tiny_pipelines import SPECTRUM, calls
 
 from karc_diffusers import calibrate
 from karc_diffusers.testing import tiny_flux_pipeline
@@ -13,3 +13,8 @@ def pipe():
 @pytest.fixture(scope="session")
 def profile():
     return calibrate(tiny_flux_pipeline(), calls(), full_steps=5)
+
+
+@pytest.fixture(params=["default", "basis", "profile"])
+def mode(request, profile):
+    return {"default": {}, "basis": SPECTRUM, "profile": {"profile": profile}}[request.param]

@@ -7,7 +7,7 @@ import diffusers
 import numpy as np
 import pytest
 import torch
-from tiny_pipelines import FLUX_CALL, FULL, STEPS, block_calls, calls, distance, noise, run, sd3, sdxl, sibling, wan
+from tiny_pipelines import FLUX_CALL, SPREAD, STEPS, block_calls, calls, distance, noise, run, sd3, sdxl, sibling, wan
 
 from karc_diffusers import KARCCallback, _gram, _jumps, calibrate, enable_karc
 from karc_diffusers._scheduler import Course
@@ -110,7 +110,7 @@ def test_the_passes_stay_within_the_budget_and_are_shown(pipe, capsys, max_passe
     with block_calls(pipe.transformer.transformer_blocks[0]) as passes:
         profile = calibrate(pipe, calls(), full_steps=5, max_passes=max_passes)
     assert limit - 2 * 5 < len(passes) <= limit
-    assert f"closed loop in {len(passes)} passes" in repr(profile)
+    assert f"calibrated in {len(passes)} passes" in repr(profile)
     assert f"{len(passes)}/{len(passes)} [" in capsys.readouterr().err
 
 
@@ -173,7 +173,8 @@ def test_an_interrupted_calibration_leaves_the_pipeline_as_it_was(pipe, error):
 def test_a_vanishing_ridge_gives_a_profile_that_opens(pipe):
     # Sixteen values and 21 rows: the Gram matrix is singular.
     calibrate(pipe, calls(count=1, height=2, width=2, num_inference_steps=20), full_steps=3, ridge=1e-30).save("p.json")
-    assert distance(pipe, "p.json", height=2, width=2) < 1
+    plain, fewer = (run(pipe, height=2, width=2, num_inference_steps=steps) for steps in (20, 3))
+    assert distance(pipe, "p.json", height=2, width=2, num_inference_steps=20) < (fewer - plain).norm() / plain.norm()
 
 
 def test_outputs_that_are_not_finite_are_refused(pipe):
@@ -247,7 +248,7 @@ def test_calibration_suspends_a_handle(pipe, profile):
     with enable_karc(pipe) as handle:
         np.testing.assert_array_equal(calibrate(pipe, calls(), full_steps=5)._gram, profile._gram)
         run(pipe)
-    assert handle.report.full_steps == FULL
+    assert handle.report.full_steps == SPREAD
 
 
 @pytest.mark.parametrize(

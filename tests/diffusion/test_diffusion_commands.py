@@ -49,6 +49,12 @@ def test_generate_gives_the_image_of_the_library(model, pipe, capsys):
         np.testing.assert_array_equal(Image.open("fast.png"), picture(pipe))
 
 
+@pytest.mark.parametrize(("flag", "counts"), [("--passes", ["12", "4"]), ("--full-steps", ["4", "4"])])
+def test_generate_takes_a_number_of_passes(model, capsys, flag, counts):
+    main(["generate", model, "--prompt", "a cat", "--prompt", "a dog", *SAMPLING, flag, "4"])
+    assert [line.split()[1] for line in capsys.readouterr().out.splitlines()] == counts
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_calibrate_then_generate_from_a_prompt_file(model, capsys, encoding):
     Path("prompts.txt").write_bytes("a cat\r\n\r\n../a dög\r\n".encode(encoding))
@@ -73,6 +79,7 @@ def test_calibrate_then_generate_from_a_prompt_file(model, capsys, encoding):
         ("generate nowhere --prompt a --device gpu", "Unknown --device"),
         ("generate nowhere --prompt a --steps 0", "--steps must be"),
         ("generate nowhere --prompt-file empty.txt", "holds no prompt"),
+        ("generate nowhere --prompt a --passes 50", "below --steps"),
         ("calibrate nowhere --prompt a --steps 10", "below --steps"),
         ("calibrate nowhere --prompt a --max-passes 63", "at least 64"),
         ("bench diffusion nowhere --prompt a --full-steps 0", "--full-steps must be"),
@@ -97,7 +104,7 @@ def test_the_benchmark(model, pipe, capsys):
     assert "LPIPS is left out" in printed.err
     assert "SSIM" in printed.out and "LPIPS" not in printed.out
     rows = {row["method"]: row for row in json.loads(Path("out/results.json").read_text())["rows"]}
-    assert {"Spectrum", "KARC Fourier", "KARC B-spline", "KARC calibrated", "TaylorSeer", "FirstBlock"} < set(rows)
+    assert {"Spectrum", "KARC Fourier", "KARC B-spline", "KARC passes", "TaylorSeer", "FirstBlock"} < set(rows)
     assert all(row["full_steps"] == pytest.approx(7, abs=1) for row in rows.values())
     full = picture(pipe)
     with enable_karc(pipe, basis="chebyshev", blend=0, alpha=3):
@@ -150,5 +157,5 @@ def test_lpips_uses_the_given_weights():
 def test_the_example(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["flux_callback.py"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "flux_callback.py"))
-    assert "14 of 50 steps in full" in capsys.readouterr().out
+    assert "karc.png: 10 of 50 steps in full" in capsys.readouterr().out
     assert Image.open("karc.png").size == Image.open("full.png").size == (16, 16)

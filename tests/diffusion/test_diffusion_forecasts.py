@@ -1,24 +1,27 @@
 """Schedules and basis forecasters, against published values and independent solves."""
 
 import itertools
+from types import SimpleNamespace
 
+import diffusers
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
-from scipy.spatial.distance import cosine
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.linear_model import Ridge
-from tiny_pipelines import noise, run, run_reference, spectrum_forecast
+from tiny_pipelines import STEPS, noise, run, sdxl, spectrum_forecast
 
 from karc_diffusers import enable_karc
-from karc_diffusers._basis import SAFE_DEFAULT, BasisForecaster
+from karc_diffusers._basis import BasisForecaster
 from karc_diffusers._schedule import Schedule
 
 
 def remember(states, *, steps=50, **options):
-    memory = BasisForecaster(Schedule(), **options).plan([0.0] * (steps + 1)).new_memory()
+    memory = BasisForecaster(Schedule(), **options).plan(SimpleNamespace(sigmas=[0.0] * (steps + 1))).new_memory()
     for step, state in states.items():
         memory.record(step, state)
     return memory
@@ -30,6 +33,9 @@ def remember(states, *, steps=50, **options):
         ({"alpha": 0.75}, [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 25, 31, 38, 46]),
         ({"alpha": 3}, [0, 1, 2, 3, 4, 6, 11, 19, 30, 44]),
         ({"alpha": 0, "warmup": 2, "window": 20, "final_steps": 2}, [0, 1, 21, 41, 48, 49]),
+        ({"basis": "fourier"}, [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 25, 31, 38, 46]),
+        ({}, [0, 3, 8, 12, 16, 20, 24, 27, 31, 34, 38, 41, 44, 48]),
+        ({"full_steps": 10}, [0, 4, 11, 17, 22, 27, 32, 37, 42, 47]),
         ({"full_steps": np.array([30, 0, 7, 7, 90])}, [0, 7, 30]),
     ],
 )
@@ -72,43 +78,36 @@ def test_blends_match_scikit_learn(options, columns, blend):
     np.testing.assert_allclose(forecast, (1 - blend) * fitted + blend * line)
 
 
-@pytest.mark.parametrize("full", [[0, 1, 2, 3, 4, 6, 8, 11], [0, 3, 4, 9], [0, 1, 8, 10]])
-def test_the_default_matches_its_definition(pipe, full):
-    least, trust, ridge, correction = (SAFE_DEFAULT[name] for name in ("blend", "trust", "ridge", "correction"))
-    # The fastest sinusoids of the timestep make a random model rough, which would keep the blend at its least.
-    pipe.transformer.time_text_embed.timestep_embedder.linear_1.weight.data *= 0.01
+@given(st.integers(1, 300), st.integers(1, 300))
+def test_a_number_of_full_steps_is_met_exactly(count, steps):
+    chosen = Schedule(full_steps=count).full_steps(steps)
+    assert chosen[0] == 0 and len(chosen) == min(count, steps)
 
-    def through(times, values, step):
-        return np.polynomial.polynomial.polyval(step, np.polynomial.polynomial.polyfit(times, values, len(times) - 1))
 
-    def plain(known, values, step):
-        cosines = [1 - cosine(*moves) for moves in itertools.pairwise(np.diff(values, axis=0))]
-        blend = least + trust * max(0, sum(value / 2**age for age, value in enumerate(reversed(cosines), 1))) ** 2
-        design = fourier_columns(np.array([*known, step]) / 6 - 1)
-        fitted = Ridge(alpha=ridge, fit_intercept=False).fit(design[:-1], values).predict(design[-1:])[0]
-        return (1 - blend) * fitted + blend * through(known[-2:], values[-2:], step)
-
-    def forecast(known, states, step, steps):
-        values, sizes = torch.stack(states).flatten(1).double().numpy(), -pipe.scheduler.sigmas.diff().numpy()
-        behind = range(known[-2] + 1, known[-1]) if len(known) > 1 else []
-        missed = sum(
-            sizes[t] * (through(known[-3:], values[-3:], t) - plain(known[:-1], values[:-1], t)) for t in behind
-        )
-        room = max(sizes[known[-1] + 1 : [*full, steps][len(known)]].sum(), sizes[behind].sum() / 2)
-        return torch.tensor(plain(known, values, step) + correction * missed / room).float().view_as(states[0])
-
-    expected = run_reference(pipe, full=full, forecast=forecast, min_history=1)
+@pytest.mark.parametrize("full", [[0, 2, 5, 8, 11], [0, 1, 8, 10]])
+def test_the_default_lands_where_a_gaussian_process_of_the_outputs_does(pipe, full):
+    """The reference calls the transformer itself, and integrates scikit-learn's fit from the first latent."""
+    inputs, outputs, times = [], [], np.arange(STEPS)[:, None] / STEPS
+    with pipe.transformer.register_forward_pre_hook(lambda _, __, kwargs: inputs.append(kwargs), with_kwargs=True):
+        run(pipe)
+    latent, sizes = inputs[0]["hidden_states"], pipe.scheduler.sigmas.diff().numpy()
+    for start, end in itertools.pairwise([*full, STEPS]):
+        outputs.append(pipe.transformer(**inputs[start] | {"hidden_states": latent})[0].detach().flatten().numpy())
+        known = full[: len(outputs)]
+        process = GaussianProcessRegressor(Matern(0.5 * 3**0.5, nu=1.5), alpha=3e-3, optimizer=None)
+        fitted = process.fit(times[known], outputs).predict(times)
+        fitted[known] = outputs
+        latent = inputs[0]["hidden_states"] + torch.tensor(sizes[:end] @ fitted[:end]).float().view_as(latent)
     with enable_karc(pipe, full_steps=full):
-        torch.testing.assert_close(run(pipe), expected, rtol=1e-4, atol=1e-4)
+        torch.testing.assert_close(run(pipe), latent, rtol=1e-4, atol=1e-4)
 
 
-def test_the_default_treats_the_images_of_a_batch_apart():
-    smooth, rough = (
-        {step: step * noise(1, 5, 4) + size * noise(1, 5, 4, seed=step) for step in range(5)} for size in (0, 9)
-    )
-    together = remember({step: torch.cat([smooth[step], rough[step]]) for step in smooth}, **SAFE_DEFAULT)
-    alone = [remember(states, **SAFE_DEFAULT).forecast(9) for states in (smooth, rough)]
-    torch.testing.assert_close(together.forecast(9), torch.cat(alone))
+@pytest.mark.parametrize("name", ["EulerDiscrete", "DDIM", "PNDM", "DPMSolverMultistep", "UniPCMultistep"])
+def test_the_default_serves_a_unet_and_beats_fewer_steps(name):
+    pipe, base = sdxl(getattr(diffusers, f"{name}Scheduler"))
+    plain, fewer = run(pipe, base), run(pipe, base, num_inference_steps=6)
+    with enable_karc(pipe, full_steps=6):
+        assert (run(pipe, base) - plain).norm() < (fewer - plain).norm()
 
 
 def test_one_state_is_held_constant():
@@ -137,7 +136,8 @@ def test_float16_does_not_overflow():
         ({"warmup": 0}, "warmup must be"),
         ({"window": 0.5}, "at least 1"),
         ({"ridge": 0}, "ridge must be"),
-        ({"full_steps": 14}, "use calibrate"),
+        ({"full_steps": 0}, "at least 1"),
+        ({"full_steps": "14"}, "a number of steps, or a list"),
         ({"full_steps": [1, 2]}, "step 0"),
         ({"full_steps": [0, -1]}, "at least 0"),
         ({"full_steps": [0], "alpha": 1}, "Leave out alpha"),

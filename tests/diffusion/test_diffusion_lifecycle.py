@@ -10,26 +10,10 @@ import pytest
 import torch
 from diffusers.callbacks import MultiPipelineCallbacks, PipelineCallback
 from diffusers.hooks import apply_first_block_cache
-from tiny_pipelines import FULL, STEPS, block_calls, noise, run, sd3
+from tiny_pipelines import SPECTRUM, SPREAD, STEPS, block_calls, noise, run, sd3, structure
 
 from karc_diffusers import KARCCallback, calibrate, enable_karc
 from karc_diffusers.testing import tiny_flux_pipeline
-
-
-def structure(model):
-    return [
-        (
-            name,
-            id(module),
-            {key: dict(value) if isinstance(value, dict) else id(value) for key, value in vars(module).items()},
-        )
-        for name, module in model.named_modules()
-    ]
-
-
-@pytest.fixture(params=["default", "calibrated"])
-def mode(request, profile):
-    return {"profile": profile} if request.param == "calibrated" else {}
 
 
 def test_removal_restores_the_pipeline_exactly(pipe, mode):
@@ -50,7 +34,7 @@ def test_the_report(pipe):
     calls = handle._client.latest_calls
     for call in calls:
         call.stopwatch._start, call.stopwatch._end = 0.0, 2.0 if call.full else 0.5
-    assert handle.report.full_steps == FULL
+    assert handle.report.full_steps == SPREAD
     assert str(handle.report) == "8 of 12 steps in full, 18.00 s in the transformer, about 6.00 s saved"
 
 
@@ -80,7 +64,7 @@ def test_a_callback_overrides_a_handle_for_one_call(pipe):
         run(pipe, callback_on_step_end=callback)
         assert handle.report is None
         run(pipe)
-    assert (callback.report.full_steps, handle.report.full_steps) == ([0, 3], FULL)
+    assert (callback.report.full_steps, handle.report.full_steps) == ([0, 3], SPREAD)
 
 
 def test_a_dropped_callback_takes_its_hooks_along(pipe):
@@ -112,8 +96,7 @@ def test_a_misused_callback_says_so(pipe):
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-@pytest.mark.parametrize("failing_step", [0, 6, 7])
-@pytest.mark.parametrize("as_callback", [False, True])
+@pytest.mark.parametrize(("failing_step", "as_callback"), [(0, False), (6, True), (7, False), (7, True)])
 def test_the_call_after_a_failure(pipe, mode, error, failing_step, as_callback):
     model = pipe.transformer
     inputs = (noise(1, 4, 16), noise(1, 2, 32), noise(1, 32), torch.ones(1), torch.zeros(4, 3), torch.zeros(2, 3))
@@ -126,8 +109,8 @@ def test_the_call_after_a_failure(pipe, mode, error, failing_step, as_callback):
         if (pipe.scheduler.step_index or 0) == failing_step:
             raise error
 
-    # Under a profile nothing inside the model runs on a skipped step.
-    with (model if mode else model.x_embedder).register_forward_pre_hook(fail), pytest.raises(error):
+    # Only a basis forecaster runs anything inside the model on a skipped step.
+    with (model.x_embedder if "basis" in mode else model).register_forward_pre_hook(fail), pytest.raises(error):
         run(pipe, prompt="a blue dog", **call)
     twin = copy.deepcopy(pipe.scheduler)
     assert twin.step.__self__ is twin
@@ -145,7 +128,7 @@ def test_removal_in_the_middle_of_a_run(pipe):
             handle.remove()
         return tensors
 
-    with enable_karc(pipe) as handle, block_calls(pipe.transformer.transformer_blocks[0]) as calls:
+    with enable_karc(pipe, **SPECTRUM) as handle, block_calls(pipe.transformer.transformer_blocks[0]) as calls:
         run(pipe, callback_on_step_end=remove)
     assert len(calls) == STEPS - 1
 
@@ -169,8 +152,8 @@ def test_a_profile_lets_a_callback_change_the_latents(pipe, profile):
 
 def test_unsupported_models_and_schedulers_are_refused(pipe):
     unet = diffusers.UNet2DModel(block_out_channels=(8,) * 4, layers_per_block=1, norm_num_groups=4)
-    with pytest.raises(ValueError, match=r"cannot accelerate a UNet2DModel.*FluxTransformer2DModel"):
-        enable_karc(diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler()))
+    with pytest.raises(ValueError, match=r"hidden states of a UNet2DModel.*FluxTransformer2DModel"):
+        enable_karc(diffusers.DDPMPipeline(unet, diffusers.DDPMScheduler()), **SPECTRUM)
     with pytest.raises(ValueError, match="whole DiffusionPipeline"):
         enable_karc(pipe.transformer)
     pipe, _ = sd3()

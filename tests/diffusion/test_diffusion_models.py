@@ -55,7 +55,7 @@ def test_skipping_the_blocks_equals_overwriting_their_result(name):
 
 
 @pytest.mark.parametrize("name", ADAPTED | OTHERS)
-def test_calibrated_mode_leaves_out_the_model_and_beats_fewer_steps(name):
+def test_forecasts_of_the_output_leave_out_the_model(name):
     pipe, base = (ADAPTED | OTHERS)[name]()
     with pytest.warns(UserWarning, match="fresh noise") if name == "CogVideoX, DPM" else nullcontext():
         profile, plain = calibrate(pipe, calls(base), full_steps=6, max_passes=54), run(pipe, base)
@@ -64,13 +64,18 @@ def test_calibrated_mode_leaves_out_the_model_and_beats_fewer_steps(name):
         error = (run(pipe, base) - plain).norm()
     assert handle.report.full_steps == profile.full_steps
     assert len(ran) == (12 if name in ("Chroma", "Qwen-Image", "Wan") else 6)
-    assert error < 0.5 * (run(pipe, base, num_inference_steps=6) - plain).norm()
+    fewer = (run(pipe, base, num_inference_steps=6) - plain).norm()
+    assert error < 0.5 * fewer
+    with enable_karc(pipe, full_steps=6):
+        # Random weights make the outputs white noise in time, so without calibration it can only keep up.
+        assert (run(pipe, base) - plain).norm() < 2 * fewer
 
 
-def test_flux2_extracts_its_references_in_full():
+@pytest.mark.parametrize("options", [{}, {"basis": "fourier", "ridge": 0.1}])
+def test_flux2_extracts_its_references_in_full(options):
     pipe, base = flux2_with_cached_references()
     plain = run(pipe, base)
-    with enable_karc(pipe) as handle:
+    with enable_karc(pipe, **options) as handle:
         assert (run(pipe, base) - plain).norm() < 0.05 * plain.norm()
     assert len(handle.report.full_steps) < STEPS
     assert distance(pipe, calibrate(pipe, calls(base, count=1), full_steps=6, max_passes=30), base) < 0.05

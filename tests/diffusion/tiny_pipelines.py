@@ -13,6 +13,7 @@ from karc_diffusers import enable_karc
 
 STEPS = 12
 FULL = [0, 1, 2, 3, 4, 6, 8, 11]
+SPREAD = [0, 1, 3, 5, 6, 8, 10, 11]
 SPECTRUM = {"basis": "chebyshev", "blend": 0}
 FLUX_CALL = {"prompt": "a red cat", "height": 8, "width": 8, "max_sequence_length": 8}
 
@@ -82,6 +83,17 @@ def block_calls(block):
     calls = []
     with block.register_forward_hook(lambda *_: calls.append(None)):
         yield calls
+
+
+def structure(model):
+    return [
+        (
+            name,
+            id(module),
+            {key: dict(value) if isinstance(value, dict) else id(value) for key, value in vars(module).items()},
+        )
+        for name, module in model.named_modules()
+    ]
 
 
 def _quiet(pipe):

@@ -1,6 +1,6 @@
 """`karc bench diffusion`: image quality at a given number of full steps."""
 
-GROUPS = ("plain", "paper", "blends", "default", "calibrated", "taylorseer", "firstblock")
+GROUPS = ("plain", "paper", "blends", "default", "passes", "calibrated", "taylorseer", "firstblock")
 CALIBRATION_PROMPTS = [
     "a lighthouse on a cliff at dusk, photograph",
     "portrait of an elderly fisherman in a wool hat",

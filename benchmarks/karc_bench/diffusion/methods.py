@@ -36,7 +36,7 @@ class Method:
 
 
 class Budget(NamedTuple):
-    """A number of full steps. With `alpha`, the forecasters take Spectrum's schedule; without, each its best."""
+    """A number of full steps. The paper's forecasters take Spectrum's schedule for `alpha`, or else their best."""
 
     full_steps: int
     alpha: float | None = None
@@ -110,14 +110,23 @@ class Contenders:
         ]
 
     def default(self, budget: Budget) -> list[Method]:
-        return [self._karc("KARC default", budget)]
+        return [Method("KARC default", partial(enable_karc, self._sampler.pipe, full_steps=budget.full_steps))]
+
+    def passes(self, budget: Budget) -> list[Method]:
+        start = time.perf_counter()
+        with enable_karc(self._sampler.pipe, passes=budget.full_steps) as handle:
+            self._sampler.pipe(**self._sampler.call(self._prompts[0], self._first_seed))
+        return [self._profiled("KARC passes", handle.profile, start)]
 
     def calibrated(self, budget: Budget) -> list[Method]:
         calls, start = self._sampler.calls(self._prompts, self._first_seed), time.perf_counter()
-        profile: Any = calibrate(self._sampler.pipe, calls, full_steps=budget.full_steps)
+        profile = calibrate(self._sampler.pipe, calls, full_steps=budget.full_steps)
+        return [self._profiled("KARC calibrated", profile, start)]
+
+    def _profiled(self, name: str, profile: Any, start: float) -> Method:
         cost = (profile._passes, time.perf_counter() - start)
         enabled = partial(enable_karc, self._sampler.pipe, profile=profile)
-        return [Method("KARC calibrated", enabled, settings=f"full_steps={profile.full_steps}", calibration=cost)]
+        return Method(name, enabled, settings=f"full_steps={profile.full_steps}", calibration=cost)
 
     def taylorseer(self, budget: Budget) -> list[Method]:
         """The best warm-up and order within the budget, for the attention-only mode and the one that skips blocks."""
@@ -190,7 +199,7 @@ def _widening_schedules(steps: int, budget: int) -> list[dict[str, Any]]:
         alphas = [quarter / 4 for quarter in range(4 * steps)]
         if fitting := [a for a in alphas if len(Schedule(alpha=a, warmup=warmup).full_steps(steps)) == budget]:
             schedules.append({"alpha": statistics.median_low(fitting), "warmup": warmup})
-    return schedules or [{"full_steps": [rank * steps // budget for rank in range(budget)]}]
+    return schedules or [{"full_steps": budget}]
 
 
 def _taylorseer_schedules(steps: int, budget: int) -> list[tuple[int, int]]:

@@ -1,124 +1,135 @@
-"""Score the methods on every small model's test prompts, and measure what a profile loses on calls unlike its own.
+"""Score the methods on the small models' test prompts, test profiles on calls unlike their own, and time the plugin.
 
-python -m karc_bench.small_flux.compare benchmarks/results/diffusion_models.json small-flux/*
+    python -m karc_bench.small_flux.compare benchmarks/results/diffusion_models.json small-flux/*
+
+The parts that the record already has are not measured again.
 """
 
 import argparse
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from diffusers import FlowMatchEulerDiscreteScheduler, FluxImg2ImgPipeline, FluxPipeline
+from diffusers import FluxImg2ImgPipeline, FluxPipeline, UniPCMultistepScheduler
 
 from karc_bench.diffusion.methods import Budget, Contenders, Method
-from karc_bench.results import hardware, write_record
-from karc_bench.small_flux.models import SEEDS, generate, prompts, psnrs, samplers
-from karc_diffusers import Profile, _gram, calibrate, enable_karc
-from karc_diffusers._profile import describe
+from karc_bench.diffusion.scores import psnr
+from karc_bench.results import Record, hardware, one_thread, read_record, write_record
+from karc_diffusers import enable_karc
 from karc_diffusers._sampler import Sampler
+from karc_diffusers.testing import tiny_flux_pipeline
 
-BUDGETS = (Budget(14, 0.75), Budget(10, 3.0), Budget(7), Budget(5))
-RIVALS = {
-    "Spectrum": {"basis": "chebyshev", "blend": 0},
-    "Spectrum, blend 0.5": {"basis": "chebyshev", "blend": 0.5},
-    "Linear extrapolation": {"blend": 1},
-}
-ADAPTED_BUDGET = 7
+CALL = {"height": 32, "width": 32, "max_sequence_length": 5, "num_inference_steps": 50}
+BUDGETS = {"float32": (Budget(14, 0.75), Budget(10, 3.0), Budget(7)), "bfloat16": (Budget(10, 3.0),)}
+GROUPS = ("plain", "paper", "default", "taylorseer", "passes", "calibrated")
+FIRST_IMAGES, TEST_IMAGES, CALIBRATION_SEED = 5, 24, 1000
 
 
-def calibration_call(sampler: Sampler) -> dict[str, Any]:
-    return sampler.call(prompts(sampler, "calibration"), SEEDS["calibration"])
+def prompts(sampler: Sampler, split: str) -> Any:
+    return Path(sampler.model, f"{split}.txt").read_text().splitlines()[:TEST_IMAGES]
 
 
-def open_loop_profiles(sampler: Sampler) -> dict[int, Profile]:
-    """Profiles of format version 1, made as its release made them: from the hidden states of the full run alone."""
-    pipe, states = sampler.pipe, []
-    with pipe.transformer.norm_out.register_forward_pre_hook(lambda _, args: states.append(args[0].flatten())):
-        pipe(**calibration_call(sampler), output_type="latent")
-    gram = (torch.stack(states).double() @ torch.stack(states).double().T).numpy()
-    gram, sigmas = gram / gram.diagonal().mean(), np.array(pipe.scheduler.sigmas.tolist())
-    make = partial(Profile, model=describe(pipe.transformer), sigmas=sigmas, gram=gram, ridge=1e-6, warmup=1)
-    return {count: make(full_steps=_gram.best_schedule(gram, sigmas, count, 1e-6)) for count, _ in BUDGETS}
+def draw(sampler: Sampler, pipe: Any, **changes: Any) -> np.ndarray:
+    """The test images, before they are rounded to 8 bits. One batch is many times faster than a call for each."""
+    return pipe(**sampler.call(prompts(sampler, "test"), 0) | changes, output_type="np").images
 
 
-def quality(sampler: Sampler) -> Iterator[dict[str, Any]]:
-    # One batch is many times faster here than a call for each prompt.
-    batch: Any = [prompts(sampler, "calibration")]
-    contenders, references = Contenders(sampler, batch, SEEDS["calibration"]), generate(sampler, "test")
-    open_loop = open_loop_profiles(sampler)
-    # The schedules and TaylorSeer take most of the time to tune, so bfloat16 has only Spectrum's two budgets.
-    precise = sampler.pipe.dtype == torch.float32
-    for budget in BUDGETS if precise else BUDGETS[:2]:
-        methods = [
-            *contenders.plain(budget),
-            *(contenders._karc(name, budget, **options) for name, options in RIVALS.items()),
-            *contenders.default(budget),
-            *(contenders.taylorseer(budget) if precise else []),
-            Method("Open loop", partial(enable_karc, sampler.pipe, profile=open_loop[budget.full_steps])),
-            *contenders.calibrated(budget),
-        ]
-        for method in methods:
-            with method.enabled():
-                images = generate(sampler, "test", **({"num_inference_steps": method.steps} if method.steps else {}))
-            row = {"full_steps": budget.full_steps, "method": method.name, **psnrs(images, references)}
-            cost = {"calibration_passes": method.calibration[0] * len(batch[0])} if method.calibration else {}
-            yield row | {"settings": method.settings} | cost
+def psnrs(images: np.ndarray, references: np.ndarray) -> dict[str, float]:
+    scores = list(map(psnr, images, references))
+    return {name: round(float(getattr(np, name)(scores)), 2) for name in ("median", "min", "max")}
 
 
-def adaptation(sampler: Sampler) -> Iterator[dict[str, Any]]:
-    """Each case is scored against its own full run."""
-    pipe, usual = sampler.pipe, sampler.pipe.scheduler
-    profiles = {
-        "adapted": calibrate(pipe, [calibration_call(sampler)], full_steps=ADAPTED_BUDGET),
-        "open loop, adapted": open_loop_profiles(sampler)[ADAPTED_BUDGET],
-    }
+def quality(sampler: Sampler, budgets: tuple[Budget, ...], group: str) -> Iterator[Record]:
+    references, tuning = draw(sampler, sampler.pipe), prompts(sampler, "calibration")
+    choices = tuning[:FIRST_IMAGES] if group == "passes" else [tuning]
+    for seed, prompt in enumerate(choices, CALIBRATION_SEED):
+        contenders = Contenders(sampler, [prompt], seed)
+        for budget in budgets:
+            methods: list[Method] = getattr(contenders, group)(budget)
+            for method in methods:
+                with method.enabled():
+                    images = draw(sampler, sampler.pipe, num_inference_steps=method.steps or 50)
+                labels = {"passes": budget.full_steps, "method": method.name, "settings": method.settings}
+                yield labels | psnrs(images, references)
 
-    def variant(kind: Any = FluxPipeline, **config: Any) -> Any:
-        other = kind(
-            **pipe.components | {"scheduler": FlowMatchEulerDiscreteScheduler.from_config(usual.config, **config)}
-        )
+
+def adaptation(sampler: Sampler) -> Iterator[Record]:
+    """Each case at ten passes, against its own full run."""
+    pipe, tuning = sampler.pipe, prompts(sampler, "calibration")
+    with enable_karc(pipe, passes=10) as first:
+        picture = pipe(**sampler.call(tuning[0], CALIBRATION_SEED)).images[0]
+
+    def variant(kind: Any = FluxPipeline, scheduler: Any = pipe.scheduler, **config: Any) -> Any:
+        other = kind(**pipe.components | {"scheduler": scheduler.from_config(pipe.scheduler.config, **config)})
         other.set_progress_bar_config(disable=True)
         return other
 
-    # Pictures of other prompts, so that img2img has something to change.
-    pictures = torch.tensor(generate(sampler, "validation")).permute(0, 3, 1, 2)
+    flow = {"prediction_type": "flow_prediction", "use_flow_sigmas": True}
     cases: dict[str, tuple[Any, dict[str, Any]]] = {
         "28 steps": (pipe, {"num_inference_steps": 28}),
         "80 steps": (pipe, {"num_inference_steps": 80}),
-        # With the sigmas that FLUX.1-dev has at a smaller size, 768 × 768.
-        "another size": (variant(base_shift=0.85, max_shift=0.85), {"height": 24, "width": 24}),
-        "strength 0.6": (variant(FluxImg2ImgPipeline), {"image": pictures, "strength": 0.6}),
+        "another size": (pipe, {"height": 24, "width": 24}),
+        # FLUX.1-dev's at 768 × 768.
+        "another size and sigmas": (variant(base_shift=0.85, max_shift=0.85), {"height": 24, "width": 24}),
+        "img2img, strength 0.6": (variant(FluxImg2ImgPipeline), {"image": picture, "strength": 0.6}),
+        "true guidance of 2": (pipe, {"negative_prompt": "white one on black", "true_cfg_scale": 2.0}),
+        "UniPC": (variant(scheduler=UniPCMultistepScheduler, **flow), {}),
         "stochastic steps": (variant(stochastic_sampling=True), {}),
     }
     for case, (other, changes) in cases.items():
-        references = generate(sampler, "test", other, **changes)
-        call = calibration_call(sampler) | changes
-        call |= {"image": call["image"][-len(call["prompt"]) :].flip(-1)} if "image" in call else {}
-        for name, profile in (
-            profiles | {"calibrated for it": calibrate(other, [call], full_steps=ADAPTED_BUDGET)}
-        ).items():
-            with enable_karc(other, profile=profile):
-                yield {"case": case, "profile": name, **psnrs(generate(sampler, "test", other, **changes), references)}
+        call = sampler.call(tuning[1], CALIBRATION_SEED + 1) | changes
+        references = draw(sampler, other, **changes)
+        with enable_karc(other, passes=10, profile=first.profile) as handle:
+            other(**call)
+        with enable_karc(other, passes=10) as fresh:
+            other(**call)
+        row: Record = {"case": case, "adapts": handle.profile is first.profile}
+        modes: Record = {"adapted": {"profile": first.profile}, "again": {"profile": fresh.profile}}
+        for name, options in (modes | {"default": {"full_steps": 10}}).items():
+            with enable_karc(other, **options):
+                row[name] = psnrs(draw(sampler, other, **changes), references)
+        yield row
+
+
+def speed() -> Iterator[Record]:
+    """The CPU seconds of whole calls without the decoder. The weights are random, as time does not depend on them."""
+    pipe = tiny_flux_pipeline(width=256, depth=4)
+
+    def seconds() -> float:
+        start = time.process_time()
+        pipe("a cat", **CALL | {"height": 24, "width": 24}, output_type="latent")
+        return time.process_time() - start
+
+    seconds()
+    for _ in range(5):
+        with enable_karc(pipe, full_steps=10):
+            default = seconds()
+        plain = seconds()
+        with enable_karc(pipe, passes=10):
+            yield {"plain": plain, "default": default, "first": seconds(), "later": seconds()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("output", type=Path)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--dtypes", nargs="+", default=["float32", "bfloat16"])
-    parser.add_argument("--adapt", nargs="*", default=["first", "second-rough"], help="the models to adapt on")
+    parser.add_argument("folders", type=Path, nargs="*")
     arguments = parser.parse_args()
-    adapted = {f"{name}, float32" for name in arguments.adapt}
-    results: dict[str, Any] = {"hardware": hardware(), "quality": [], "adaptation": []}
-    for name, sampler in samplers(arguments.folders, arguments.dtypes):
-        for measure in (quality, adaptation) if name in adapted else (quality,):
-            for row in measure(sampler):
-                results[measure.__name__].append({"model": name, **row})
-                print(*results[measure.__name__][-1].values(), sep=" | ", flush=True)
-        write_record(arguments.output, results, format_version=1, indent=1)
+    parts: dict[str, Callable[[], Iterator[Record]]] = {}
+    for dtype, budgets in BUDGETS.items():
+        for folder in arguments.folders:
+            sampler = Sampler(str(folder), CALL, device="cpu", dtype=dtype, offload=False, images_only=True)
+            parts |= {f"{folder.name}, {dtype}, {one}": partial(quality, sampler, budgets, one) for one in GROUPS}
+            parts.setdefault(f"{folder.name}, adaptation", partial(adaptation, sampler))
+    record = read_record(arguments.output, 2) or {"hardware": hardware()}
+    for name, measure in (parts | {"speed": speed}).items():
+        if name not in record:
+            with one_thread():
+                record[name] = list(measure())
+            print(name, *record[name], sep="\n  ", flush=True)
+            write_record(arguments.output, record, format_version=2, indent=1)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
-"""Train a small FLUX on scikit-learn's digits and photographs; save it as a pipeline folder.
+"""Train a small FLUX on scikit-learn's digits and photographs; save it, and a rough copy, as pipeline folders.
 
 A 32 x 32 image is a coloured digit on a crop of one of the two photographs, or on black. Its
 prompt reads "red three on temple". The folder also gets three disjoint prompt files:
 calibration.txt, validation.txt and test.txt.
 
-    python -m karc_bench.small_flux.train small-flux/first
     python -m karc_bench.small_flux.train small-flux/second --recipe second
 """
 
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from scipy.optimize import brentq
 from sklearn.datasets import load_digits, load_sample_images
 from torch.nn import functional
 
@@ -114,6 +114,27 @@ def train_flow(pipe: Any, latents: torch.Tensor, labels: torch.Tensor, recipe: d
     minimise(loss, trained, recipe["steps"])
 
 
+@torch.no_grad()
+def roughen(transformer: Any, jitter: float = 0.5) -> None:
+    """Move the embedding of each timestep by `jitter` times its standard deviation, on average.
+
+    Small models are smooth in time, which flatters extrapolation: they rank Spectrum below TaylorSeer, and FLUX.1-dev
+    ranks it above. Random weights on the fastest sinusoids of the timestep give each timestep its own fixed jitter.
+    """
+    sinusoids = transformer.time_text_embed.time_proj(torch.arange(1000.0))
+    embedder = transformer.time_text_embed.timestep_embedder
+    smooth, weight = embedder(sinusoids), embedder.linear_1.weight.clone()
+    # These turn by a radian or more in three of the thousand timesteps, which is less than any step of a 50-step run.
+    fast = torch.arange(weight.shape[1]) % (weight.shape[1] // 2) < 16
+    direction = fast * torch.randn(weight.shape, generator=torch.Generator().manual_seed(0))
+
+    def excess(scale: float) -> float:
+        embedder.linear_1.weight.copy_(weight + scale * direction)
+        return float((embedder(sinusoids) - smooth).std() / smooth.std()) - jitter
+
+    excess(brentq(excess, 0, 100))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
@@ -132,8 +153,11 @@ def main() -> None:
     train_flow(pipe, latents, labels, recipe)
     pipe.save_pretrained(arguments.folder)
     shuffled = random.Random(0).sample(PROMPTS, len(PROMPTS))
-    for name, rows in SPLITS.items():
-        (arguments.folder / f"{name}.txt").write_text("\n".join(shuffled[rows]) + "\n")
+    rough = Path(f"{arguments.folder}-rough")
+    roughen(pipe.transformer)
+    pipe.save_pretrained(rough)
+    for folder, (name, rows) in itertools.product([arguments.folder, rough], SPLITS.items()):
+        (folder / f"{name}.txt").write_text("\n".join(shuffled[rows]) + "\n")
 
 
 if __name__ == "__main__":
