@@ -118,6 +118,8 @@ def _driven(data: Traits) -> Iterator[Row]:
     yield _hidden(data, 2, 4)
     yield "refined cubic", "refined polynomial", True, base | {"order": 3}
     yield _state_space(data, 32)
+    pairs = {"basis": "fourier", "n_basis": 2, "order": 2, "clip": True, "target": "increment"}
+    yield "long products", "products", data.frames > 2000, pairs | {"delays": max(2, 24 // data.width)}
     yield _hidden(data, max(6, data.channels + 3), 8)
     yield "learnt splines", "learnt", True, learnt | {"input_delays": _LONG_MEMORY}
     yield "refined quadratic", "refined polynomial", True, shorter

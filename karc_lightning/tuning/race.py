@@ -29,7 +29,7 @@ from karc_lightning.tuning.traits import Traits
 _FIRST_ROUND, _FIRST_SOLVES, _FIRST_FIT, _MOST_RESERVED = 0.45, 0.03, 0.16, 0.35
 _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
-_REACH, _GAINING_REACH = 1.5, 6.0
+_REACH, _GAINING_REACH = 2.0, 6.0
 """How far behind the leader a row may stay in the race, in units of how far a member may be."""
 _SAMPLE_FRAMES = 1000
 """A refined model starts on this many frames, times the root of the budget in seconds."""
@@ -63,7 +63,7 @@ class Race:
         progress: Callable[[Trial], None] | None = None,
     ) -> None:
         self.backtest, self.budget, self.traits = backtest, budget, Traits(backtest)
-        self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon)
+        self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon, is_driven=backtest.n_inputs > 0)
         self._seed, self._max_trials, self._progress = seed, max_trials, progress
         sample = max(backtest.segments, key=len)
         held = sum(one.states.nbytes for one in (*backtest.segments, *(fold.judge.rollouts for fold in backtest.folds)))

@@ -26,15 +26,16 @@ class Rules:
     saturation_penalty: float = 0.1
     bars_divergence: bool = True
     most_members: int = 5
-    member_reach: float = 0.5
+    member_reach: float = 0.4
     """How far a member's loss may be behind the leader's."""
     alone_below: float = math.log(0.01)
     """A leader with such a loss errs by under 1% of the data's spread. It has found the law, and needs no members."""
 
     @classmethod
-    def of(cls, *, has_fixed_horizon: bool) -> "Rules":
-        """Without a fixed horizon the loss follows how long forecasts last, which tenfold accuracy barely doubles."""
-        return cls() if has_fixed_horizon else cls(size_penalty=0.005, member_reach=0.04, alone_below=-math.inf)
+    def of(cls, *, has_fixed_horizon: bool, is_driven: bool) -> "Rules":
+        if not has_fixed_horizon:  # The loss follows how long forecasts last, which tenfold accuracy barely doubles.
+            return cls(size_penalty=0.005, member_reach=0.04, alone_below=-math.inf)
+        return cls() if is_driven else cls(size_penalty=0.07)  # Without inputs, errors are fewer independent samples.
 
     def merit(self, one: Standing) -> float:
         return one.value + self.size_penalty * math.log(one.n_parameters) + self.saturation_penalty * one.saturates
