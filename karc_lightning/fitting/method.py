@@ -21,6 +21,9 @@ from karc_lightning.fitting.ranks import Ranks, to_device
 from karc_lightning.fitting.survey import Survey, merge_surveys
 from karc_lightning.solvers.base import Accumulator
 
+LONGEST_RUN = 2**14
+"""The most frames of a run that passes through gaps."""
+
 Readout = dict[str, Tensor]
 Batches = Iterable[list[Segment]]
 Passes = Callable[[], Batches]

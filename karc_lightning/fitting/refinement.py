@@ -67,7 +67,8 @@ class Refinement:
         ridge: The λ of the closed-form fit, whose prior on the weights is kept.
     """
 
-    _first_damping, _fastest_fall, _most_rejections, _prunes = 1e-4, 0.1, 4, True
+    _first_damping, _fastest_fall, _most_rejections = 1e-4, 0.1, 4
+    _prunes, _inertia = True, 0.0
 
     def __init__(
         self,
@@ -126,25 +127,29 @@ class Refinement:
         penalty = float(self._prior @ (model.parameters - self._centre).square())
         return math.log(sums.variance) + (float(sums.counts[2]) + penalty) / float(sums.counts[0])
 
-    def _solve(self, sums: Equations, model: WindowMap, damping: float, free: int) -> tuple[WindowMap, float, float]:
+    def _solve(
+        self, sums: Equations, model: WindowMap, damping: float, free: int, momentum: Tensor | float = 0.0
+    ) -> tuple[WindowMap, float, float]:
         """One ridge regression for the change of the first `free` parameters, damped as Levenberg and Marquardt do.
 
-        With the new map comes the gain that it promises, and the length of the step.
+        The damping draws the change towards `momentum`. With the new map comes the gain that it promises, and the length
+        of the step.
         """
         gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
         scale = self._damped_by(gram.diagonal().add_(prior)).rsqrt()
         gradient = (sums.gram[:free, -1] - prior * (parameters - self._centre)[:free]) * scale
+        push = damping * momentum / scale
 
         def solve() -> Tensor | None:
             with suppress(RidgeTooSmallError):
-                return solve_shifted(gram.mul_(scale).mul_(scale[:, None]), gradient[:, None], damping)[:, 0]
+                return solve_shifted(gram.mul_(scale).mul_(scale[:, None]), (gradient + push)[:, None], damping)[:, 0]
             return None
 
         # On one rank, since unlike processors would round differently and drift apart.
         if (change := self._ranks.on_first(solve)) is None:
             raise RidgeTooSmallError(damping)
         parameters[:free] += scale * change
-        promise = float(change @ (gradient + damping * change)) / (sums.variance * float(sums.counts[0]))
+        promise = float(change @ (gradient + damping * change - push)) / (sums.variance * float(sums.counts[0]))
         return model.with_parameters(parameters), promise, float(change.norm())
 
     def _damped_by(self, diagonal: Tensor) -> Tensor:
@@ -178,9 +183,10 @@ class Refinement:
         sums, rejections, reach = self._pass(estimate, derivatives=True), 0, math.inf
         self._set_prior(estimate, sums)
         cost, damping = self._cost(sums, estimate.model), min(estimate.damping, self._first_damping)
+        momentum: Tensor | float = 0.0
         while damping < _MOST_DAMPING and rejections < self._most_rejections and sums.gram.isfinite().all():
             try:
-                model, promise, length = self._solve(sums, estimate.model, damping, len(self._prior))
+                model, promise, length = self._solve(sums, estimate.model, damping, len(self._prior), momentum)
                 # A step that promises little may only be damped too much.
                 if promise < least_gain and reach == math.inf and damping > _LEAST_DAMPING:
                     damping = max(damping / 100, _LEAST_DAMPING)
@@ -196,6 +202,7 @@ class Refinement:
             self.solves += 1
             trial = replace(estimate, model=model, solved_at=estimate.ratio, damping=damping)
             trial, tried, gain = self._attempt(trial, cost, promise)
+            momentum = self._inertia * (trial.model.parameters - estimate.model.parameters) if gain > 0 else 0.0
             if gain > 0:  # Nielsen's rule: the better the promise was kept, the bolder the next step.
                 kept = -math.expm1(-gain) / promise
                 factor = self._fastest_fall if kept > 0.95 else max(1 / 3, 1 - (2 * kept - 1) ** 3)

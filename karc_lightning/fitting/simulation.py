@@ -86,7 +86,8 @@ class StateRefinement(Refinement):
     standard deviation of each parameter about its `centre`. The training frames have `n_values` in all.
     """
 
-    _first_damping, _fastest_fall, _most_rejections, _prunes = 1e-2, 1 / 3, 8, False
+    _first_damping, _fastest_fall, _most_rejections = 1e-2, 1 / 3, 8
+    _prunes, _inertia = False, 0.6
 
     def __init__(
         self, *arguments: Any, encoder: Encoder | None, centre: Tensor, spread: Tensor, n_values: int, **options: Any

@@ -12,7 +12,7 @@ from karc_lightning._checks import real_number
 from karc_lightning._columns import Names
 from karc_lightning._trajectories import Segment, Span, Trajectories
 from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, scored_starts
-from karc_lightning.fitting.method import KeepGoing, Method, Passes
+from karc_lightning.fitting.method import LONGEST_RUN, KeepGoing, Method, Passes
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.resumable import Refinable
 from karc_lightning.fitting.run import FitRun, survey_data
@@ -48,7 +48,7 @@ class ClosedFormForecaster(Forecaster):
     ) -> Passes:
         if held_out:
             data = data.with_gaps(held_out) if as_gaps else data.around(held_out, method.history_length)
-        spans = data.segments(method.history_length)
+        spans = data.segments(method.history_length, LONGEST_RUN if as_gaps else None)
         return lambda: self._read(data, spans)
 
     def _start_run(self, batches: Passes, validation: Any, ranks: Ranks, names: Names, seed: int = 0) -> FitRun:
@@ -108,7 +108,7 @@ class ClosedFormForecaster(Forecaster):
         method = self._fitted
         data = data if isinstance(data, Trajectories) else Trajectories(data, inputs, name="data", like=method.names)
         data = data.select(data.spans, longer_than=self.history_length)
-        passes = self._passes(data, method)
+        passes = self._passes(data, method, as_gaps=method.runs_through_gaps)
         survey = survey_data(method, passes(), Ranks(method.device))[0]
         ridge = self.fitted_ridge * survey.n_samples / self.n_samples  # λ stands beside a sum over the samples.
         if isinstance(method, Refinable) and method.is_refined:

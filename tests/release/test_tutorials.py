@@ -8,7 +8,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[2] / "docs" / "tutorials").glob("*.ip
 # What each tutorial claims, in terms of its own variables.
 RESULTS = {
     "file": "error < 2",
-    "noisy-rig": "np.sqrt(np.mean((future - truth[30:]) ** 2)) < 0.03",
+    "noisy-rig": "np.sqrt(np.mean((future - truth[30:]) ** 2)) < 0.03"
+    " and errors['hidden state of 3'] < errors['window of 3 readings'] / 2",
     "chaos": "np.median(horizons[-1]) > 20",
     "pde": "np.allclose(growth, numbers**2 - numbers**4, atol=0.01)",
     "flux": "error.mean() < 0.5 * np.abs(images['10 plain steps'] - full).mean()",

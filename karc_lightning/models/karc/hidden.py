@@ -16,7 +16,7 @@ from karc_lightning.features.state_space import STATE_SPREAD, StateMap, stabilis
 from karc_lightning.features.window import Window
 from karc_lightning.fitting.directions import principal_components
 from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, likeliest_noise, smooth
-from karc_lightning.fitting.method import Passes, Readout, Scoring
+from karc_lightning.fitting.method import LONGEST_RUN, Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate
 from karc_lightning.fitting.simulation import (
@@ -34,7 +34,7 @@ from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES, Problem
 from karc_lightning.solvers.primal import PrimalAccumulator
 
-_LONGEST_PIECE, _SHORTEST_PIECE, _PIECE_GROWTH = 4096, 16, 4
+_SHORTEST_PIECE, _PIECE_GROWTH = 16, 4
 _WIDEST_WINDOW, _SHORTEST_LAG, _AMPLE_LAG = 1000, 10, 64
 _SAMPLE_ROWS = 8000
 _MOST_COUPLED = 8
@@ -59,7 +59,7 @@ class HiddenKARC(WindowedKARC):
     @property
     def ratios(self) -> tuple[float, ...]:
         """One over the lengths of the pieces. Where no input holds a run in phase, they start short."""
-        lengths = [self.settings.refine_steps or _LONGEST_PIECE]
+        lengths = [self.settings.refine_steps or LONGEST_RUN]
         if self.encoder or not (self.survey.n_inputs or self.settings.filtered):
             usual = min(lengths[0], self.survey.n_samples / self.survey.n_series)
             while (usual := usual / _PIECE_GROWTH) >= _SHORTEST_PIECE:
@@ -75,7 +75,7 @@ class HiddenKARC(WindowedKARC):
         """The prior standard deviation of each weight, combination and gain, as `StateMap.flatten` orders them."""
 
     def _row_values(self, survey: Survey, count: int) -> int:
-        frames = min(self.settings.refine_steps or _LONGEST_PIECE, survey.n_samples)
+        frames = min(self.settings.refine_steps or LONGEST_RUN, survey.n_samples)
         return min(frames * survey.low.numel(), 2 * ROWS_PER_PARAMETER * count + 100 * survey.low.numel()) * count
 
     def build(self) -> None:
