@@ -132,8 +132,8 @@ class Refinement:
     ) -> tuple[WindowMap, float, float]:
         """One ridge regression for the change of the first `free` parameters, damped as Levenberg and Marquardt do.
 
-        The damping draws the change towards `momentum`. With the new map comes the gain that it promises, and the length
-        of the step.
+        The damping draws the change towards `momentum`. With the new map comes the gain that it promises, and the
+        length of the step.
         """
         gram, prior, parameters = sums.gram[:free, :free].clone(), sums.variance * self._prior[:free], model.parameters
         scale = self._damped_by(gram.diagonal().add_(prior)).rsqrt()
