@@ -1,4 +1,4 @@
-"""Angles reach the models as a cosine and a sine, and come back as angles."""
+"""Angles reach the models as a cosine and a sine, or unwrapped if they turn steadily, and come back as angles."""
 
 from dataclasses import replace
 
@@ -8,16 +8,31 @@ from karc_datamodules.files import Recording
 from karc_datamodules.files.angles import Angles
 from karc_lightning.reporting.outcome import Outcome
 
+_UNWRAPPED = "unwrapped({})"
 
-def with_open_angles(recording: Recording) -> Recording:
+
+def with_open_angles(recording: Recording, fitted_names: list[str] | None = None) -> Recording:
+    """A rotor's changing speed is linear in its unwrapped angle. A saved model gets the form that it was fitted on."""
     if not recording.angles:
         return recording
-    states = Angles(recording.trajectories[-1], recording.names, recording.angles)
+    every = Angles(recording.trajectories[-1], recording.names, recording.angles)
+    tables, names = [np.array(frames).reshape(len(frames), -1) for frames in recording.trajectories], list(every.names)
+    for at in every.columns:
+        runs, name = (
+            [np.unwrap(table[:, at], period=every.periods[at]) for table in tables],
+            _UNWRAPPED.format(names[at]),
+        )
+        steps = np.concatenate([np.diff(run) for run in runs]) / every.periods[at]
+        if name in fitted_names if fitted_names else abs(steps.sum()) > max(3, 0.9 * np.abs(steps).sum()):
+            names[at] = name
+            for table, run in zip(tables, runs, strict=True):
+                table[:, at] = run
+    states = Angles(tables[-1], names, recording.angles)
     inputs = [Angles(known, recording.input_names, recording.angles) for known in recording.inputs]
     return replace(
         recording,
-        trajectories=[states.opened(frames) for frames in recording.trajectories],
-        observed=[states.opened(mask) for mask in recording.observed],
+        trajectories=[states.opened(table) for table in tables],
+        observed=[mask if mask is None else states.opened(mask.reshape(len(mask), -1)) for mask in recording.observed],
         names=states.open_names,
         inputs=[one.opened(known) for one, known in zip(inputs, recording.inputs, strict=True)],
         input_names=inputs[0].open_names if recording.input_names else [],
@@ -27,27 +42,29 @@ def with_open_angles(recording: Recording) -> Recording:
 
 def with_closed_angles(outcome: Outcome, recording: Recording) -> Outcome:
     """The bounds lie to either side of an angle, so they may pass the ends of its range."""
-    if not set(recording.angles) - set(recording.input_names):
+    if not recording.angles:
         return outcome
-    angles = Angles(np.concatenate(recording.trajectories), recording.names, recording.angles)
-    order = [outcome.recording.names.index(name) for name in angles.open_names]
+    frames, fitted = np.concatenate(recording.trajectories), outcome.recording.names
+    every = Angles(frames, recording.names, recording.angles)
+    names = [_UNWRAPPED.format(name) if _UNWRAPPED.format(name) in fitted else name for name in every.names]
+    angles = Angles(frames.reshape(len(frames), -1), names, recording.angles)
+    order = [fitted.index(name) for name in angles.open_names]
 
     def closed(wide: np.ndarray) -> np.ndarray:
-        return angles.closed(wide[..., order])
+        return every.wrapped(angles.closed(wide[..., order]))
 
-    bounds, scores = outcome.bounds, outcome.scores
+    bounds, scores, values = outcome.bounds, outcome.scores, closed(outcome.values)
     if bounds is not None:
+        table, half = bounds[..., order][..., angles.firsts], ((bounds[1] - bounds[0]) / 2)[..., order]
         # The arc of the unit circle that lies within the two intervals' reach of the forecast.
-        reach = np.abs(angles.pairs((bounds[1] - bounds[0]).clip(max=8)[..., order])) / 2
-        radius = np.abs(angles.pairs(outcome.values[..., order])).clip(1e-9)
-        cosine = np.minimum((1 + radius**2 - reach**2) / (2 * radius), 1 - reach**2 / 2)
-        half = np.arccos(cosine.clip(-1)) * angles.periods[angles.columns] / (2 * np.pi)
-        centre = closed(outcome.values).reshape(*half.shape[:-1], -1)[..., angles.columns]
-        table = bounds[..., order][..., angles.firsts]
-        table[..., angles.columns] = centre - half, centre + half
-        bounds = table.reshape(*table.shape[:-1], *recording.state_shape)
+        reach, radius = (np.abs(angles.pairs(one)) for one in (half.clip(max=4), outcome.values[..., order]))
+        cosine = np.minimum((1 + radius**2 - reach**2) / (2 * radius + 1e-12), 1 - reach**2 / 2)
+        half = half[..., angles.firsts]
+        half[..., angles.columns] = np.arccos(cosine.clip(-1)) * angles.periods[angles.columns] / (2 * np.pi)
+        half, centre = half.clip(max=every.periods / 2), values.reshape(half.shape)
+        bounds = np.where(every.periods > 0, [centre - half, centre + half], table).reshape(2, *values.shape)
     if scores is not None:
-        examples = {name: closed(values) for name, values in scores.examples.items()}
+        examples = {name: closed(one) for name, one in scores.examples.items()}
         scores = replace(scores, truth=closed(scores.truth), examples=examples)
-    history, values = closed(outcome.history), closed(outcome.values)
+    history = closed(outcome.history)
     return replace(outcome, recording=recording, history=history, values=values, bounds=bounds, scores=scores)

@@ -76,7 +76,8 @@ def forecast(
         for note in source.recording.notes[:12] if data is not source.recording else ():
             say(note)
         check_size(source.recording, steps)
-        recording, steps, restore = on_wall_clock(with_open_angles(source.recording), steps, say)
+        recording = with_open_angles(source.recording, saved.names if saved else None)
+        recording, steps, restore = on_wall_clock(recording, steps, say)
         if saved:
             recording = matching(saved, recording, say)
             model = saved.model if device is None else saved.model.to(usable_device(device))

@@ -66,6 +66,10 @@ class Saved(NamedTuple):
         return cls(model, called)
 
     @property
+    def names(self) -> list[str]:
+        return self.model.attachments.get(_ATTACHMENT, {}).get("names") or self.model._column_names.states or []
+
+    @property
     def angles(self) -> dict[str, float]:
         return self.model.attachments.get(_ATTACHMENT, {}).get("angles", {})
 

@@ -107,9 +107,13 @@ def test_a_wind_near_north_from_the_command_and_with_its_saved_model(capsys):
 
 
 def test_a_phase_that_wraps_at_pi_in_an_array_with_holes():
-    clean = np.angle(np.exp(1j * (0.2 * T + np.random.default_rng(0).normal(0, 0.02, 640))))
-    values = forecast(holed(clean[:600], 0.05), 40, angles={0: 2 * np.pi}, **QUICK).values
-    assert apart(values, clean[600:], 2 * np.pi).max() < 0.15 and np.abs(values).max() <= np.pi
+    turned = 0.17 * T + 2 * np.sin(0.025 * T)
+    measured = holed(np.angle(np.exp(1j * (turned + np.random.default_rng(0).normal(0, 0.02, 640)))), 0.05)
+    result = forecast(measured[:600], 40, angles={0: 2 * np.pi}, max_trials=8, budget_seconds=30)
+    assert apart(result.values, turned[600:], 2 * np.pi).max() < 0.3 and np.abs(result.values).max() <= np.pi
+    assert np.all((result.upper - result.values > 0) & (result.upper - result.values < 0.6))
+    later = forecast(measured[500:620], 20, model=result.model).values
+    assert apart(later, turned[620:], 2 * np.pi).max() < 0.3
 
 
 def test_angles_in_filling_duplicates_and_outliers():
@@ -124,6 +128,15 @@ def test_angles_in_filling_duplicates_and_outliers():
     assert "999 was taken" in filled({"direction": np.r_[truth, 999, truth]}, angles=angles).notes[0]
     assert "line 14 in 'direction' (170)" in recording.notes[0]
     assert apart(recording.trajectories[0][:, 0], truth).max() < 0.5
+
+
+def test_an_angle_as_a_known_input_beside_other_columns():
+    direction = np.random.default_rng(0).uniform(0, 360, 105)
+    power = np.where(T[:105] < 100, 3 + np.cos(np.radians(direction - 40)), np.nan)
+    table = pd.DataFrame({"direction": direction, "power": power})
+    result = forecast(table, 5, inputs="direction", angles={"direction": 360}, max_trials=1)
+    for values in (result.values, forecast(table, 5, model=result.model).values):
+        np.testing.assert_allclose(values["power"], 3 + np.cos(np.radians(direction[100:] - 40)), atol=1e-3)
 
 
 @pytest.mark.parametrize(("angles", "message"), [({"y": 0}, "period of 'y'"), ({"z": 360}, "'z'"), ("y", "period")])

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from karc_lightning.support import lazy_attributes
+from karc_lightning.support import lazy_imports
 
 if TYPE_CHECKING:
     from karc_datamodules.files.datamodule import FileDataModule as FileDataModule
@@ -11,12 +11,4 @@ if TYPE_CHECKING:
     from karc_datamodules.files.streaming import DiskTrajectory as DiskTrajectory
     from karc_datamodules.files.writer import write_forecast as write_forecast
 
-_MODULES = {
-    "DiskTrajectory": "streaming",
-    "FileDataModule": "datamodule",
-    "Recording": "recording",
-    "read_file": "reader",
-    "write_forecast": "writer",
-}
-__all__ = list(_MODULES)
-__getattr__ = lazy_attributes(__name__, _MODULES)
+__all__, __getattr__ = lazy_imports(__name__)

@@ -45,13 +45,22 @@ class Angles:
         return wide[..., self.firsts[self.columns]] + 1j * wide[..., self.firsts[self.columns] + 1]
 
     def closed(self, wide: np.ndarray) -> np.ndarray:
-        """The reverse of `opened`, along the last axis. Angles are negative only if the data has such."""
+        """The reverse of `opened`, along the last axis."""
         if not len(self.columns):
-            return wide.reshape(-1, *self._shape)
-        values, periods = wide[..., self.firsts], self.periods[self.columns]
-        turned = np.round(np.angle(pairs := self.pairs(wide)) * periods / (2 * np.pi), 11)
-        values[..., self.columns] = pairs != 0 if wide.dtype == bool else turned + periods * (turned < self._lows)
-        return values.reshape(*wide.shape[:-1], *self._shape)
+            return wide if wide.shape[-len(self._shape) :] == self._shape else wide.reshape(-1, *self._shape)
+        values, pairs = wide[..., self.firsts], self.pairs(wide)
+        if wide.dtype == bool:
+            values[..., self.columns] = pairs != 0
+            return values.reshape(*wide.shape[:-1], *self._shape)
+        values[..., self.columns] = np.angle(pairs) * self.periods[self.columns] / (2 * np.pi)
+        return self.wrapped(values)
+
+    def wrapped(self, table: np.ndarray) -> np.ndarray:
+        """`(..., columns)` as `(..., *state)`, with each angle in the data's range: from zero, or around it."""
+        table, periods = table.copy(), self.periods[self.columns]
+        turns = np.floor((table[..., self.columns] - self._lows) / periods + 1e-13)
+        table[..., self.columns] = np.round(table[..., self.columns] - turns * periods, 11).clip(self._lows)
+        return table.reshape(*table.shape[:-1], *self._shape)
 
 
 def note_undeclared(values: np.ndarray, names: list[str], declared: Mapping[str, float], notes: list[str]) -> None:
