@@ -146,7 +146,8 @@ def _of_xarray(data: Any, options: ReadOptions) -> Source:
     array = (data.to_dataarray() if is_set else data).transpose(time, ...)
     index, names = array.get_index(time), list(map(str, data)) if is_set else [str(data.name)] * (array.ndim == 1)
     times = typed_times(index, time) if index.dtype.kind in "Mm" else None
-    times = Times(index.to_numpy(float), {time: spell_plainly}) if index.dtype.kind in "iuf" and time in array.coords else times
+    if index.dtype.kind in "iuf" and time in array.coords:
+        times = Times(index.to_numpy(float), {time: spell_plainly})
     options = replace(options, time=None, variable=())
     source = _of_array(array.to_numpy(), options, times, names if array.ndim < 3 else [])
 

@@ -107,9 +107,9 @@ def test_a_wind_near_north_from_the_command_and_with_its_saved_model(capsys):
 
 
 def test_a_phase_that_wraps_at_pi_in_an_array_with_holes():
-    turned = 0.17 * T + 2 * np.sin(0.025 * T)
+    turned = 0.27 * T + 0.6 * np.sin(0.3 * T)
     measured = holed(np.angle(np.exp(1j * (turned + np.random.default_rng(0).normal(0, 0.02, 640)))), 0.05)
-    result = forecast(measured[:600], 40, angles={0: 2 * np.pi}, max_trials=8, budget_seconds=30)
+    result = forecast(measured[:600], 40, angles={0: 2 * np.pi}, **QUICK)
     assert apart(result.values, turned[600:], 2 * np.pi).max() < 0.3 and np.abs(result.values).max() <= np.pi
     assert np.all((result.upper - result.values > 0) & (result.upper - result.values < 0.6))
     later = forecast(measured[500:620], 20, model=result.model).values

@@ -176,7 +176,7 @@ def _check_present(table: Table, column: Column, present: np.ndarray) -> None:
 
 
 def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
-    """The dates that numbers such as 20240131 spell. Without a `name`, six digits must pass from one year into the next."""
+    """The dates that numbers such as 20240131 spell. Without a `name`, six digits must span a new year."""
     form = _COMPACT.get(len(f"{values[0]:.0f}"))
     if not form or any(f"{end:.0f}"[:2] not in ("17", "18", "19", "20") for end in values[[0, -1]]):
         return None
@@ -189,7 +189,7 @@ def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
 
 
 def _is_serial(column: Column, values: np.ndarray) -> bool:
-    """Whether these are a spreadsheet's day numbers. Under a name like time, they must be 24ths, 1440ths or the like."""
+    """Whether these are a spreadsheet's day numbers. Under a name like time, they must be 24ths or the like."""
     if not (values.min() > 10_000 and values.max() < 80_000 and _DATE_NAME.fullmatch(column.name)):
         return False
     if not column.name.lower().startswith("time"):
