@@ -20,7 +20,7 @@ from karc_bench.results import Record, markdown_table, run_all, spread
 from karc_lightning import tune
 from karc_lightning._extras import require
 
-FRAMES, LEVELS, SEEDS, SECONDS = 2000, (0.01, 0.1), 3, 30
+FRAMES, LEVELS, SECONDS = 2000, (0.01, 0.1), 30
 # The rates, the first state, and the time between frames. The method was settled on the first four.
 SYSTEMS = {
     "Lorenz": ("10*(x1 - x0), x0*(28 - x2) - x1, x0*x1 - 8*x2/3", [-8, 7, 27], 0.01),
@@ -45,54 +45,56 @@ def compared(found: list[sympy.Expr], true: list[sympy.Expr]) -> Record:
 
 
 def weak_form(data: np.ndarray, step: float, true: list[sympy.Expr], names: tuple[sympy.Symbol, ...]) -> Record:
-    """The best of 128 settings, chosen by the true coefficients. The library has the true degree."""
+    """The best of 750 settings, chosen by the true coefficients. The library has the true degree."""
     pysindy, results = require("pysindy", "bench"), []
     times, degree = step * np.arange(len(data)), max(sympy.total_degree(sympy.expand(rate)) for rate in true)
-    for half_width in (8, 16, 32, 64):
+    for half_width in (6, 12, 25, 50, 100):
         np.random.seed(0)  # pysindy places its windows with the global generator.
         monomials = pysindy.PolynomialLibrary(int(degree))
         library = pysindy.WeakPDELibrary(monomials, spatiotemporal_grid=times, K=1000, H_xt=half_width * step)
         rows, rates = np.asarray(library.fit_transform(data)), np.asarray(library.convert_u_dot_integral(data))
         terms, tried = [sympy.prod(np.power(names, powers)) for powers in monomials.powers_], set()
-        for threshold, scaled in itertools.product(np.geomspace(0.01, 5, 16), (False, True)):
-            fit = pysindy.STLSQ(threshold=threshold, normalize_columns=scaled).fit(rows, rates)
+        for threshold, alpha, scaled in itertools.product(np.geomspace(0.005, 5, 25), (0, 1e-3, 0.05), (False, True)):
+            fit = pysindy.STLSQ(threshold=threshold, alpha=alpha, normalize_columns=scaled).fit(rows, rates)
             tried.add(tuple(map(tuple, fit.coef_)))
         results += [compared(list(np.array(one) @ terms), true) for one in tried]
     return min(results, key=lambda one: one["error"])
 
 
-def measure(method: str, system: str, noise: float, seed: int) -> Record:
+def measure(method: str, system: str, noise: float) -> Record:
     text, first, step = SYSTEMS[system]
     true, names, times = list(sympy.sympify(text)), sympy.symbols(f"x:{len(first)}"), step * np.arange(FRAMES)
     rate = sympy.lambdify([sympy.Symbol("t"), names], true)
     clean = solve_ivp(rate, times[[0, -1]], first, "DOP853", times, rtol=1e-11, atol=1e-11).y.T
-    data = clean + noise * clean.std(0) * np.random.default_rng(seed).normal(size=clean.shape)
+    random = np.random.default_rng([list(SYSTEMS).index(system), round(100 * noise)])
+    data = clean + noise * clean.std(0) * random.normal(size=clean.shape)
     if method == "pysindy":
         return weak_form(data, step, true, names)
     began = time.process_time()
     model = tune(data, readable=True, budget_seconds=SECONDS, clock=time.process_time)
-    facts = {"seconds": time.process_time() - began, "fits": model.attachments["readable"]["fits"]}
+    facts: Record = {"seconds": time.process_time() - began, "fits": model.attachments["readable"]["fits"]}
     return compared(list(model.equations(time_step=step).values()), true) | facts
 
 
 def markdown(runs: list[Record]) -> str:
-    def cell(**wanted: object) -> str:
-        some = [run for run in runs if wanted.items() <= run.items()]
-        return f"{sum(run['exact'] for run in some)}/{len(some)}, {spread((100 * run['error'] for run in some), '.2f')}"
+    def cell(some: list[Record]) -> str:
+        errors, exact = [100 * run["error"] for run in some], sum(run["exact"] for run in some)
+        return f"{spread(errors, '.3f')}, {exact} exact" if some[1:] else f"{errors[0]:.3f}{'' if exact else ' †'}"
 
     columns = list(itertools.product(LEVELS, ("KARC", "pysindy")))
-    groups = {run["system"]: {"system": run["system"]} for run in runs} | {"all": {}}
-    rows = [[name, *(cell(noise=a, method=b, **only) for a, b in columns)] for name, only in groups.items()]
-    return markdown_table(["system", *(f"{method}, {noise:.0%} noise" for noise, method in columns)], rows)
+    table = [[run for run in runs if (run["noise"], run["method"]) == column] for column in columns]
+    rows = [[row[0]["system"], *(cell([run]) for run in row)] for row in zip(*table, strict=True)]
+    headings = ["system", *(f"{method}, {noise:.0%} noise" for noise, method in columns)]
+    return markdown_table(headings, [*rows, ["median [range]", *map(cell, table)]])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    args, names = parser.parse_args(), ("method", "system", "noise", "seed")
+    args, names = parser.parse_args(), ("method", "system", "noise")
     warnings.simplefilter("ignore")
-    cases = itertools.product(("KARC", "pysindy"), args.systems, LEVELS, range(SEEDS))
+    cases = itertools.product(("KARC", "pysindy"), args.systems, LEVELS)
     runs = (("_".join(map(str, one)), dict(zip(names, one, strict=True)), partial(measure, *one)) for one in cases)
     run_all(args.folder, "equations", runs, markdown)
 

@@ -68,15 +68,15 @@ class Library(ABC):
     def _reselected(self, law: Law, discount: float) -> Law:
         """With the terms that should cost the least, at their prices times `discount`."""
         (gram, gradient, scale), shape = self._normal_equations(law), law.coefficients.shape
-        moments, chosen = gradient + gram @ (law.coefficients.ravel() * scale), np.zeros(shape)
-        kept = best_subset(gram, moments, discount * np.resize(self.prices, len(gram)), law.coefficients.ravel() != 0)
-        # In data without noise, the integrator's own error would be significant.
+        present, chosen = law.coefficients.ravel() * scale, np.zeros(shape)
+        moments, rows = gradient + gram @ present, np.eye(len(chosen)).repeat(chosen[0].size, 1) * present
+        # Without noise, rounding and the integrator's error would be significant, so terms must also matter in size.
+        squares = np.abs((rows @ gram * rows).sum(1))[:, None, None] + chosen
+        kept = best_subset(gram, moments, (discount * self.prices + 100 * _DAMPING * squares).ravel(), present != 0)
         for _ in range(2):
             chosen[:] = 0
             chosen.flat[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], moments[kept])
-            rows = np.eye(len(chosen)).repeat(chosen[0].size, 1) * chosen.ravel()
-            sizes = np.sqrt(np.abs((rows @ gram * rows).sum(1)))
-            kept = np.flatnonzero(np.abs(chosen) > _NEGLIGIBLE_SHARE * sizes[:, None, None])
+            kept = np.flatnonzero(np.abs(chosen) > _NEGLIGIBLE_SHARE * np.sqrt(squares))
         is_same = np.array_equal(chosen != 0, law.coefficients != 0)
         return law if is_same else self._refined(self.measure(chosen / scale.reshape(shape), law.noise))
 

@@ -16,7 +16,7 @@ from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.sparse import fit_sparse
 
 _HIGHEST_DEGREE, _MOST_CANDIDATES, _MOST_COLUMNS, _NEAR_TIE = 5, 700, 16, 10
-_LONG_PIECE, _FRAMES_PER_SECOND, _MOST_VALUES = 4000, 400, 2**22
+_LONG_PIECE, _FRAMES_PER_SECOND, _MOST_VALUES, _VALUES_PER_TERM = 4000, 400, 2**22, 25
 _MOST_TERMS, _MOST_MISFIT, _MOST_ERROR, _COARSE_STEP = 8, 0.005, 0.5, 0.3
 _POLYNOMIAL = {"basis": "monomial", "n_basis": 1, "ridge": 1e-6, "delays": 1}
 _TABLE = _POLYNOMIAL | {"filtered": True, "refine_steps": 200, "scaling": "coordinate", "max_solves": 0}
@@ -72,7 +72,7 @@ def _error(model: KARC, held: Trajectories, variance: torch.Tensor) -> float:
     lead_in = lead_in_within(max(held.lengths), model.history_length, model.lead_in)
     steps = Rollouts.read(held, place_starts(held, lead_in, 1, count=100), lead_in)
     squares = (steps.forecast(quietly(model)) - steps.truth).square().mean((0, 1)).to(variance)
-    return float((squares / variance)[variance > 0].mean().sqrt())
+    return float((squares / variance).where(variance > 0, 0).mean().sqrt())
 
 
 def readable_model(
@@ -93,11 +93,13 @@ def readable_model(
     field = _FIELD | {"grid_dims": max(1, sum(length > _MOST_COLUMNS // 2 for length in train.state_shape))}
     kinds = [_TABLE | {"substeps": 16 if is_coarse else 4}, _MAP, *[_MAP | {"delays": 2}] * (size == 1)]
     best = _leader(entries := _race(data, [field] if size > _MOST_COLUMNS else kinds, has_time, device))
-    error, advice = _error(best.model, held, variance), "" if has_time() else " The time ran out, so raise the budget."
+    error = _error(best.model, held, variance.mean() if size > _MOST_COLUMNS else variance)
     # Longer pieces of the record fix the coefficients better, unless the filter loses its way in them.
     finals = [best.settings | {"refine_steps": _LONG_PIECE}] * (best.fits and size <= _MOST_COLUMNS)
     best = _leader([_fit(whole, one, best.law, has_time, device) for one in (*finals, best.settings)])
-    fits = best.fits and error < _MOST_ERROR
+    is_scant = states.numel() < _VALUES_PER_TERM * sum(best.terms)
+    advice = " The data is too short for one." if is_scant else "" if has_time() else " Time ran out; raise the budget."
+    fits = best.fits and error < _MOST_ERROR and not is_scant
     verdict = (
         f"{'A' if fits else 'No'} short formula fits this data.{'' if fits else advice} The "
         f"best has {sum(best.terms)} terms. Its error one step ahead is {error:.1%} of the data's spread, on held-out "

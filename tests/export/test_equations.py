@@ -73,6 +73,11 @@ def test_clean_data_far_from_the_origin_with_a_constant_column():
     assert_same_law(found, {"x": rates["x"]}, 1e-5)
 
 
+def test_clean_columns_with_a_constant_sum_give_the_shortest_law():
+    rates = {"x": -x * y / 2, "y": x * y / 2 - y / 10, "v": y / 10}
+    assert_same_law(readable(measured(rates, [0.99, 0.01, 0], 0.5, 0, 150)).equations(0.5), rates, 1e-5)
+
+
 def test_a_map_with_a_memory_and_an_input():
     random = np.random.default_rng(0)
     push, series = random.uniform(-1, 1, 400), [0.1, 0.1]
@@ -83,11 +88,12 @@ def test_a_map_with_a_memory_and_an_input():
     assert_same_law(model.equations(time_step=7), {"x": law}, 0.02)
 
 
-@pytest.mark.parametrize("name", ["noise", "random walk", "pendulum"])
+@pytest.mark.parametrize("name", ["noise", "random walk", "pendulum", "too short"])
 def test_data_without_a_short_law_is_said_to_have_none(name):
     data = np.random.default_rng(0).normal(size=(300, 2))
     data = data.cumsum(0) if name == "random walk" else data
     data = measured({"x": v, "v": -sympy.sin(x) - v / 20}, [2.8, 0], 0.1, 0.01, 300) if name == "pendulum" else data
+    data = oscillator()[0][:30] if name == "too short" else data
     with pytest.warns(UserWarning, match=r"No short formula.*error one step ahead is \d"):
         model = readable(data)
     with pytest.warns(UserWarning, match="No short formula"):
