@@ -45,6 +45,8 @@ nav:
       - tuning.md
       - choosing-a-model.md
       - measured-data.md
+      - equations.md
+      - tutorials/equations.ipynb
       - fields.md
       - navier-stokes.md
       - diffusion.md

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from karc_bench import core_speed, field_rates, reading, rigs
+from karc_bench import core_speed, equations, field_rates, reading, rigs
 from karc_bench.diffusion.report import results_table
 from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
@@ -197,6 +197,7 @@ TABLES: dict[str, Callable[..., str]] = {
     "noise": lambda: noise.markdown(stored("noise")["runs"]),
     "dysts": lambda: dysts.summary(stored("dysts")["runs"]),
     "field_rates": lambda: field_rates.markdown(stored("field_rates")["runs"]),
+    "equations": lambda: equations.markdown(stored("equations")["runs"]),
     "speed": lambda: core_speed.markdown(stored("core_speed")["runs"]),
     "flow": lambda: flow_table(stored("navier_stokes")["rows"]),
     "image_scores": lambda: results_table([row | {"speedup": None} for row in stored("diffusion_quality")["rows"]]),

@@ -82,8 +82,7 @@ def readable_model(
     began, size = clock(), math.prod(train.state_shape)
     frames = int(min(max(_LONG_PIECE, _FRAMES_PER_SECOND * seconds), _MOST_VALUES / size))
     whole = train.select(newest(train.spans, frames), longer_than=2)
-    parts = [whole.select(spans, longer_than=2) for spans in hold_out(whole.spans, [USUAL_SHARE])]
-    data, held = (whole, val) if val else parts
+    data, held = (whole, val) if val else (whole.select(x, longer_than=2) for x in hold_out(whole.spans, [USUAL_SHARE]))
 
     def has_time() -> bool:
         return clock() - began < 0.8 * seconds

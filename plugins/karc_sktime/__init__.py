@@ -54,7 +54,7 @@ class KARCForecaster(_BaseForecaster):
 
     def _predicted(self, fh: Any, X: pd.DataFrame | None) -> list[pd.DataFrame]:
         """The forecast, and the lower and the upper ends of its intervals."""
-        steps, index = np.asarray(fh.to_relative(self.cutoff)), fh.to_absolute_index(self.cutoff)
+        steps = np.asarray(fh.to_relative(self.cutoff))
         if self.X_ is not None:
             ahead = type(fh)(np.arange(1, steps.max() + 1), freq=fh.freq).to_absolute_index(self.cutoff)
             if X is None or not ahead.isin(X.index).all():
@@ -62,7 +62,7 @@ class KARCForecaster(_BaseForecaster):
             X = X.loc[ahead, self.X_.columns]
         result = self._forecast(int(steps.max()), X, model=self.model_)
         parts = np.array([result.values, result.lower, result.upper])[:, steps - 1]
-        return [pd.DataFrame(part, index, self.y_.columns) for part in parts]
+        return [pd.DataFrame(part, fh.to_absolute_index(self.cutoff), self.y_.columns) for part in parts]
 
     def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.DataFrame:
         return self._predicted(fh, X)[0]

@@ -12,6 +12,7 @@ RESULTS = {
     " and errors['hidden state of 3'] < errors['window of 3 readings'] / 2",
     "chaos": "np.median(horizons[-1]) > 20",
     "pde": "np.allclose(growth, numbers**2 - numbers**4, atol=0.01)",
+    "equations": "abs(period - 9.07) < 0.1 and np.std(future - truth[1000:]) < np.std(counts - truth) / 2",
     "flux": "error.mean() < 0.5 * np.abs(images['10 plain steps'] - full).mean()",
 }
 

@@ -77,13 +77,12 @@ class FieldLibrary(Library):
         self.start = method.stages[0]["weights"].permute(2, 0, 1).cpu().numpy() @ np.linalg.inv(self.to_weights).T, None
 
     def readout(self, coefficients: np.ndarray, noise: Any) -> dict[str, torch.Tensor]:
-        fitted = self._method.stages[0]
-        return fitted | {"weights": fitted["weights"].new_tensor(coefficients @ self.to_weights.T).permute(1, 2, 0)}
+        weights = torch.tensor(coefficients @ self.to_weights.T, device=self._method.device).permute(1, 2, 0)
+        return self._method.stages[0] | {"weights": weights}
 
     def measure(self, coefficients: np.ndarray, noise: Any) -> Law:
         method, pairs, readout = self._method, self._pairs, self.readout(coefficients, noise)
-        attempt = method._attempt(readout, pairs)
-        errors, kept = attempt.errors, readout["kept"]
+        errors, kept = (attempt := method._attempt(readout, pairs)).errors, readout["kept"]
         trust = (errors + errors.median()).rsqrt()[:, None]
         rows = (attempt.effects.flatten(2, 3).mT * trust[..., None]).nan_to_num().flatten(1, 2)
         targets = (attempt.missed * trust).nan_to_num().flatten(1)[..., None]
@@ -95,7 +94,7 @@ class FieldLibrary(Library):
 
 
 def fit_sparse(model: Any, data: Trajectories, start: Law | None, has_time: Callable[[], bool]) -> Any:
-    """Fit a polynomial `model` with only the terms that `data` supports. Returns the law, cost, degree and lengths."""
+    """Fit a polynomial `model` with only the terms that `data` supports. Gives its law, cost, degree and sizes."""
     method = model.fit(data)._method
     segments = [data.read(*span).to(method.device) for span in data.spans]
     library = (FieldLibrary if method.settings.on_grid else TableLibrary)(method, segments)
