@@ -105,8 +105,8 @@ class StateMap(WindowMap):
         if self.is_stable:
             transition = weights[:n, self.window.products.size :][:, :n]
             transition.copy_(stabilised(transition))
-        parts = (part.contiguous() for part in (weights.T, combinations.view(self.combinations.T.shape).T, gain[:n]))
-        model = StateMap(self.window, *parts, self.free, is_stable=self.is_stable)
+        weights, combinations = weights.T.contiguous(), combinations.view(self.combinations.T.shape).T.contiguous()
+        model = StateMap(self.window, weights, combinations, gain[:n].clone(), self.free, is_stable=self.is_stable)
         model.starts = self.starts
         return model
 

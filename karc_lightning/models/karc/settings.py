@@ -107,7 +107,7 @@ class KARCSettings(FitSettings):
     @property
     def span(self) -> int:
         """The frames of the state that a row is made from."""
-        return (self.delays - 1) * self.stride + 1 + self.differences
+        return 1 if self.starts_linear else (self.delays - 1) * self.stride + 1 + self.differences
 
     @property
     def input_memory(self) -> int:
