@@ -19,7 +19,3 @@ def lazy_imports(module: str) -> tuple[list[str], Callable[[str], Any]]:
         return getattr(importlib.import_module(sources[name]), name)
 
     return list(sources), find
-
-
-def lazy_attributes(package: str, modules: dict[str, str]) -> Callable[[str], Any]:
-    return lazy_imports(package)[1]

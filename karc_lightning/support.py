@@ -13,7 +13,6 @@ from karc_lightning._extras import require as require
 from karc_lightning._files import atomic_path as atomic_path
 from karc_lightning._files import check_format_version as check_format_version
 from karc_lightning._files import write_text as write_text
-from karc_lightning._lazy import lazy_attributes as lazy_attributes
 from karc_lightning._lazy import lazy_imports as lazy_imports
 from karc_lightning._memory import free_memory as free_memory
 from karc_lightning._memory import refuse_if_larger as refuse_if_larger
