@@ -20,7 +20,7 @@ STATE_SPREAD = 0.4
 """The standard deviation that a hidden state starts with, which keeps most of it within [-1, 1]."""
 
 _LARGEST_POLE = 1 - 1e-6
-_UNMERGED_FRAMES = 100
+UNMERGED_FRAMES = 100
 
 
 def stabilised(transition: Tensor) -> Tensor:
@@ -55,9 +55,7 @@ class Pieces(NamedTuple):
         if merged > 1:
             draws = torch.randint(2, places.shape[1:], generator=torch.Generator().manual_seed(0))
             signs -= 2 * draws.to(signs.device)
-            places = places.minimum(_UNMERGED_FRAMES + (places - _UNMERGED_FRAMES) // merged).where(
-                places > _UNMERGED_FRAMES, places
-            )
+            places = places.minimum(UNMERGED_FRAMES + (places - UNMERGED_FRAMES).clamp(min=0) // merged)
         return cls(inputs.contiguous(), measured.contiguous(), places, signs)
 
 
@@ -120,9 +118,7 @@ class StateMap(WindowMap):
         matrices = array(self.combinations.T), weights, array(slopes), array(self.gain), np.stack(window.bounds or ())
         features = np.concatenate([columns, np.arange(nonlinear.shape[1], weights.shape[1] + self.gain.shape[1])])
         free = array(self.free)
-        sources = np.concatenate(
-            [np.tile(features, window.size), np.tile(features[len(columns) :][:values], arguments)]
-        )
+        sources = np.r_[np.tile(features, window.size), np.tile(features[len(columns) :][:values], arguments)]
         targets = (free - window.size * len(features)) // values
         direct = np.searchsorted(free, len(features) * np.arange(window.size + 1))
         plain = self.kernels.Hidden(*matrices, SLOPE_STEP, free[:0], free[:0], 0 * direct)
@@ -149,9 +145,8 @@ class StateMap(WindowMap):
             work = self.kernels.HiddenWork(features, *views, *map(np.zeros, shapes))
             self.kernels.simulate(basis, model, work, array(whitening), *parts)
 
-        over_starts(
-            simulate, list(map(array, [firsts, *pieces, *run])), batch * steps * (self._step_cost + size * count)
-        )
+        operations = batch * steps * (self._step_cost + size * count)
+        over_starts(simulate, list(map(array, [firsts, *pieces, *run])), operations)
         return run._replace(rows=rows.flatten(1, 2))
 
     def _run_in_torch(

@@ -13,20 +13,25 @@ import torch
 from torch import Tensor
 
 from karc_lightning._trajectories import Segment, stack_alike
-from karc_lightning.features.state_space import STATE_SPREAD, Pieces, Run, StateMap
+from karc_lightning.features.state_space import STATE_SPREAD, UNMERGED_FRAMES, Pieces, Run, StateMap
 from karc_lightning.fitting.refinement import Estimate, Refinement
 from karc_lightning.fitting.series import fingerprint
 from karc_lightning.fitting.shooting import BATCH_VALUES, Equations, cut
 from karc_lightning.solvers.linalg import add_inner, zeros
 
 LONGEST_HISTORY = 300
-ROWS_PER_PARAMETER = 25
+_ROWS_PER_PARAMETER = 25
 _MOST_STEPS, _SETTLED = 12, 0.01
 _CACHED_VALUES = BATCH_VALUES // 16
 _CURVATURE_SHARE = 0.25
 
 Encoder = Callable[[Tensor], Tensor]
 """From the frames of a history to the state at its end."""
+
+
+def row_values(frames: int, channels: int, count: int) -> int:
+    """The most derivatives that a run of so many `frames` holds, for `count` parameters."""
+    return min(frames * channels, 2 * _ROWS_PER_PARAMETER * count + UNMERGED_FRAMES * channels) * count
 
 
 def _squares(run: Run, pieces: Pieces) -> Tensor:
@@ -109,7 +114,8 @@ class StateRefinement(Refinement):
 
     def _batched(self, segments: Iterable[Segment], model: StateMap, steps: int) -> Iterator[_Batch]:
         # The Gram matrix only shapes the step, so a few rows for each parameter are enough. The gradient is exact.
-        merged, history = max(1, self._n_values // (ROWS_PER_PARAMETER * len(model.free))), model.window.history_length
+        merged = max(1, self._n_values // (_ROWS_PER_PARAMETER * len(model.free)))
+        history = model.window.history_length
         for states, inputs in stack_alike(list(cut(segments, history, steps))):
             size = max(1, _CACHED_VALUES // (states[0].numel() * len(model.free)))
             for some in map(Segment, states.split(size), inputs.split(size)):

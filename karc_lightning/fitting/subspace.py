@@ -1,7 +1,7 @@
 """A linear state-space model in closed form, from the Gram matrix of a window of inputs and outputs.
 
 The states are the mixtures of the window's first half that best predict the outputs in its second half, given the
-inputs there. One regression on those states then gives the model.
+inputs there (canonical variate analysis). One regression on those states then gives the model.
 """
 
 from typing import NamedTuple
@@ -44,9 +44,7 @@ def _modes(transition: Tensor, *, paired: bool) -> Tensor:
     return transition.new_tensor(np.column_stack(parts) if paired else np.linalg.qr(np.column_stack(parts)).Q)
 
 
-def _canonical_variates(
-    covariance: Tensor, n_inputs: int, width: int, count: int, ridge: float, damped: bool
-) -> Tensor:
+def _variates(covariance: Tensor, n_inputs: int, width: int, count: int, ridge: float, damped: bool) -> Tensor:
     """The `count` mixtures of the window's first half that correlate most with the outputs in its second half."""
     index = torch.arange(len(covariance), device=covariance.device)
     past, later = index.view(2, -1, width)
@@ -73,7 +71,7 @@ def linear_model(gram: Tensor, n_inputs: int, channels: int, states: int, ridge:
     centred = values[:, :-1] - values[:, -1:] * means.view(-1, width).mean(0).tile(len(means) // width)
     past, later = centred[:, :half], centred[:, width : half + width]
     covariance = gram[:-1, :-1] - means[:, None] * gram[-1, :-1]
-    encoder = _canonical_variates(covariance, n_inputs, width, states, ridge, paired)
+    encoder = _variates(covariance, n_inputs, width, states, ridge, paired)
 
     def regress(encoder: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         now = past @ encoder

@@ -132,6 +132,8 @@ class PrimalAccumulator(Accumulator):
         return solve_shifted(self._gram(), self.cross(), ridge)
 
     def scale(self) -> float:
+        if not self._sums:
+            return 0.0
         diagonals = (self._lags()[0].diagonal(0, -2, -1), self._sums["corner"].diagonal(0, -2, -1))
         return float(torch.cat(diagonals, -1).abs().max())
 

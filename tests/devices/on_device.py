@@ -30,6 +30,7 @@ PLANE = np.sin(POINTS[::2, None] + POINTS + 0.2 * TIMES[:24, :, None]) + 0.5 * n
 ROUGH = PLANE + 0.1 * np.random.default_rng(0).normal(size=PLANE.shape)  # So that every weight is determined.
 PUSH = np.cos(1.3 * TIMES)
 RATE = {"substeps": 2, "max_solves": 2}
+HIDDEN = {"states": 2, "max_solves": 1, "refine_steps": 6, "validation_steps": 3}
 TIED = RATE | {"readout": "periodic", "derivatives": 2}
 CLOSED_FORM = {
     "fourier": (lambda: KARC(n_basis=2, ridge=1e-3, clip=True, conserve=True, noise=1e-3), WAVES),
@@ -50,8 +51,8 @@ CLOSED_FORM = {
         lambda: KARC("chebyshev", 3, 1, 1, 1e-3, combinations=1, input_delays=2, differences=True),
         WAVES,
     ),
-    "driven hidden": (lambda: KARC("sigmoid", 2, states=2, combinations=1, max_solves=1, validation_steps=3), WAVES),
-    "decay": (lambda: KARC("monomial", 1, 2, 2, 1e-3, states=2, max_solves=1, validation_steps=3), WAVES),
+    "driven hidden": (lambda: KARC("sigmoid", 2, combinations=1, **HIDDEN), WAVES),
+    "decay": (lambda: KARC("monomial", 1, 2, 2, 1e-3, **HIDDEN), WAVES),
     "driven modulated": (lambda: KARC("monomial", 1, 2, 1, 1e-3, modulated=1), WAVES),
     "esn": (lambda: ESN(20, washout=4, ridge=1e-3, squares=True, leak_rate=0.7), WAVES),
     "parallel esn": (lambda: ParallelESN(20, reservoirs=3, overlap=1, washout=4, ridge=1e-3), LINE),

@@ -5,16 +5,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning import Trainer
 from measured_systems import driven, noisy
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 from scipy.signal import dlsim, lfilter
 
+from karc_datamodules import TrajectoryDataModule
 from karc_lightning import KARC, load_model
 from karc_lightning._trajectories import Span
 from karc_lightning.diagnostics import calibrate_intervals
 from karc_lightning.features import compiled
-from karc_lightning.features.state_space import Pieces
+from karc_lightning.features.state_space import Pieces, StateMap
 from karc_lightning.fitting import simulation
 
 LINEAR = {"basis": "monomial", "n_basis": 1, "order": 1}
@@ -158,6 +160,23 @@ def test_it_smooths_fills_holes_and_has_intervals(tank_model):
     assert 0.1 < float(intervals.half_widths.mean()) / level.std() < 0.3  # 1.64 times the noise
 
 
+def test_a_long_run_is_made_in_pieces_that_give_the_same_forecast(tank_model, monkeypatch):
+    level, pump = tanks(300, 1)
+    whole, calls, roll = tank_model.forecast(level[:9], 291, inputs=pump), [], StateMap._roll
+    monkeypatch.setattr(compiled, "_OPERATIONS_AT_ONCE", 20_000)
+    monkeypatch.setattr(StateMap, "_roll", lambda *given: calls.append(1) or roll(*given))
+    assert torch.equal(tank_model.forecast(level[:9], 291, inputs=pump), whole) and len(calls) > 3
+
+
+def test_a_trainer_gives_the_same_fit_and_its_checkpoint_the_same_forecast(tank_model, tmp_path):
+    (level, pump), model = tanks(2000, 0), KARC(states=2, combinations=3)
+    trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer.fit(model, TrajectoryDataModule(noisy(level, 0.1), inputs=pump))
+    trainer.save_checkpoint(tmp_path / "tanks.ckpt")
+    loaded = load_model(tmp_path / "tanks.ckpt")
+    torch.testing.assert_close(*(one.forecast(level[:9], 50, inputs=pump[:59]) for one in (loaded, tank_model)))
+
+
 def test_held_out_frames_are_run_through_but_never_fitted():
     (level, pump), (val, val_pump), blocks = tanks(900, 0), tanks(300, 1), [Span(0, 200, 300), Span(0, 600, 700)]
     spoilt, forecasts = level.copy(), []
@@ -222,6 +241,7 @@ def test_an_onset_is_forecast_from_one_frame():
         ({"states": 2, "filtered": True}, "filtered needs combinations"),
         ({"states": 5}, "at most 4 here"),
         ({"states": 190} | LINEAR, "needs stretches of at least"),
+        ({"states": 130} | LINEAR, "besides any that are held out"),
         ({"states": 10**6, "combinations": 4}, "states or combinations"),
     ],
 )

@@ -19,13 +19,7 @@ from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, likeliest_n
 from karc_lightning.fitting.method import LONGEST_RUN, Passes, Readout, Scoring
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate
-from karc_lightning.fitting.simulation import (
-    LONGEST_HISTORY,
-    ROWS_PER_PARAMETER,
-    Encoder,
-    StateRefinement,
-    estimate_states,
-)
+from karc_lightning.fitting.simulation import LONGEST_HISTORY, Encoder, StateRefinement, estimate_states, row_values
 from karc_lightning.fitting.subspace import linear_model
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.method import KARCMethod
@@ -42,19 +36,11 @@ _RESPONSE_SPREAD, _COMBINATION_SPREAD, _OFFSET_SPREAD = 0.1, 2.0, 0.3
 
 
 class HiddenKARC(WindowedKARC):
-    """What the two share. A row has the products of the basis's responses, then the states, the inputs and 1."""
+    """What the two kinds share. A row has the products of the basis's responses, then the states, the inputs and 1."""
 
     encoder: Encoder | None = None
     state_bound: float
     """The states are clipped here, so that no run diverges whatever the basis."""
-
-    @property
-    def is_refined(self) -> bool:
-        return True
-
-    @property
-    def needs_validation(self) -> bool:
-        return super().needs_validation or self.settings.max_solves > 0
 
     @property
     def ratios(self) -> tuple[float, ...]:
@@ -67,6 +53,10 @@ class HiddenKARC(WindowedKARC):
         return tuple(1 / length for length in lengths)
 
     @property
+    def extrapolates(self) -> bool:
+        return self.encoder is None and not self.settings.n_learnt
+
+    @property
     def n_states(self) -> int:
         return self.settings.states or 0
 
@@ -75,8 +65,7 @@ class HiddenKARC(WindowedKARC):
         """The prior standard deviation of each weight, combination and gain, as `StateMap.flatten` orders them."""
 
     def _row_values(self, survey: Survey, count: int) -> int:
-        frames = min(self.settings.refine_steps or LONGEST_RUN, survey.n_samples)
-        return min(frames * survey.low.numel(), 2 * ROWS_PER_PARAMETER * count + 100 * survey.low.numel()) * count
+        return row_values(min(self.settings.refine_steps or LONGEST_RUN, survey.n_samples), survey.low.numel(), count)
 
     def build(self) -> None:
         KARCMethod.build(self)
@@ -148,10 +137,8 @@ class HiddenKARC(WindowedKARC):
         readout, n, before = self.stages[0], self.n_states, self.history_length
         frames = self.scaling.apply(series.to(self.device)).reshape(len(series), -1)
         variance = readout.get("measurement", frames.new_ones(frames.shape[1]))
-        frames, known = (
-            pad(frames, (n, 0, before, 0), value=math.nan),
-            self._input_scaling.apply(inputs.to(self.device)),
-        )
+        frames = pad(frames, (n, 0, before, 0), value=math.nan)
+        known = self._input_scaling.apply(inputs.to(self.device))
         given = self.map_of(readout), frames, torch.cat([known[:1].expand(before, -1), known])
         straying = pad(variance.mean().expand(n), (0, len(variance)))
         candidates = [Noise(pad(variance, (n, 0), value=1.0), 10.0**power * straying) for power in range(-7, 3)]
@@ -168,10 +155,6 @@ class SubspaceKARC(HiddenKARC):
     def lead_in(self) -> int:
         return self.history_length + LONGEST_HISTORY
 
-    @property
-    def extrapolates(self) -> bool:
-        return not self.settings.n_learnt
-
     def choose_scaling(self, survey: Survey) -> Scaling:
         if self.settings.scaling in ("field", "none"):
             return super().choose_scaling(survey)
@@ -183,12 +166,15 @@ class SubspaceKARC(HiddenKARC):
         settings, n, channels = self.settings, self.n_states, survey.low.numel()
         values = n + survey.n_inputs + 1
         columns = Products(settings.n_learnt * settings.n_basis, orders).size + values
-        fixed = n * n - (2 * n - n % 2) if n > _MOST_COUPLED else 0
+        fixed = n * n - (2 * n - n % 2) if n > _MOST_COUPLED else 0  # The entries outside the pairs.
         gains = n * channels * settings.filtered
         return settings.n_learnt, columns, columns * (n + channels) - fixed + settings.n_learnt * values + gains
 
-    def orders(self, survey: Survey) -> list[int]:
-        return [1] if self.settings.order == "auto" else super().orders(survey)
+    def _too_short(self, lag: int) -> ValueError:
+        return ValueError(
+            f"states={self.n_states} needs stretches of at least {2 * lag + 1} frames besides any that are held out, "
+            "and these are shorter. Lower states, or give longer trajectories or segments."
+        )
 
     def _lag(self, survey: Survey) -> int:
         """The frames of the past, and of the future, from which the states are found."""
@@ -196,10 +182,7 @@ class SubspaceKARC(HiddenKARC):
         width, least = channels + survey.n_inputs, math.ceil(self.n_states / channels) + 1
         room = min(frames // (6 * width), frames // (4 * survey.n_segments), _WIDEST_WINDOW // (2 * width))
         if 2 * least > frames / survey.n_segments:
-            raise ValueError(
-                f"states={self.n_states} needs stretches of at least {2 * least + self.history_length} frames, and "
-                "these are shorter. Lower states, or give longer trajectories or segments."
-            )
+            raise self._too_short(least)
         # Slow and lightly damped modes need a long lag, which takes many frames for each value in the window.
         wanted = max(2 * least, self.settings.delays, _SHORTEST_LAG, min(_AMPLE_LAG, frames // (25 * width)))
         return max(least, min(room, wanted))
@@ -223,6 +206,8 @@ class SubspaceKARC(HiddenKARC):
 
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         assert isinstance(accumulator, PrimalAccumulator)
+        if not accumulator.state():
+            raise self._too_short(self.planned["lag"])
         settings, n, sizes = self.settings, self.n_states, (self.survey.n_inputs, self.survey.low.numel())
         linear, gain, variance = linear_model(accumulator.gram(), *sizes, n, ridge, paired=n > _MOST_COUPLED)
         generator = torch.Generator().manual_seed(self.seed)
@@ -259,14 +244,6 @@ class ComponentKARC(HiddenKARC):
     """
 
     state_bound = 3.0
-
-    @property
-    def extrapolates(self) -> bool:
-        return False
-
-    @property
-    def lead_in(self) -> int:
-        return self.history_length
 
     def encoder(self, history: Tensor) -> Tensor:  # type: ignore[override]
         axes, offset = self.planned["encoder"]

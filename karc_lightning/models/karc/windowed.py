@@ -44,11 +44,13 @@ class WindowedKARC(KARCMethod, Refinable):
 
     @property
     def needs_validation(self) -> bool:
-        return super().needs_validation or self.settings.filtered or self.settings.refine_steps is not None
+        settings = self.settings
+        selects = settings.filtered or settings.refine_steps or (settings.states and settings.max_solves)
+        return super().needs_validation or bool(selects)
 
     @property
     def is_refined(self) -> bool:
-        return bool(self.settings.substeps or self.settings.refine_steps)
+        return bool(self.settings.substeps or self.settings.refine_steps or self.settings.states)
 
     @property
     def n_features(self) -> int:
