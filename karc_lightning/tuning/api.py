@@ -118,7 +118,8 @@ def tune(
         checkpoint_path: Where to write the fitted model.
         progress: Called with each finished `Trial`.
         clock: What the budget is read from. With `time.process_time` it counts CPU time, whatever else is running.
-        readable: Race only sparse polynomial laws, which `model.equations` prints.
+        readable: Race only sparse polynomial laws, which `model.equations` prints. Of the limits, only
+            `budget_seconds` then applies, and `progress` is not called.
 
     Examples:
         >>> series = [0.3]

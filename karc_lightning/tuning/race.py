@@ -168,7 +168,7 @@ class Race:
     def _entry(self, candidate: Candidate) -> Entry | None:
         """None if the settings make no model, or none that can start from the history."""
         frames = n_frames(self.backtest.folds[0].fit)
-        if candidate.refined:
+        if "refine_steps" in candidate.settings:  # A hidden state is quick, and needs whole runs.
             frames = min(frames, int(_SAMPLE_FRAMES * max(self.budget.seconds, 4) ** 0.5))
         settings = candidate.arguments(self.traits, self._seed)
         try:
