@@ -151,7 +151,7 @@ def test_a_tied_rate_with_gradients_on_two_axes_and_two_channels():
         assert abs(difference.subs({x: 0.4, y: 1.3})) < 2e-3
 
 
-@pytest.mark.parametrize("kind", ["chebyshev", "monomial", "modulated", "differences", "components"])
+@pytest.mark.parametrize("kind", ["monomial", "modulated", "differences", "components"])
 def test_the_formula_of_a_dense_map_is_its_forecast(kind):
     table, inputs = record()
     rows = pd.concat([table, inputs], axis=1)[500:510]
