@@ -21,7 +21,8 @@ def main(argv: list[str]) -> None:
 
     if options.dry_run:
         for section in build_workspace(entity=options.entity or "", project=options.project).sections:
-            print(f"{section.name}: {'; '.join(_title(panel) for panel in section.panels)}")
+            titles = (getattr(panel, "title", None) or panel.table_name for panel in section.panels)
+            print(f"{section.name}: {'; '.join(titles)}")
         return
     wandb = require("wandb", "wandb")
     if os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled"):
@@ -38,7 +39,3 @@ def main(argv: list[str]) -> None:
             f"{options.project!r} exists; its first run creates it."
         ) from error
     print(workspace.url)
-
-
-def _title(panel: object) -> str:
-    return str(getattr(panel, "title", None) or getattr(panel, "table_name", ""))
