@@ -76,7 +76,7 @@ class CoarseModel(nn.Module):
             self.karc.fit([self._state(trajectory) for trajectory in trajectories])
 
     def _next_by_rate(self, frame: Tensor) -> Tensor:
-        """The frame after `frame`, or `frame` itself where the step diverges. A CPU first retries with more substeps."""
+        """The next frame, or `frame` itself where the step diverges. A CPU first retries with more substeps."""
         method = self.karc._fitted
         largest = torch.maximum(method.survey.high.max(), -method.survey.low.min())
         limit = _GROWTH_LIMIT * frame.abs().amax((1, 2, 3, 4), keepdim=True).maximum(largest)
