@@ -31,8 +31,7 @@ def _usage() -> str:
 
 def _run(command: str, arguments: list[str]) -> None:
     module = _COMMANDS[choice("command", command, _COMMANDS)][0]
-    if module == "trainer":
-        arguments = [command, *arguments]
+    arguments = [command, *arguments] if module == "trainer" else arguments
     importlib.import_module("karc_bench.cli" if module == "bench" else f"karc_lightning.cli.{module}").main(arguments)
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import comb
 
 _DAMPING = 1e-13  # Beside a Gram matrix of unit diagonal.
-_NEGLIGIBLE_SHARE, _LITTLE_MISFIT, _DISCOUNT = 1e-4, 1e-3, 0.2
-_MOST_ROUNDS, _MOST_STEPS = 8, 12
+_NEGLIGIBLE_SHARE, _LITTLE_MISFIT, _DISCOUNT, _MOST_ROUNDS, _MOST_STEPS = 1e-4, 1e-3, 0.2, 8, 12
 
 
 class Law(NamedTuple):

@@ -64,7 +64,7 @@ def _leader(entries: list[_Entry]) -> _Entry:
     """The first with as few terms as the cheapest, and nearly as cheap. So a tie goes to a rate, and a low degree."""
     lowest = min(entries, key=lambda one: one.cost)
     alike = (one for one in entries if sum(one.terms) <= sum(lowest.terms) and one.fits >= lowest.fits)
-    return next(one for one in alike if one.cost < lowest.cost + _NEAR_TIE)
+    return next((one for one in alike if one.cost < lowest.cost + _NEAR_TIE), lowest)
 
 
 def _error(model: KARC, held: Trajectories, variance: torch.Tensor) -> float:

@@ -18,6 +18,9 @@ class KARCForecaster(_BaseForecaster):
 
     The model is chosen for the longest step of the `fh` that `fit` gets, or else for `steps`. Intervals are calibrated
     at `coverage`, and other levels rescale them as they would a normal distribution's.
+
+    >>> import numpy, karc_sktime
+    >>> future = karc_sktime.KARCForecaster(max_trials=1).fit(numpy.sin(numpy.arange(50))).predict([1, 2, 3])
     """
 
     _tags: ClassVar[dict[str, Any]] = {
