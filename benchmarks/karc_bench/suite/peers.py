@@ -1,12 +1,12 @@
 """Other libraries on the suite's cases: `python -m karc_bench.suite.peers FOLDER --output DIR`.
 In an environment of their own, run: pip install jax-sysid==1.1.0 sippy-unipi chronos-forecasting statsforecast"""
 
-import time
 from argparse import ArgumentParser
 from functools import partial
 from importlib import import_module
 from operator import itemgetter
 from pathlib import Path
+from time import process_time
 from typing import Any
 from unittest.mock import patch
 
@@ -49,55 +49,55 @@ def _jax_sysid(case: TuneCase, seconds: float = SECONDS) -> tuple[Array, Record]
         (linear, inner, outer), z = params[part:6:2], STEP * jax.numpy.hstack([x, u, 1.0])
         return linear @ z + outer @ (STEP * jax.numpy.tanh(inner @ z))
 
-    def error(fitted: Any, truth: Any, held_out: bool = False) -> Any:
+    def error(held_out: bool, fitted: Any, truth: Any) -> Any:
         return ((fitted - truth)[(np.arange(len(truth)) * 10 // len(truth) % 5 == 4) == held_out] ** 2).mean()
 
     f, g = partial(layer, 0), partial(layer, 1)
     run = jax.jit(lambda z, first, inputs: jax.lax.scan(lambda x, u: (f(x, u, z), (g(x, u, z), x)), first, inputs)[1])
 
-    def fit(share: float, z: list[Any], ridge: float, **_: Any) -> Record:
+    def fit(share: float, z: list[Any], ridge: float, **_: Any) -> None:
         """Keep the best iterate of weights and first states. The clock starts after compilation."""
         model, times = models.Model(len(z[0]), y.shape[1], u.shape[1], f, g), list[float]()
-        fits.append(best := {"order": len(z[0]), "units": len(z[2]), "ridge": ridge, "held_out": np.inf, "z": z})
+        best = {"order": len(z[0]), "units": len(z[2]), "ridge": ridge, "held_out": np.inf, "z": z, "model": model}
 
         def watch(z: list[Any]) -> None:
-            if len(times) % 10 == 0:
-                runs = (np.array(run(z, first, inputs)[0]) for first, inputs in zip(z[6:], us, strict=True))
-                if (score := np.mean([*map(partial(error, held_out=True), runs, ys)])) < best["held_out"]:
-                    best.update(held_out=score, z=z)
-            times.append(time.process_time())
+            runs = (np.array(run(z, first, inputs)[0]) for first, inputs in zip(z[6:], us, strict=True))
+            if len(times) % 10 == 0 and (score := np.mean([*map(partial(error, True), runs, ys)])) < best["held_out"]:
+                best.update(held_out=score, z=z)
+            times.append(process_time())
             if times[-1] - times[0] > share * seconds:
                 raise StopIteration
 
         model.init(z[:6], z[6:])
-        model.loss(lambda *pair: jax.numpy.log(error(*pair)), rho_x0=1 / len(y), rho_th=ridge * STEP**2, xsat=100.0)
+        model.loss(lambda *ys: jax.numpy.log(error(False, *ys)), rho_x0=1 / len(y), rho_th=ridge * STEP**2, xsat=100.0)
         model.optimization(lbfgs_epochs=10**6, memory=30, iprint=-1)
         with patch("jax_sysid._model.lbfgs_callback", return_value=(watch, None)):  # It has no public callback.
             model.fit(ys, us)
         spent.append(np.ptp(times or [0]))
-        return best
+        fits.append(best)
 
     def widen(z: list[Any], units: int) -> list[Any]:
         inner = random.normal(0, z[0].shape[1] ** -0.5 / STEP, (2, units, z[0].shape[1]))
         return [*z[:2], *inner, *(np.zeros((len(one), units)) for one in z[:2]), *z[-len(ys) :]]
 
     for order in ORDERS:
-        began = time.process_time()
-        start = [one / STEP for one in _linear_start(ys[0][:1500].copy(), us[0][:1500].copy(), order)]
-        spent.append(time.process_time() - began)
-        linear = fit(0.03, widen([*start, *np.zeros((len(ys), order))], 0), 0.1 / len(y))
-        fit(0.12, widen(linear["z"], UNITS), 1 / len(y))
+        began, start = process_time(), _linear_start(ys[0][:1500].copy(), us[0][:1500].copy(), order)
+        spent.append(process_time() - began)
+        fit(0.03, widen([start[0] / STEP, start[1] / STEP, *np.zeros((len(ys), order))], 0), 0.1 / len(y))
+        fit(0.12, widen(fits[-1]["z"], UNITS), 1 / len(y))
     leader = min(fits[1::2], key=itemgetter("held_out"))
     for factor in (20, 0.05):
         fit(0.1, leader["z"], factor * leader["ridge"])
     fit(1 - sum(spent) / seconds, **min(fits, key=itemgetter("held_out")))
-    best, given = min(fits, key=itemgetter("held_out")), len(history)
-    model, z = models.Model(best["order"], y.shape[1], u.shape[1], f, g), best.pop("z")
-    model.init(z[:6])
-    # The most probable first state, with the training states' size as the prior and the held-out error as the noise.
-    prior = best["held_out"] / np.square(run(z, z[6], us[0])[1]).mean() / given
-    first = model.learn_x0(future[:given], history, prior, 1, False, LBFGS_refinement=True, LBFGS_rho_x0=2 * prior)
-    return np.array(run(z, first, future)[0])[None, given:] * y.std(0) + y.mean(0), best | {"taken": sum(spent)}
+    for best in sorted(fits, key=itemgetter("held_out")):  # The best whose free run does not diverge.
+        model, z, given = best.pop("model"), best.pop("z"), len(history)
+        model.init(z[:6])
+        # The most probable first state: the prior is the training states' size, and the noise is the held-out error.
+        prior = best["held_out"] / np.square(run(z, z[6], us[0])[1]).mean() / given
+        first = model.learn_x0(future[:given], history, prior, 1, False, LBFGS_refinement=True, LBFGS_rho_x0=2 * prior)
+        if np.abs(forecast := np.array(run(z, first, future)[0])).max() < 100:
+            break
+    return forecast[None, given:] * y.std(0) + y.mean(0), best | {"taken": sum(spent)}
 
 
 def _chronos(case: ForecastCase) -> tuple[Array, Record]:
