@@ -37,7 +37,7 @@ class _SettingsError(Exception):
 
 
 class _SaveConfig(SaveConfigCallback):
-    """Saves into the run's own folder. Lightning would use the working directory with W&B, and fail on the second run."""
+    """Saves into the run's folder. With W&B, Lightning would use the working directory, and fail on a second run."""
 
     def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":

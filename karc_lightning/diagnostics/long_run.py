@@ -36,7 +36,7 @@ class LongRunReport:
     escape_step: int | None
     """The first step at which a coordinate lay over half its reference range outside that range."""
     spectrum_distance: float
-    """The Hellinger distance between the power spectra in time: 0 if equal, 1 if disjoint or the rollout is constant."""
+    """The Hellinger distance between the power spectra in time: 0 if equal, 1 if disjoint or if one is zero."""
     reference_distance: float
     """The same between the two halves of the reference, which shows the sampling error."""
     lyapunov_exponent: float

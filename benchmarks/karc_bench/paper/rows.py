@@ -29,7 +29,7 @@ class System:
 class Search:
     """Settings to choose on validation data. Each list is in order, and the search starts from the row's own value.
 
-    The search runs with the `smaller` settings on the last `frames` training frames. A run chooses λ again at full size.
+    It runs with the `smaller` settings on the last `frames` training frames. A run chooses λ again at full size.
     """
 
     values: dict[str, list[Any]]
