@@ -11,10 +11,11 @@ import torch
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
-from karc_lightning._trajectories import Span
+from karc_lightning._trajectories import Span, as_float64
 from karc_lightning.evaluation.backtest import Backtest
 from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS
+from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.forecasting.held_out import HeldOut
 from karc_lightning.forecasting.prepare import FEWEST_FRAMES, Prepared, end_of, observed_in, stretch_of
 from karc_lightning.forecasting.report import Scores, report
@@ -25,7 +26,6 @@ from karc_lightning.models.blend.direct import Direct
 from karc_lightning.models.blend.members import CALENDAR, DIRECT, DYNAMICS, LINEAR, MOST_COLUMNS, RELATED, Members
 from karc_lightning.models.blend.related import related_columns
 from karc_lightning.models.blend.seasonal import fit_seasonal
-from karc_lightning.models.karc import KARC
 from karc_lightning.models.karc.committee import joined
 from karc_lightning.tuning import portfolio
 from karc_lightning.tuning.api import backtest_within
@@ -38,7 +38,7 @@ Say = Callable[[str], None]
 
 _ROWS_PER_SECOND, _FEWEST_ROWS, _MOST_ROWS = 1500, 1000, 20_000
 _SEASONAL_SHARE, _RACE_SHARE = 0.25, 0.9
-_LONGEST_CHECK, _BLOWN_UP_RANGES = 2000, 10
+_LONGEST_CHECK = 2000
 
 
 @dataclass(kw_only=True)
@@ -80,13 +80,8 @@ def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
         own = listing([recording.names[at] if recording.names else f"column {at + 1}" for at in columns])
         say(f"The other columns do not help to predict {own}, so a second KARC does without them.")
         seconds /= 2
-        tested.models[RELATED], final.models[RELATED] = _race(_backtest(prepared, request, columns), request, seconds)[
-            0
-        ]
-    (tested.models[DYNAMICS], final.models[DYNAMICS]), *linear = _race(backtest, request, seconds, with_linear=True)
-    tested.models[LINEAR], final.models[LINEAR] = (
-        linear[0] if linear else (tested.models[DYNAMICS], final.models[DYNAMICS])
-    )
+        _race(RELATED, _backtest(prepared, request, columns), request, seconds, tested, final)
+    _race(DYNAMICS, backtest, request, seconds, tested, final)
     model, tuning = final.models[DYNAMICS], final.models[DYNAMICS].attachments["tuning"]
     kind = f"the median of {count} fits, led by" if (count := len(model.fitted_members)) > 1 else "the model"
     say(f"After {tuning['trials']} trials, KARC is {kind}\n  {settings_text(tuning['settings'])}")
@@ -94,21 +89,15 @@ def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
         held.add(name, tested.forecast(name, held.starts, held.steps))
 
     ends = [end_of(recording, index, steps, model.history_length) for index in recording.ends[-ENOUGH_STARTS:]]
-    barred = [name for name in final.models if _blows_up(name, tested, final, ends, min(steps, _LONGEST_CHECK))]
-    for name in barred:
-        say(f"The forecast of {name} blows up, so the others take its place.")
-    weights = held.blend(barred + [LINEAR] * (not linear))
+    barred = [name for name in final.models if _blows_up(name, tested, final, ends, min(steps, _LONGEST_CHECK), say)]
+    weights = held.blend(barred + [LINEAR] * (final.models.get(LINEAR) is model))
     dates = np.empty(0) if ends[-1].dates is None else ends[-1].dates[len(ends[-1].states) - 1 :][:2]
     blend = Blend.of(final, weights, dates.astype("datetime64[us]").astype(np.int64).tolist())
     blend.attachments["tuning"] = tuning
     attach_intervals(blend, held, request.coverage, backtest.data.names.states)
     scores, total = report(held, weights, recording, steps, say), n_frames(prepared.spans)
-    used = model.n_samples + len(prepared.spans) * model.history_length
-    say(
-        f"Fitted again on all {total:,} frames."
-        if used >= total
-        else f"KARC's last fit used about {used:,} of {total:,} frames."
-    )
+    used = min(model.n_samples + len(prepared.spans) * model.history_length, total)
+    say(f"Fitted again on {'all' if used == total else f'about {used:,} of'} {total:,} frames.")
     return Fit(blend, scores, final, held)
 
 
@@ -189,28 +178,36 @@ def _direct(prepared: Prepared, spans: list[Span], request: Request) -> list[Dir
     return fits if all(one.weights is not None for one in fits) else []
 
 
-def _race(
-    backtest: Backtest, request: Request, seconds: float, *, with_linear: bool = False
-) -> list[tuple[KARC, KARC]]:
-    """The winner without and with the held-out frames; `with_linear`, then the linear model, if that is another."""
+def _race(name: str, backtest: Backtest, request: Request, seconds: float, tested: Members, final: Members) -> None:
+    """Enter the winner under `name`, without and with the held-out frames; and the best linear model beside KARC."""
     budget = Budget(seconds, time.perf_counter, repeatable=request.max_trials is not None)
     race = Race(backtest, budget, seed=request.seed, max_trials=request.max_trials, max_memory_gb=request.max_memory_gb)
     race.run(portfolio.portfolio)
     chosen, linear = race.chosen(), race.best.get(portfolio.LINEAR)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Within the budget, the final fit")  # The report says what it used.
-        pairs = [(joined([entry.models[0] for entry in chosen], []), finish(race))]
-        if with_linear and linear and chosen != [linear]:
-            pairs.append((linear.models[0], refitted(race, [linear])[0]))
-    return pairs
+        tested.models[name], final.models[name] = joined([entry.models[0] for entry in chosen], []), finish(race)
+        if name == DYNAMICS and linear:
+            tested.models[LINEAR] = linear.models[0]
+            final.models[LINEAR] = final.models[name] if chosen == [linear] else refitted(race, [linear])[0]
 
 
-def _blows_up(name: str, tested: Members, final: Members, ends: list[names.Stretch], steps: int) -> bool:
+def _blows_up(name: str, tested: Members, final: Members, ends: list[names.Stretch], steps: int, say: Say) -> bool:
     """Whether a forecast runs far out of its history's range. Growth on which both fits agree is the data's own."""
     starts = [(end, np.array([len(end.states)])) for end in ends]
-    ranges = np.stack([np.ptp(end.states, axis=0).max(keepdims=True) for end in ends])[:, None]
-    ahead = final.forecast(name, starts, steps)
-    moved = np.abs(ahead - np.stack([end.states[-1:] for end in ends]))
-    if not (far := moved > _BLOWN_UP_RANGES * ranges + 1e-9 * np.abs(ahead)).any():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ahead = final.forecast(name, starts, steps, warns=True)
+    if any("next best" in str(one.message) for one in caught):
+        say(f"The forecast of {name} diverges, so the next best candidate continues it.")
+    yardstick = Yardstick.of([as_float64(end.states, "history") for end in ends])
+    last = np.stack([end.states[-1:] for end in ends])
+    moved = np.nan_to_num(np.abs(ahead - last))
+    if not yardstick.diverged(torch.zeros(last.shape), torch.from_numpy(moved)).any():
         return False
-    return bool((far & ((np.abs(tested.forecast(name, starts, steps) - ahead) > 0.1 * moved) | (moved > 1e50))).any())
+    apart = np.abs(tested.forecast(name, starts, steps) - ahead)
+    if blows_up := bool(
+        (apart > 0.1 * moved.max(1, keepdims=True) + yardstick.width.numpy()).any() or moved.max() > 1e50
+    ):
+        say(f"The forecast of {name} blows up, so the others take its place.")
+    return blows_up

@@ -27,7 +27,8 @@ class HeldOut:
     """
 
     def __init__(self, prepared: Prepared, backtest: Backtest, steps: int, seconds: float) -> None:
-        self._prepared, fold, groups = prepared, backtest.folds[0], {}
+        self._prepared, fold = prepared, backtest.folds[0]
+        groups: dict[str, list[Span]] = {}
         for span in fold.held:
             # A run that is held out whole gives its first frames as history.
             room = span._replace(start=max(span.start, min(backtest.lead_in, span.stop // 2), 1))
@@ -100,13 +101,12 @@ class HeldOut:
     def blend(self, barred: list[str]) -> dict[str, Weights]:
         """The weights. The `CHOSEN` blend is scored on each half of the frames with those that the other half gives."""
         weights, shape = self.weights(barred), self.truth.shape[2:]
-        halves = [self.weights(barred, self.is_late == is_late) for is_late in (False, True)]
+        halves = [self.weights(barred, self.is_late == half) for half in (False, True)]
+        is_late = self.is_late.reshape(*self.is_late.shape, *[1] * len(shape))
 
         def shares(name: str) -> np.ndarray:
             both = (np.stack([by_step(one[label][name], self.steps, shape) for label in self.labels]) for one in halves)
-            return np.where(
-                self.is_late.reshape(*self.is_late.shape, *[1] * len(shape)), *(one[self.groups] for one in both)
-            )
+            return np.where(is_late, *(one[self.groups] for one in both))
 
         spare = self.forecasts.get(STRUCTURAL, self.forecasts[PERSISTENCE])
         used = {name: self.forecasts[name] for name in weights[""]}

@@ -18,6 +18,7 @@ from karc_lightning.evaluation.trusted import trusted_steps
 from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
 from karc_lightning.models.blend import Blend
 from karc_lightning.models.blend.members import MOST_COLUMNS, NAIVE, STRUCTURAL, Stretch, structural
+from karc_lightning.models.blend.module import recent_length
 
 _BY_SERIES = "trust"
 _ENOUGH_HORIZONS, _ENOUGH_FRAMES = 10, 200
@@ -40,9 +41,9 @@ def attach_intervals(model: Blend, held: HeldOut, coverage: float, columns: list
     )
     for group, (label, frames) in enumerate(zip(held.labels, held.frames, strict=True)):
         own = held.groups == group
-        *parts, levels = (part[own] for part in misses)
-        intervals = conformal_intervals(*parts, coverage, frames / own.sum(), may_be_constant=True)  # type: ignore[call-arg]
-        intervals = following_the_level(intervals, *parts, levels, frames / own.sum())  # type: ignore[call-arg]
+        (missed, travel, changes, levels), spacing = (part[own] for part in misses), frames / own.sum()
+        intervals = conformal_intervals(missed, travel, changes, coverage, spacing, may_be_constant=True)
+        intervals = following_the_level(intervals, missed, travel, changes, levels, spacing)
         errors = held.errors[CHOSEN][own]
         intervals.trusted_steps, best = trusted_steps(errors, [held.errors[name][own] for name in naive])
         intervals.columns = columns
@@ -83,10 +84,8 @@ class Trust:
         if self.intervals is None:
             return np.full_like(forecast, np.inf)
         shape = (-1, *self.intervals.half_widths.shape[1:])
-        return (
-            self.intervals.bounds(forecast.reshape(shape), history.reshape(shape))[1].numpy().reshape(forecast.shape)
-            - forecast
-        )
+        upper = self.intervals.bounds(forecast.reshape(shape), history.reshape(shape))[1]
+        return upper.numpy().reshape(forecast.shape) - forecast
 
     @staticmethod
     def half_widths(trusts: list["Trust"], ends: list[Stretch], forecasts: np.ndarray) -> np.ndarray:
@@ -98,7 +97,7 @@ class Trust:
         modelled = [at for at, one in enumerate(trusts) if one._is_modelled and len(ends[at].states) > 2]
         if modelled and recipe and coverage and forecasts[0, 0].size <= MOST_COLUMNS:
             starts = [(ends[at], np.array([len(ends[at].states)])) for at in modelled]
-            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts))
+            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts), recent_length(1))
             centres, spreads = structural(starts, steps, recipe.period, with_spread=True)
             sizes = _HEAVY_TAILS * ndtri((1 + coverage) / 2) * np.hypot(spreads, centres - forecasts[modelled, :steps])
             for at, size in zip(modelled, sizes, strict=True):
@@ -117,10 +116,7 @@ class Trust:
             return lead, self.intervals.statement()
         count, naive = f"{min(lead, steps):,} step{'s' * (min(lead, steps) != 1)}", self._own["naive"]
         if lead >= min(steps, self._own["checked"]):
-            return (
-                lead,
-                f"The forecast can be trusted for at least {count}: it beat the naive ones as far as it was checked.",
-            )
+            return lead, f"The forecast can be trusted for at least {count}: it beat every naive forecast that far."
         if lead == 0:
             return 0, f"The forecast is only a rough guide: on held-out data it was not clearly better than {naive}."
         return lead, f"The forecast can be trusted for {count}. After that, it was not clearly better than {naive}."

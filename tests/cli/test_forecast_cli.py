@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import scipy.io
 
-from karc_datamodules import read_file
 from karc_datamodules.files.arrays import assembly
 from karc_lightning import KARC, load_model
 from karc_lightning.cli.main import main

@@ -77,6 +77,8 @@ def test_a_model_that_diverges_in_a_free_run_loses_to_one_that_does_not():
     model, trials = search(seen[:1000], 12, val=seen[1000:] * 1.004 - 0.002, horizon=1)
     assert any(trial.diverges for trial in trials)
     assert np.abs(model.forecast(seen[1000:1166], 335).numpy()).max() < 6
+    histories = seen[np.arange(1200, 1500)[:, None] + np.arange(-166, 0)]
+    assert (model.forecast(histories, 1).numpy()[:, 0] - seen[1200:1500]).std() < 0.05 * seen.std()
 
 
 def test_a_refit_goes_on_from_the_refined_weights():
@@ -121,6 +123,7 @@ def test_the_noise_benchmark_runs_and_no_method_beats_the_true_equations_by_much
         for run in json.loads(Path("results/noise/noise.json").read_text())["runs"]
     }
     assert 2 < medians["limit"] < 4 and max(medians["karc"], medians["esn"]) < 1.2 * medians["limit"]
+    assert min(medians["karc"], medians["esn"]) > 0.4  # Repeating the last frame lasts under a tenth of that.
     assert "mean share of the filter's" in capsys.readouterr().out
 
 

@@ -230,3 +230,11 @@ def test_projections_win_on_a_map_that_polynomials_approximate_slowly():
         for family in ("projections", "polynomial")
     }
     assert best["projections"] < best["polynomial"]
+
+
+def test_the_table_lists_every_candidate_with_the_leader_first():
+    trials = []
+    model = search(logistic(300), horizon=3, trials=6, progress=trials.append)
+    heading, *rows, _ = model.attachments["tuning"]["table"].splitlines()
+    assert "loss" in heading and rows[0].startswith("leader") and len(rows) == len({id(t.settings) for t in trials})
+    assert f"{min(trial.score.value for trial in trials):.3f}" in rows[0]

@@ -172,10 +172,10 @@ class Members:
     direct: list[Direct] = field(default_factory=list)
     """One for each column."""
 
-    def forecast(self, name: str, starts: Starts, steps: int) -> np.ndarray:
-        """`(all origins, steps, *state)`, with NaN where the member has no forecast."""
+    def forecast(self, name: str, starts: Starts, steps: int, *, warns: bool = False) -> np.ndarray:
+        """`(all origins, steps, *state)`, with NaN where the member has none. Only if it `warns` is divergence told."""
         if name in self.models:
-            values = self._by_model(name, starts, steps)
+            values = self._by_model(name, starts, steps, warns)
         elif name == STRUCTURAL:
             values = structural(starts, steps, self.recipe.period)[0]
         elif name == DIRECT:
@@ -207,7 +207,7 @@ class Members:
                     yield at, (states[origin - lead_in : origin] - centre) / spread, inputs, centre, spread
             number += len(origins)
 
-    def _by_model(self, name: str, starts: Starts, steps: int) -> np.ndarray:
+    def _by_model(self, name: str, starts: Starts, steps: int, warns: bool) -> np.ndarray:
         model, shape = self.models[name], starts[0][0].states.shape[1:]
         future, by_length = np.full((sum(len(origins) for _, origins in starts), steps, *shape), np.nan), {}
         for window in self._windows(name, starts, steps):
@@ -218,7 +218,7 @@ class Members:
                 numbers, histories, inputs, centres, spreads = zip(*windows[first : first + at_once], strict=True)
                 past = torch.from_numpy(np.stack(histories)).reshape(len(numbers), length, *model.state_shape)
                 known = None if inputs[0] is None else torch.from_numpy(np.stack(inputs))
-                runs = quietly(SimpleNamespace(forecast=partial(KARC.forecast, model)))(past, steps, known)
+                runs = quietly(SimpleNamespace(forecast=partial(KARC.forecast, model)), warns=warns)(past, steps, known)
                 runs = np.nan_to_num(runs.cpu().numpy(), nan=1e100, posinf=1e100, neginf=-1e100)
                 for at, run, centre, spread in zip(numbers, runs, centres, spreads, strict=True):
                     columns = (slice(None), self.recipe.related) if name == RELATED else ...

@@ -18,7 +18,7 @@ _FREE = 1e4
 _DAMPING = 0.95
 _TEMPERING = 0.3
 _SLIGHT_WEIGHT = 0.01
-_STEPS_AT_ONCE = 1024
+_EXACT_STEPS = 2048
 
 
 def _parts(later: np.ndarray, times: np.ndarray, period: int) -> np.ndarray:
@@ -60,7 +60,7 @@ def structural_forecast(
     series: list[np.ndarray], ends: list[np.ndarray], steps: int, period: int | None, *, with_spread: bool = False
 ) -> np.ndarray:
     """`(1, starts, steps)`: the forecasts after the first `ends` values of each series; `with_spread`, a second row of
-    their standard errors. One triangular solve serves every start within a series.
+    their standard errors, for up to 2,048 steps. One triangular solve serves every start within a series.
     """
     lengths, owners = np.concatenate(ends), np.repeat(np.arange(len(series)), list(map(len, ends)))
     size, period = -(-lengths.max() // 24) * 24, period if period and period <= LONGEST_PERIOD else 1
@@ -76,26 +76,23 @@ def structural_forecast(
     weights *= weights > _SLIGHT_WEIGHT
     weights /= np.tile(weights.reshape(-1, count).sum(0), 2)
 
-    duals = {}
+    near, (mean, square) = min(steps, _EXACT_STEPS), np.zeros((2, count, steps))
+    times, cycles = np.arange(lengths.min(), lengths.max() + near), np.arange(steps - near) // period + 1
+    parts, own_parts = _parts(times[:, None], np.arange(size), period), _parts(times, times, period)
     for at in np.flatnonzero(weights.any(1)):
-        used = np.flatnonzero(weights[at])
+        used, factor, cross = np.flatnonzero(weights[at]), factors[at], np.tensordot(kernels[at], parts, 1).T
         own, places = np.unique(columns[used], return_inverse=True)
-        errors = _solved(factors[at], values[:, own])[:, places] * (np.arange(size)[:, None] < lengths[used])
-        duals[at] = used, _solved(factors[at], errors, 1)
-    mean, square = np.zeros((2, count, steps))
-    for first in range(0, steps, _STEPS_AT_ONCE):
-        leads = slice(first, min(first + _STEPS_AT_ONCE, steps))
-        times = np.arange(lengths.min() + leads.start, lengths.max() + leads.stop)
-        parts, own_parts = _parts(times[:, None], np.arange(size), period), _parts(times, times, period)
-        for at, (used, dual) in duals.items():
-            rows = lengths[used, None] - lengths.min() + np.arange(leads.stop - first)
-            cross, is_log, starts = np.tensordot(kernels[at], parts, 1), used[:, None] >= count, used % count
-            centre = np.take_along_axis(dual.T @ cross.T, rows, 1) + origins[columns[used], None]
-            grown = np.exp(np.minimum(centre, logs.max() + 30))
-            moved, share = np.where(is_log, grown, centre) - last[starts, None], weights[at, used, None]
-            np.add.at(mean[:, leads], starts, share * moved)
-            if with_spread:
-                explained = np.square(_solved(factors[at], cross.T)).cumsum(0)[lengths[used, None] - 1, rows]
-                unknown = np.maximum((kernels[at] @ own_parts)[rows] - explained, 0) * variances[at, used, None]
-                np.add.at(square[:, leads], starts, share * (unknown * np.where(is_log, grown, 1) ** 2 + moved**2))
+        errors = _solved(factor, values[:, own])[:, places] * (np.arange(size)[:, None] < lengths[used])
+        rows, is_log, starts = lengths[used, None] - times[0] + np.arange(near), used[:, None] >= count, used % count
+        centre = np.take_along_axis(_solved(factor, errors, 1).T @ cross, rows, 1) + origins[columns[used], None]
+        if steps > near:  # By then the slope has faded, and each cycle is the last one plus the drift.
+            later = centre[:, near - period + np.arange(steps - near) % period]
+            centre = np.c_[centre, later + cycles * (centre[:, -1] - centre[:, -1 - period])[:, None]]
+        grown = np.exp(np.minimum(centre, logs.max() + 30))
+        moved, share = np.where(is_log, grown, centre) - last[starts, None], weights[at, used, None]
+        np.add.at(mean, starts, share * moved)
+        if with_spread:
+            explained = np.square(_solved(factor, cross)).cumsum(0)[lengths[used, None] - 1, rows]
+            unknown = np.maximum((kernels[at] @ own_parts)[rows] - explained, 0) * variances[at, used, None]
+            np.add.at(square, starts, share * (unknown * np.where(is_log, grown, 1) ** 2 + moved**2))
     return np.stack([mean + last[:, None], *[np.sqrt(np.maximum(square - mean**2, 0))] * with_spread])
