@@ -43,6 +43,7 @@ nav:
       - forecast.md
       - data-formats.md
       - tuning.md
+      - how-a-model-is-chosen.md
       - choosing-a-model.md
       - measured-data.md
       - equations.md
@@ -57,6 +58,7 @@ nav:
       - scaling.md
   - Benchmarks:
       - benchmarks/index.md
+      - benchmarks/suite.md
       - benchmarks/measured-data.md
       - benchmarks/series.md
       - benchmarks/fields.md

@@ -127,7 +127,7 @@ class TrajectoryDataModule(LightningDataModule):
             )
         names = self._column_names
         if self.trainer is not None and self.trainer.state.fn != TrainerFn.FITTING:
-            fitted = getattr(self.trainer.lightning_module, "_column_names", names)
+            fitted = getattr(self.trainer.lightning_module, "column_names", names)
             names = Names(fitted.states or names.states, fitted.inputs or names.inputs)
         # `splits` can be replaced, so the DataFrames behind it are read only where their names matter.
         source = self._loaded if names.states else self.splits

@@ -32,8 +32,8 @@ def remember_source(model: Any, recording: Recording, angles: Mapping[str, float
 
 
 def _with_matching_inputs(model: Any, recording: Recording, called: str) -> Recording:
-    wanted = model._fitted.survey.n_inputs if hasattr(model, "_fitted") else 0
-    known, present = model._column_names.inputs or [], recording.input_names
+    wanted = getattr(model, "n_inputs", 0)
+    known, present = model.column_names.inputs or [], recording.input_names
     if wanted != (recording.inputs[0].shape[1] if recording.inputs else 0) or (
         known and present and set(known) != set(present)
     ):
@@ -67,7 +67,7 @@ class Saved(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return self.model.attachments.get(_ATTACHMENT, {}).get("names") or self.model._column_names.states or []
+        return self.model.attachments.get(_ATTACHMENT, {}).get("names") or self.model.column_names.states or []
 
     @property
     def angles(self) -> dict[str, float]:
@@ -77,14 +77,14 @@ class Saved(NamedTuple):
     def inputs(self) -> list[str]:
         """The columns that it takes as known inputs."""
         angles = {f"{part}({name})": name for name in self.angles for part in ("cos", "sin")}
-        return list(dict.fromkeys(angles.get(name, name) for name in self.model._column_names.inputs or []))
+        return list(dict.fromkeys(angles.get(name, name) for name in self.model.column_names.inputs or []))
 
 
 def matching(saved: Saved, recording: Recording, say: Callable[[str], None]) -> Recording:
     """`recording` as the model reads it, if the two suit each other."""
     model, called = saved
     found, name = _summary(recording), recording.path.name
-    fitted = model.attachments.get(_ATTACHMENT, found | {"names": model._column_names.states})
+    fitted = model.attachments.get(_ATTACHMENT, found | {"names": model.column_names.states})
     known, present = fitted["names"], found["names"]
     if known and present and known != present:
         if sorted(known) == sorted(present) and recording.columns:

@@ -62,8 +62,18 @@ class Forecaster(ScoredModel):
         return with_float64(self._anchor.device)
 
     @property
-    def _column_names(self) -> Names:
+    def column_names(self) -> Names:
         return self._method.names
+
+    @property
+    def n_inputs(self) -> int:
+        """How many known inputs the fitted model takes."""
+        return self._fitted.survey.n_inputs
+
+    @property
+    def training_ranges(self) -> Tensor:
+        """`(*state)`: the range that each value's column spanned in the training data."""
+        return self._fitted.yardstick.width
 
     @property
     def history_length(self) -> int:

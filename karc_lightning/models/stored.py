@@ -78,7 +78,8 @@ class StoredModel(LightningModule):
         return self._lead_in
 
     @property
-    def _column_names(self) -> Names:
+    def column_names(self) -> Names:
+        """Those of the training data's `states` and `inputs`; None where it had no names."""
         return Names()
 
     def _require_fit(self) -> None:
@@ -167,7 +168,7 @@ def like_training(model: StoredModel, states: Any, inputs: Any = None, *, name: 
     data = (
         states
         if isinstance(states, Trajectories)
-        else Trajectories(states, inputs, name=name, like=model._column_names)
+        else Trajectories(states, inputs, name=name, like=model.column_names)
     )
     if data.state_shape != model.state_shape:
         raise ValueError(

@@ -79,7 +79,8 @@ class Entry:
     @property
     def standing(self) -> Standing:
         size = self.cost.n_parameters * (self.settings.get("substeps", 1) if "readout" in self.settings else 1)
-        saturates = bool(self._backtest.n_inputs and (self.settings["basis"] != "monomial" or self.settings.get("clip")))
+        is_bounded = self.settings["basis"] != "monomial" or self.settings.get("clip", False)
+        saturates = is_bounded and self._backtest.n_inputs > 0
         value = Score.pooled(self.scores).value
         return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates)
 

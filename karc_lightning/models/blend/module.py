@@ -151,7 +151,7 @@ class Blend(KARC):
 
         Calendar terms follow the dates in the index of a pandas `history`.
         """
-        recipe, names = self.recipe, self._column_names
+        recipe, names = self.recipe, self.column_names
         if recipe is None or not whole_number("steps", steps, minimum=0):
             return super().forecast(history, steps, inputs=inputs)
         values = sliceable(in_order(history, names.states, "history"), "history")

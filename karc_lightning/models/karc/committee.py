@@ -12,7 +12,7 @@ from torch import Tensor
 from karc_lightning._columns import Names
 from karc_lightning._trajectories import Segment
 from karc_lightning.evaluation.rollouts import lead_in_within
-from karc_lightning.evaluation.yardstick import DIVERGED, DivergenceWarning, Yardstick
+from karc_lightning.evaluation.yardstick import DIVERGED, DivergenceWarning
 from karc_lightning.fitting.filter import filled
 from karc_lightning.fitting.method import Passes
 from karc_lightning.fitting.ranks import Ranks
@@ -70,11 +70,6 @@ class Committee(ClosedFormForecaster):
     def fitted_members(self) -> list[Self]:
         """The fits whose median is the forecast, each as a model of its own. The first is the one that leads."""
         return [joined([self], []), *self._peers] if self._peers or self._fallbacks else [self]
-
-    @property
-    def yardstick(self) -> Yardstick:
-        """The training data's ranges, against which divergence is measured."""
-        return self._fitted.yardstick
 
     @property
     def history_length(self) -> int:
