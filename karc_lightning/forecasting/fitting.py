@@ -37,7 +37,7 @@ from karc_lightning.tuning.race import Race
 Say = Callable[[str], None]
 
 _ROWS_PER_SECOND, _FEWEST_ROWS, _MOST_ROWS = 1500, 1000, 20_000
-_SEASONAL_SHARE, _RACE_SHARE = 0.25, 0.9
+_SEASONAL_SHARE, _RACE_SHARE = 0.25, 0.95
 _LONGEST_CHECK = 2000
 
 

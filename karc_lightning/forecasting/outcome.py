@@ -41,7 +41,9 @@ def _hold_runaway(model: Any, values: np.ndarray, history: np.ndarray) -> tuple[
     """Hold a forecast that blows up still. The step of that, and the first far outside the range; 0 for none."""
     past, recipe = as_float64(history, "history"), getattr(model, "recipe", None)
     yardstick = Yardstick.of([past])
-    if hasattr(model, "training_ranges") and not (recipe and recipe.has_own_scale):  # A column that lay still may move again.
+    if hasattr(model, "training_ranges") and not (
+        recipe and recipe.has_own_scale
+    ):  # A column that lay still may move again.
         yardstick.width = yardstick.width.maximum(model.training_ranges.cpu().reshape(yardstick.width.shape))
     distance = yardstick.distances(past[None], as_float64(values[None], "forecast"))[0].numpy()
     if np.all(distance <= _RUNAWAY_RANGES):

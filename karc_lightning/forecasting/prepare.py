@@ -109,14 +109,14 @@ class Prepared:
         recording, is_narrow = self.recording, self.size <= MOST_COLUMNS
         some = [span._replace(stop=span.stop * 4 // 5) for span in spans]
         some = some[:: math.ceil(len(some) / (_SAMPLED_SERIES if is_narrow else 1))]
-        reach = max(recent_length(self.size) * (10 if is_narrow else 1), 8)
+        reach = max(recent_length(self.size) * (5 if is_narrow else 1), 8)
         samples = [stretch_of(recording, newest([span], reach)[0]) for span in some]
         lowest = np.min([as_columns(one.states, len(recording.state_shape)).min((0, 2)) for one in samples], 0)
         longest = max(samples, key=lambda one: len(one.states))
         cycles = {} if longest.dates is None else {name: round(n) for name, n in cycles_in(longest.dates).items()}
         is_monthly = longest.dates is not None and np.diff(longest.dates).min() >= np.timedelta64(27, "D")
         period = _period(longest, sorted(cycles.values()))
-        recipe = Recipe(period, False, {}, bool(is_monthly), (lowest >= 0).tolist(), cycles, follows_steps=True)
+        recipe = Recipe(period, False, {}, bool(is_monthly), (lowest >= 0).tolist(), cycles, [], True, recent_length(1))
         return replace(recipe, has_own_scale=_need_own_scales([one.states for one in samples], recipe))
 
     def own(self, spans: list[Span]) -> list[Span]:

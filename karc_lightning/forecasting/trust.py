@@ -18,10 +18,9 @@ from karc_lightning.evaluation.trusted import trusted_steps
 from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
 from karc_lightning.models.blend import Blend
 from karc_lightning.models.blend.members import MOST_COLUMNS, NAIVE, STRUCTURAL, Stretch, structural
-from karc_lightning.models.blend.module import recent_length
 
 _BY_SERIES = "trust"
-_ENOUGH_HORIZONS, _ENOUGH_FRAMES = 10, 200
+_ENOUGH_HORIZONS, _ENOUGH_FRAMES, _LONGEST_MODELLED = 10, 200, 2000
 _FAR_BETTER = 0.3
 _HEAVY_TAILS = 0.94  # A mixture has more of its variance in its tails than a normal distribution has.
 
@@ -97,7 +96,7 @@ class Trust:
         modelled = [at for at, one in enumerate(trusts) if one._is_modelled and len(ends[at].states) > 2]
         if modelled and recipe and coverage and forecasts[0, 0].size <= MOST_COLUMNS:
             starts = [(ends[at], np.array([len(ends[at].states)])) for at in modelled]
-            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts), recent_length(1))
+            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts), _LONGEST_MODELLED)
             centres, spreads = structural(starts, steps, recipe.period, with_spread=True)
             sizes = _HEAVY_TAILS * ndtri((1 + coverage) / 2) * np.hypot(spreads, centres - forecasts[modelled, :steps])
             for at, size in zip(modelled, sizes, strict=True):

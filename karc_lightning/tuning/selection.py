@@ -15,6 +15,7 @@ class Standing:
     diverges: bool
     saturates: bool
     """Whether known inputs could drive it out of the range in which its basis responds."""
+    is_linear: bool = False
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Rules:
     size_penalty: float = 0.02
     """Added to the loss, which is a logarithm, for each factor of e in the number of weights."""
     saturation_penalty: float = 0.1
+    nonlinear_penalty: float = 0.0
     bars_divergence: bool = True
     most_members: int = 5
     member_reach: float = 0.4
@@ -35,10 +37,11 @@ class Rules:
     def of(cls, *, has_fixed_horizon: bool, is_driven: bool) -> "Rules":
         if not has_fixed_horizon:  # The loss follows how long forecasts last, which tenfold accuracy barely doubles.
             return cls(size_penalty=0.005, member_reach=0.04, alone_below=-math.inf)
-        return cls() if is_driven else cls(size_penalty=0.07)  # Without inputs, errors are fewer independent samples.
+        return cls() if is_driven else cls(nonlinear_penalty=0.1)  # On noise, some nonlinear row leads by chance.
 
     def merit(self, one: Standing) -> float:
-        return one.value + self.size_penalty * math.log(one.n_parameters) + self.saturation_penalty * one.saturates
+        penalty = self.saturation_penalty * one.saturates + self.nonlinear_penalty * (not one.is_linear)
+        return one.value + self.size_penalty * math.log(one.n_parameters) + penalty
 
     def rank(self, one: Standing) -> tuple[bool, int, float]:
         """Lower is better. Scores on more folds are not comparable with those on fewer, and are surer."""

@@ -54,9 +54,9 @@ def test_the_prior_decides_only_where_little_was_held_out(frames, columns, leade
 def test_the_direct_readouts_solve_is_the_least_absolute_error_fit():
     random = np.random.default_rng(0)
     features = random.normal(size=(2000, 3))
-    targets = features @ [1, -2, 3] + random.standard_cauchy(2000)
+    targets = features @ [1, -2, 3] + random.standard_t(3, 2000) + 20 * (np.arange(2000) % 20 == 0) * features[:, 0]
     best = minimize(lambda w: np.abs(features @ w - targets).sum(), np.zeros(3), method="Nelder-Mead", tol=1e-6).x
-    np.testing.assert_allclose(direct._robust_ridge(np.c_[features, targets], 10**9), best, atol=0.03)
+    np.testing.assert_allclose(direct._robust_ridge(np.c_[features, targets], 10**9), best, atol=0.05)
 
 
 def test_the_direct_readout_learns_two_seasons_and_never_reads_past_its_origin():

@@ -20,6 +20,7 @@ _RACE: dict[str, dict[str, Any]] = {
     "its limit on a member's loss": {"member_reach": np.inf},
     "a precise leader standing alone": {"alone_below": -np.inf},
     "the penalty for a basis that saturates": {"saturation_penalty": 0.0},
+    "the penalty for a nonlinear model": {"nonlinear_penalty": 0.0},
     "the penalty for size": {"size_penalty": 0.0},
     "the bar on divergence": {"bars_divergence": False},
     "the run over the whole record": {"value": "without_free_run"},
@@ -27,7 +28,11 @@ _RACE: dict[str, dict[str, Any]] = {
     "the decay rows": {"without": "decay"},
     "the rows for states that integrate": {"without": "changes"},
 }
-_BLEND: dict[str, dict[str, Any]] = {"the blend's priors": {"priors": {}}, "the direct readout": {"without": DIRECT}}
+_BLEND: dict[str, dict[str, Any]] = {
+    "the blend's priors": {"priors": {}},
+    "the allowance for KARC's selection": {"optimism": 1.0},
+    "the direct readout": {"without": DIRECT},
+}
 
 
 def _raced(stored: dict[str, Any], without: str = "?", value: str = "", **changes: Any) -> np.ndarray:

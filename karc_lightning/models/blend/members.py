@@ -35,6 +35,11 @@ class Stretch:
     dates: np.ndarray | None = None
     label: str = ""
 
+    def newest(self, frames: int) -> "Stretch":
+        first = max(0, len(self.states) - frames)
+        inputs, dates = (None if part is None else part[first:] for part in (self.inputs, self.dates))
+        return Stretch(self.states[first:], inputs, dates, self.label)
+
 
 Starts = list[tuple[Stretch, np.ndarray]]
 """Stretches, each with the origins of its forecasts. A forecast reads only the frames before its origin."""
@@ -56,6 +61,8 @@ class Recipe:
     related: list[int] = field(default_factory=list)
     """The columns of the `RELATED` member."""
     follows_steps: bool = False
+    recent_frames: int = 2000
+    """The most that the members read. The defaults of these four are those of format version 1."""
 
     @property
     def periods(self) -> list[int]:

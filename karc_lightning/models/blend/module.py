@@ -31,7 +31,7 @@ from karc_lightning.models.karc import KARC
 
 FORMAT_VERSION = 2
 _ATTACHMENT = "blend"
-_RECENT_FRAMES, _RECENT_VALUES = 2000, 2**22
+_RECENT_FRAMES, _RECENT_VALUES = 4000, 2**22
 
 Weights = dict[str, np.ndarray]
 """For each member, its share `(knots, columns)` of the forecast."""
@@ -113,6 +113,7 @@ class Blend(KARC):
         names = list(dict.fromkeys(name for one in by_series for name in one))
         if ends[0].dates is None and any(map(members.recipe.needs_dates, names)):
             raise ValueError("This model follows the calendar, and the data has no dates. Give it a time column.")
+        ends = [end.newest(max(members.recipe.recent_frames, self.history_length + 8)) for end in ends]
         shifts = [late_step(end.states) * (members.recipe.follows_steps and end.inputs is None) for end in ends]
         starts = [
             (replace(end, states=end.states - shift), np.array([len(end.states)]))
@@ -147,7 +148,7 @@ class Blend(KARC):
         return last + step * np.arange(1 - length, steps + 1)
 
     def forecast(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
-        """As `KARC.forecast`, but it reads up to 2,000 frames, and an input acts on the frame of its own row.
+        """As `KARC.forecast`, but it reads up to 4,000 frames, and an input acts on the frame of its own row.
 
         Calendar terms follow the dates in the index of a pandas `history`.
         """

@@ -31,4 +31,9 @@ def related_columns(frames: np.ndarray) -> list[int]:
     best = errors.min(1)
     is_far_better = best < best.max() - math.log(_FAR_BETTER)
     is_related = np.isin(groups, groups[is_far_better])
-    return [] if is_related.all() else varying[is_related].tolist()
+    # A column on its own is served by the direct readout.
+    return (
+        []
+        if is_related.all() or np.bincount(groups)[groups[is_related]].max(initial=0) < 2
+        else varying[is_related].tolist()
+    )

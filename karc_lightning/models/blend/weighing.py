@@ -15,13 +15,17 @@ _PRIORS = {
     members.DYNAMICS: 0.03,
 }
 _OTHER_PRIOR, _FEW_VALUES = 0.01, 60
-_VALUES_PER_POWER, _LONGEST_OVERLAP = 16, 8
+_VALUES_PER_POWER, _LONGEST_OVERLAP = 8, 8
 _LEAST_SHARE = 0.05
 _ROUNDING, _BLOWN_UP = 1e-24, 25.0
 
 
 def weigh(
-    errors: dict[str, np.ndarray], groups: np.ndarray, frames: np.ndarray, priors: dict[str, float] = _PRIORS
+    errors: dict[str, np.ndarray],
+    groups: np.ndarray,
+    frames: np.ndarray,
+    priors: dict[str, float] = _PRIORS,
+    optimism: float = 1.25,
 ) -> list[Weights]:
     """The weights of each group of starts, which also learns from the others, and last those of any series.
 
@@ -30,8 +34,11 @@ def weigh(
         groups: The group of each start, in rising order.
         frames: How many frames each group had held out.
         priors: Each member's share before any evidence.
+        optimism: By which KARC's errors are raised, since it was chosen from many candidates on the same frames.
     """
-    stacked = np.stack(list(errors.values())).clip(_ROUNDING, _BLOWN_UP)
+    stacked = np.stack([one * optimism ** (name == members.DYNAMICS) for name, one in errors.items()]).clip(
+        _ROUNDING, _BLOWN_UP
+    )
     steps, firsts = np.arange(1, stacked.shape[2] + 1), np.flatnonzero(np.diff(groups, prepend=-1))
     knots = members.knots(len(steps))[:, None]
     near = (steps >= knots // 2) & (steps <= 2 * knots)
