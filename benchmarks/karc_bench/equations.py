@@ -22,7 +22,7 @@ from karc_lightning._extras import require
 
 FRAMES, LEVELS, SECONDS = 2000, (0.01, 0.1), 30
 # The rates, the first state, and the time between frames. The method was settled on the first four.
-SYSTEMS = {
+SYSTEMS: dict[str, tuple[str, list[float], float]] = {
     "Lorenz": ("10*(x1 - x0), x0*(28 - x2) - x1, x0*x1 - 8*x2/3", [-8, 7, 27], 0.01),
     "Rössler": ("-x1 - x2, x0 + 0.2*x1, 0.2 + x2*(x0 - 5.7)", [3, 5, 0], 0.05),
     "Van der Pol": ("x1, 2*(1 - x0**2)*x1 - x0", [0.1, 0], 0.03),

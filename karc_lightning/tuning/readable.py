@@ -20,9 +20,8 @@ _LONG_PIECE, _FRAMES_PER_SECOND, _MOST_VALUES, _VALUES_PER_TERM = 4000, 400, 2**
 _MOST_TERMS, _MOST_MISFIT, _MOST_ERROR, _COARSE_STEP = 8, 0.005, 0.5, 0.3
 _POLYNOMIAL = {"basis": "monomial", "n_basis": 1, "ridge": 1e-6, "delays": 1}
 _TABLE = _POLYNOMIAL | {"filtered": True, "refine_steps": 200, "scaling": "coordinate", "max_solves": 0}
-_MAP = _TABLE | {"target": "state"}
 _FIELD = _POLYNOMIAL | {"readout": "periodic", "substeps": 8, "derivatives": 4, "max_solves": 20}
-_Timer = Callable[[], bool]
+_MAP = _TABLE | {"target": "state"}
 
 
 class _Entry(NamedTuple):
@@ -39,11 +38,12 @@ class _Entry(NamedTuple):
         return max(self.terms) <= _MOST_TERMS and self.degree < _HIGHEST_DEGREE and self.law.misfit < _MOST_MISFIT
 
 
-def _fit(data: Trajectories, settings: dict[str, Any], start: Law | None, has_time: _Timer, device: Any) -> _Entry:
-    return _Entry(settings, model := KARC(**settings).to(device), *fit_sparse(model, data, start, has_time))
+def _fit(data: Trajectories, settings: dict[str, Any], start: Law | None, has_time: Any, device: Any) -> _Entry:
+    model = KARC(**settings).to(device)
+    return _Entry(settings, model, *fit_sparse(model, data, start, has_time))
 
 
-def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: _Timer, device: Any) -> list[_Entry]:
+def _race(data: Trajectories, kinds: list[dict[str, Any]], has_time: Any, device: Any) -> list[_Entry]:
     """Each kind grows a degree at a time. Once the leader fits, it alone tries two more, which should add nothing."""
     entries, latest = list[_Entry](), dict[int, Law]()
     for degree, (place, kind) in itertools.product(range(1, _HIGHEST_DEGREE + 1), enumerate(kinds)):

@@ -37,7 +37,7 @@ class KARCForecaster(_BaseForecaster):
         self.seed, self.max_trials = seed, max_trials
         super().__init__()
 
-    def _forecast(self, steps: int, ahead: pd.DataFrame | None, **options: Any) -> Any:
+    def _forecast(self, steps: int, ahead: Any, **options: Any) -> Any:
         # Plain names, so that no column is taken for the time. Only dates mean anything in the index.
         table = self.y_.set_axis([f"y{at}" for at in range(self.y_.shape[1])], axis=1)
         inputs = None if self.X_ is None else np.vstack([self.X_.loc[table.index], ahead]).astype(float)

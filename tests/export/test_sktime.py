@@ -39,5 +39,11 @@ def test_an_update_moves_the_history_on():
 
 def test_sktimes_own_quick_checks():
     """All of `check_estimator(KARCForecaster)` takes minutes."""
-    names = ["test_constructor", "test_clone", "test_set_params", "test_class_has_doctest_example", "test_doctest_examples"]
+    names = [
+        "test_constructor",
+        "test_clone",
+        "test_set_params",
+        "test_class_has_doctest_example",
+        "test_doctest_examples",
+    ]
     assert len(check_estimator(KARCForecaster, raise_exceptions=True, tests_to_run=names, verbose=False)) >= len(names)
