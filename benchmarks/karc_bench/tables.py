@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from karc_bench import core_speed, equations, field_rates, reading, rigs
-from karc_bench.diffusion.report import results_table
+from karc_bench.diffusion import tables as diffusion
 from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
 from karc_bench.noise import run as noise
@@ -24,7 +24,6 @@ from karc_bench.results import markdown_table, spread
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
-MODELS = ["first", "second", "first-rough", "second-rough"]
 
 
 def stored(name: str) -> Any:
@@ -90,65 +89,6 @@ def coverage() -> str:
     )
 
 
-def decibels(one: dict[str, float]) -> str:
-    return f"{one['median']:.1f} [{one['min']:.0f}, {one['max']:.0f}]"
-
-
-def best_images(dtype: str, steps: int, method: str, model: str) -> dict[str, Any] | None:
-    """TaylorSeer's row is the better of its two modes."""
-    found = [
-        one
-        for one in stored("diffusion_models")["quality"]
-        if (one["model"], one["full_steps"], one["method"].removesuffix(" lite"))
-        == (f"{model}, {dtype}", steps, method)
-    ]
-    return max(found, key=lambda one: one["median"], default=None)
-
-
-def images(dtype: str) -> str:
-    quality = [one for one in stored("diffusion_models")["quality"] if one["model"].endswith(f" {dtype}")]
-    cases = dict.fromkeys((one["full_steps"], one["method"].removesuffix(" lite")) for one in quality)
-    rows = [
-        [
-            steps,
-            method,
-            *(decibels(best) if (best := best_images(dtype, steps, method, model)) else "" for model in MODELS),
-        ]
-        for steps, method in sorted(cases, key=lambda case: -case[0])
-    ]
-    return markdown_table(["full steps", "method", *MODELS], rows)
-
-
-def adaptation() -> str:
-    cells: dict[tuple[str, str], dict[str, str]] = {}
-    for one in stored("diffusion_models")["adaptation"]:
-        cells.setdefault((one["model"].partition(",")[0], one["case"]), {})[one["profile"]] = decibels(one)
-    profiles = ["adapted", "calibrated for it", "open loop, adapted"]
-    return markdown_table(
-        ["model", "used with", *profiles], ([*case, *map(row.get, profiles)] for case, row in cells.items())
-    )
-
-
-def diffusion_speed() -> str:
-    rows = [
-        [one["method"], one["full_steps"], spread(one["speedups"], ".2f"), f"{one['share_of_ideal']:.1%}"]
-        for one in stored("diffusion_speed")["rows"]
-    ]
-    return markdown_table(["forecaster", "full steps", "speed-up", "share of 50 ÷ full steps"], rows)
-
-
-def diffusion_cost() -> str:
-    rows = [
-        [
-            one["method"],
-            one["held_mb"],
-            *(f"{one[key]:.0f}" if key in one else "" for key in ("record_ms", "forecast_ms")),
-        ]
-        for one in stored("diffusion_forecast_cost")["rows"]
-    ]
-    return markdown_table(["forecaster", "MB held", "ms to record a step", "ms to forecast one"], rows)
-
-
 def headline() -> str:
     def rig(name: str, test: str = "") -> str:
         runs = [one for one in stored("rigs")["runs"] if (one["rig"], one["seconds"]) == (name, 120)]
@@ -157,10 +97,6 @@ def headline() -> str:
     def vpt(system: str, label: str) -> str:
         record = next(one for one in stored("paper")["experiments"][system] if one["label"] == label)
         return f"{np.median(valid_times(record)):.1f}"
-
-    def psnr(method: str) -> str:
-        medians = [best["median"] for model in MODELS if (best := best_images("float32", 10, method, model))]
-        return f"{min(medians):.0f} to {max(medians):.0f}"
 
     def chaos(noise: float, method: str) -> str:
         runs = [one for one in stored("dysts")["runs"] if (one["noise"], one["method"]) == (noise, method)]
@@ -173,7 +109,7 @@ def headline() -> str:
         20 chaotic systems, 1% noise | Lyapunov times ↑ | `tune`, 20 s | {chaos(0.01, "karc")} | {chaos(0.01, "esn")} (ESN, tuned for 20 s) | no
         the same, clean | Lyapunov times ↑ | `tune`, 20 s | {chaos(0, "karc")} | {chaos(0, "esn")} (ESN, tuned for 20 s) | no
         Kuramoto-Sivashinsky, clean | Lyapunov times ↑ | the `ks22` config, one fit | {vpt("ks22", "KARC")} | {vpt("ks22", "reservoirpy ESN")} (tuned ESN) | yes
-        4 small FLUX models, 10 of 50 steps | PSNR, dB ↑ | `calibrate`, 1,600 passes | {psnr("KARC calibrated")} | {psnr("TaylorSeer")} (TaylorSeer) | yes
+        {" | ".join(diffusion.headline())}
     """  # noqa: E501
     headings, *rows = (line.split(" | ") for line in table.strip().splitlines())
     return markdown_table(headings, rows)
@@ -185,10 +121,6 @@ TABLES: dict[str, Callable[..., str]] = {
         paper,
         monthly,
         coverage,
-        images,
-        adaptation,
-        diffusion_speed,
-        diffusion_cost,
         headline,
     )
 } | {
@@ -200,7 +132,7 @@ TABLES: dict[str, Callable[..., str]] = {
     "equations": lambda: equations.markdown(stored("equations")["runs"]),
     "speed": lambda: core_speed.markdown(stored("core_speed")["runs"]),
     "flow": lambda: flow_table(stored("navier_stokes")["rows"]),
-    "image_scores": lambda: results_table([row | {"speedup": None} for row in stored("diffusion_quality")["rows"]]),
+    **diffusion.tables(),
 }
 
 

@@ -33,7 +33,7 @@ def plan(passes: int, model: dict[str, Any], profiles: list[Any], course: Course
         )
     if steps <= passes:
         return Plan(range(steps))
-    alike = [profile for profile in reversed(profiles) if profile._has_scheduler_of(course)]
+    alike = [one for one in reversed(profiles) if one._has_scheduler_of(course) and one._has_guidance_of(course)]
     exact = [profile for profile in alike if _gram.same_sigmas(profile._sigmas, np.array(course.sigmas))]
     for profile in exact + [profile for profile in alike if _roughness(profile._gram) < _SMOOTH]:
         with suppress(ValueError):  # It does not cover these timesteps.
@@ -47,7 +47,7 @@ def _observer(passes: int, model: dict[str, Any], profiles: list[Any], course: C
 
     def observe(step: int, latent: Tensor, output: Tensor) -> None:
         if step == 0:
-            again = " again, for other timesteps or another scheduler" if profiles else ""
+            again = " again, for other timesteps, guidance or scheduler" if profiles else ""
             tqdm.write(f"KARC is calibrating{again}: this call runs all {steps} steps.", file=sys.stderr)
             rows.append(sample_values(latent))
         rows.append(sample_values(output))

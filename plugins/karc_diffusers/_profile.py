@@ -135,7 +135,7 @@ class Profile:
             warnings.warn(
                 "The profile was calibrated on the same architecture with other weights. "
                 "Calibrate this model unless it is a light fine-tune of that one.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def _plan(self, course: Course) -> Plan:
@@ -180,7 +180,8 @@ class ClosedLoopProfile(Profile):
 
     @classmethod
     def _of(cls, course: Course, gram: np.ndarray, **fit: Any) -> "ClosedLoopProfile":
-        scheduler = {"scheduler": course.describe(), "times": course.times(), "response": course.response()}
+        settings = course.describe() | {"guidance_branches": course.branches}
+        scheduler = {"scheduler": settings, "times": course.times(), "response": course.response()}
         # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
         return cls(sigmas=np.array(course.sigmas), gram=(gram + gram.T) / 2, **scheduler, **fit)
 
@@ -213,6 +214,9 @@ class ClosedLoopProfile(Profile):
     def _has_scheduler_of(self, course: Course) -> bool:
         scheduler = course.describe()
         return all(scheduler.get(name, value) == value for name, value in self._scheduler.items())
+
+    def _has_guidance_of(self, course: Course) -> bool:
+        return self._scheduler.get("guidance_branches", course.branches) == course.branches
 
     def _adapt(self, course: Course) -> Plan:
         if self._has_scheduler_of(course) and _gram.same_sigmas(self._sigmas, np.array(course.sigmas)):

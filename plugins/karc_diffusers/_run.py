@@ -158,7 +158,8 @@ class Run:
         if self._step == 0:
             if (frame := pipeline_frame()) is not None:
                 self._step_line = (frame.f_code, frame.f_lineno)
-            course = Course(self._scheduler, arguments)
+            inputs = sum(shape[0] for call in self._calls for shape in call.branch[-1] if shape)
+            course = Course(self._scheduler, arguments, inputs // len(sample) if isinstance(sample, Tensor) else 1)
             self._known = [part.detach().clone() for part in (sample, output) if isinstance(part, Tensor)]
             result = step()
             course.locate(self._scheduler)

@@ -47,7 +47,9 @@ class StepHook:
 class Course:
     """The way that a scheduler takes in one run. Make it just before the first step, from that step's `arguments`."""
 
-    def __init__(self, scheduler: Any, arguments: dict[str, Any]) -> None:
+    def __init__(self, scheduler: Any, arguments: dict[str, Any], branches: int = 1) -> None:
+        self.branches = branches
+        """How many inputs the model takes for each image on the first step: 2 under classifier-free guidance."""
         self._scheduler = _snapshot(scheduler)
         self._timestep = arguments.get("timestep")
         self._options = {name: arguments[name] for name in arguments.keys() & {"eta", "generator"}}

@@ -62,6 +62,12 @@ def test_a_rough_model_calibrates_once_for_each_set_of_timesteps(pipe, capsys):
     assert capsys.readouterr().err.count("calibrating again") == 1
 
 
+def test_guidance_gets_its_own_calibration_and_a_batch_does_not(smooth):
+    guidance = {"negative_prompt": "a dog", "true_cfg_scale": 2.0}
+    calls = [{}, {"num_images_per_prompt": 2}, guidance, guidance, {}]
+    assert full_step_counts(smooth, [(smooth, call) for call in calls]) == [STEPS, 5, STEPS, 5, 5]
+
+
 def test_a_smooth_model_adapts_within_its_timesteps_and_its_scheduler(smooth):
     img2img, picture = sibling(diffusers.FluxImg2ImgPipeline, smooth), noise(1, 3, 8, 8).sigmoid()
     config = {"prediction_type": "flow_prediction", "use_flow_sigmas": True, "use_dynamic_shifting": True}

@@ -34,7 +34,8 @@ def images(dtype: str, *budgets: str) -> str:
     rows = [
         [passes, method, *(spread(_scores(model, dtype, passes, method), ".1f") for model in MODELS)]
         for passes in map(int, budgets)
-        for method in ROWS
+        for method, group in ROWS.items()
+        if f"first, {dtype}, {group}" in _stored()
     ]
     return markdown_table(["passes", "method", *MODELS], rows)
 
@@ -56,7 +57,9 @@ def speed() -> str:
 
 
 def image_scores() -> str:
-    return results_table([row | {"alpha": None, "speedup": None} for row in _stored("diffusion_quality")["rows"]])
+    # That record's default is a forecaster that no longer exists.
+    rows = [row for row in _stored("diffusion_quality")["rows"] if row["method"] != "KARC default"]
+    return results_table([row | dict.fromkeys(("alpha", "speedup", "unrounded_psnr", "full_steps")) for row in rows])
 
 
 def headline() -> list[str]:

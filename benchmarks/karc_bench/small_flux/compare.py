@@ -8,7 +8,7 @@ The parts that the record already has are not measured again.
 import argparse
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,10 @@ from karc_diffusers._sampler import Sampler
 from karc_diffusers.testing import tiny_flux_pipeline
 
 CALL = {"height": 32, "width": 32, "max_sequence_length": 5, "num_inference_steps": 50}
-BUDGETS = {"float32": (Budget(14, 0.75), Budget(10, 3.0), Budget(7)), "bfloat16": (Budget(10, 3.0),)}
-GROUPS = ("plain", "paper", "default", "taylorseer", "passes", "calibrated")
+BUDGETS = {"float32": (Budget(14, 0.75), Budget(10, 3.0), Budget(7)), "bfloat16": (Budget(10),)}
+# bfloat16 is slow on a CPU, so it has only the methods that need no tuning.
+GROUPS: dict[str, tuple[str, ...]] = {"bfloat16": ("plain", "default", "passes")}
+GROUPS["float32"] = ("plain", "paper", "default", "taylorseer", "passes", "calibrated")
 FIRST_IMAGES, TEST_IMAGES, CALIBRATION_SEED = 5, 24, 1000
 
 
@@ -37,13 +39,18 @@ def draw(sampler: Sampler, pipe: Any, **changes: Any) -> np.ndarray:
     return pipe(**sampler.call(prompts(sampler, "test"), 0) | changes, output_type="np").images
 
 
+@cache
+def full_run(sampler: Sampler) -> np.ndarray:
+    return draw(sampler, sampler.pipe)
+
+
 def psnrs(images: np.ndarray, references: np.ndarray) -> dict[str, float]:
     scores = list(map(psnr, images, references))
     return {name: round(float(getattr(np, name)(scores)), 2) for name in ("median", "min", "max")}
 
 
 def quality(sampler: Sampler, budgets: tuple[Budget, ...], group: str) -> Iterator[Record]:
-    references, tuning = draw(sampler, sampler.pipe), prompts(sampler, "calibration")
+    references, tuning = full_run(sampler), prompts(sampler, "calibration")
     choices = tuning[:FIRST_IMAGES] if group == "passes" else [tuning]
     for seed, prompt in enumerate(choices, CALIBRATION_SEED):
         contenders = Contenders(sampler, [prompt], seed)
@@ -121,10 +128,11 @@ def main() -> None:
     for dtype, budgets in BUDGETS.items():
         for folder in arguments.folders:
             sampler = Sampler(str(folder), CALL, device="cpu", dtype=dtype, offload=False, images_only=True)
-            parts |= {f"{folder.name}, {dtype}, {one}": partial(quality, sampler, budgets, one) for one in GROUPS}
+            for group in GROUPS[dtype]:
+                parts[f"{folder.name}, {dtype}, {group}"] = partial(quality, sampler, budgets, group)
             parts.setdefault(f"{folder.name}, adaptation", partial(adaptation, sampler))
     record = read_record(arguments.output, 2) or {"hardware": hardware()}
-    for name, measure in (parts | {"speed": speed}).items():
+    for name, measure in ({"speed": speed} | parts).items():
         if name not in record:
             with one_thread():
                 record[name] = list(measure())
