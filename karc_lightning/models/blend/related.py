@@ -28,12 +28,8 @@ def related_columns(frames: np.ndarray) -> list[int]:
     errors = np.array([[log_error(own, other) for other in range(len(values))] for own in range(len(values))])
     by_chance = 2 * _LAGS * math.log(len(frames)) / len(frames)  # Schwarz's criterion
     groups = connected_components(errors.diagonal()[:, None] - errors > _LEAST_GAIN + by_chance, directed=False)[1]
-    best = errors.min(1)
+    best = errors.min(1) - np.log(np.diff(values).var(1) + 1e-20)  # Against persistence, which a random walk equals.
     is_far_better = best < best.max() - math.log(_FAR_BETTER)
     is_related = np.isin(groups, groups[is_far_better])
-    # A column on its own is served by the direct readout.
-    return (
-        []
-        if is_related.all() or np.bincount(groups)[groups[is_related]].max(initial=0) < 2
-        else varying[is_related].tolist()
+    return [] if is_related.all() else varying[is_related].tolist()
     )
