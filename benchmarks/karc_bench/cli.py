@@ -97,8 +97,7 @@ def _rigs(argv: list[str]) -> None:
     from karc_bench.rigs import RIGS, compare
 
     rigs = [choice("rig", name, RIGS) for name in dict.fromkeys(args.rigs or RIGS)]
-    table = compare(args.data, args.output, rigs=rigs, budgets=budgets, seeds=whole_number("--seeds", args.seeds))
-    print(f"\n{table}\nWrote rigs.json and rigs.md in {args.output}.")
+    compare(args.data, args.output, rigs=rigs, budgets=budgets, seeds=whole_number("--seeds", args.seeds))
 
 
 def _noise(argv: list[str]) -> None:

@@ -13,12 +13,10 @@ import pandas as pd
 import scipy.io
 import torch
 
-from karc_bench.results import Record, hardware, markdown_table, one_thread, stored_or, write_record
-from karc_lightning._files import write_text
+from karc_bench.results import Record, markdown_table, run_all
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.tuning import linear_autoregression, tune
 
-FORMAT_VERSION = 1
 HORIZON = 500
 
 
@@ -134,18 +132,17 @@ def markdown(records: list[Record]) -> str:
     return markdown_table(["rig", *(f"KARC, {seconds:g} s" for seconds in budgets), "linear ARX", "published"], rows)
 
 
-def compare(folder: Path, output: Path, *, rigs: list[str], budgets: list[float], seeds: int) -> str:
-    """Run what is not yet in `output`, write `rigs.json` and `rigs.md` there, and return the table."""
+def compare(folder: Path, output: Path, *, rigs: list[str], budgets: list[float], seeds: int) -> None:
+    """Run what is not yet in `output`, and write `rigs.json` and `rigs.md` there."""
     for name in rigs:  # A missing file is refused now, and not after the rigs before it.
         for part in (RIGS[name].train, *RIGS[name].tests.values()):
             part.read(folder)
-    records = []
-    for name, (seconds, seed) in itertools.product(rigs, [(None, 0), *itertools.product(budgets, range(seeds))]):
-        path = output / "runs" / (f"{name}-linear.json" if seconds is None else f"{name}-{seconds:g}s-seed{seed}.json")
-        with one_thread():
-            labels = {"rig": name, "seconds": seconds, "seed": seed}
-            records.append(stored_or(path, FORMAT_VERSION, labels, partial(_run, RIGS[name], folder, seconds, seed)))
-        print(f"{path.stem}: {records[-1]['rmse']}", flush=True)
-    write_record(output / "rigs.json", {"hardware": hardware(), "runs": records}, FORMAT_VERSION)
-    write_text(output / "rigs.md", markdown(records))
-    return markdown(records)
+    runs = (
+        (
+            f"{name}-linear" if seconds is None else f"{name}-{seconds:g}s-seed{seed}",
+            {"rig": name, "seconds": seconds, "seed": seed},
+            partial(_run, RIGS[name], folder, seconds, seed),
+        )
+        for name, (seconds, seed) in itertools.product(rigs, [(None, 0), *itertools.product(budgets, range(seeds))])
+    )
+    run_all(output, "rigs", runs, markdown)

@@ -19,7 +19,8 @@ from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
 from karc_bench.noise import run as noise
 from karc_bench.paper.report import valid_times, vpt_cell
-from karc_bench.results import markdown_table, spread
+from karc_bench.results import markdown_table
+from karc_bench.suite import tables as suite
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -44,49 +45,6 @@ def paper(*names: str) -> str:
         if name == one["system"] or one["label"] != "KARC"
     ]
     return markdown_table(["system", "model", "features", "VPT", "paper"], rows)
-
-
-def monthly_means(name: str, method: str, score: str) -> float:
-    return float(np.mean([one["scores"][method][score] for one in stored("monthly")[name].values()]))
-
-
-def monthly() -> str:
-    rows = []
-    for name, series in stored("monthly").items():
-        for method in next(iter(series.values()))["scores"]:
-            mase, coverage, width = (monthly_means(name, method, score) for score in ("mase", "coverage", "width"))
-            each = [one["scores"][method]["mase"] for one in series.values()]
-            rows.append(
-                [
-                    name,
-                    method.replace("KARC", "`forecast`"),
-                    f"{mase:.3f}",
-                    spread(each, ".2f"),
-                    f"{coverage:.1%}",
-                    f"{width:.2f}",
-                ]
-            )
-    return markdown_table(
-        ["series", "method", "mean MASE", "median [range]", "90% intervals cover", "their width"], rows
-    )
-
-
-def coverage() -> str:
-    rows = [
-        [
-            f"{one['file']}, {one['steps']} steps",
-            *(
-                f"{one[name]['median']:.2g} [{one[name]['min']:.2g}, {one[name]['max']:.2g}]"
-                for name in ("nmse", "linear_nmse")
-            ),
-            f"{one['coverage']:.1%} [{one['lowest_step']:.1%}, {one['highest_step']:.1%}]",
-            one["starts"],
-        ]
-        for one in stored("interval_coverage")["files"]
-    ]
-    return markdown_table(
-        ["series", "NMSE", "of linear autoregression", "90% intervals cover [range over steps]", "starts"], rows
-    )
 
 
 def headline() -> str:
@@ -116,14 +74,11 @@ def headline() -> str:
 
 
 TABLES: dict[str, Callable[..., str]] = {
-    one.__name__: one
-    for one in (
-        paper,
-        monthly,
-        coverage,
-        headline,
-    )
-} | {
+    "paper": paper,
+    "headline": headline,
+    "suite": lambda *cases: suite.errors_table(stored("suite")["runs"] + stored("suite_peers")["runs"], cases),
+    "coverage": lambda: suite.coverage_table(stored("suite")["runs"]),
+    "ablations": lambda: suite.ablation_table(stored("suite")["ablations"]),
     "reading": lambda: reading.markdown(stored("reading")["seconds"]),
     "rigs": lambda: rigs.markdown(stored("rigs")["runs"]),
     "noise": lambda: noise.markdown(stored("noise")["runs"]),

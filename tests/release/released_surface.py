@@ -25,9 +25,11 @@ PUBLIC_MODULES = [
     "karc_datamodules",
     "karc_datamodules.files",
     "karc_diffusers",
+    "karc_sktime",
 ]
 COMMANDS = [
     *("forecast", "tune", "fit", "validate", "test", "predict", "generate", "calibrate", "dashboard", "bench"),
+    *("export", "bench suite"),
     *("bench diffusion", "bench navier_stokes", "bench dysts", "bench rigs", "bench noise"),
 ]
 

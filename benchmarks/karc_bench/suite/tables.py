@@ -34,6 +34,13 @@ def errors_table(records: list[Record], cases: tuple[str, ...] = ()) -> str:
     )
 
 
+def coverage_table(records: list[Record]) -> str:
+    shares = defaultdict(list)
+    for one in (one for one in records if "covered" in one and not one["missing"] and one["seconds"] == 30):
+        shares[one["case"].split("/")[0]].append(one["covered"])
+    return markdown_table(list(shares), [[f"{statistics.fmean(one):.0%}" for one in shares.values()]])
+
+
 def ablation_table(ratios: dict[str, dict[str, float]]) -> str:
     rows = []
     for rule, cases in ratios.items():
