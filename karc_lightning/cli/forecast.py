@@ -51,7 +51,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str]) -> None:
     args = _parse(argv)
     # Imported in stages, so that a bad path or file is refused before torch is loaded.
-    from karc_lightning.forecasting.outputs import Outputs
+    from karc_lightning.forecasting.outputs import Outputs, check_size
 
     outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
     outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
@@ -61,7 +61,7 @@ def main(argv: list[str]) -> None:
         args.model = Saved.of(args.model)
         args.inputs, args.angles = args.inputs or args.model.inputs, args.angles or list(args.model.angles.items())
     recording = read_from_arguments(args)
-    outputs.check_holds(recording, args.steps)
+    check_size(recording, args.steps, outputs.forecast)
 
     if args.model is None:
         from karc_lightning.features.jit import compile_ahead

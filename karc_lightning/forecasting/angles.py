@@ -18,10 +18,8 @@ def with_open_angles(recording: Recording, fitted_names: list[str] | None = None
     every = Angles(recording.trajectories[-1], recording.names, recording.angles)
     tables, names = [np.array(frames).reshape(len(frames), -1) for frames in recording.trajectories], list(every.names)
     for at in every.columns:
-        runs, name = (
-            [np.unwrap(table[:, at], period=every.periods[at]) for table in tables],
-            _UNWRAPPED.format(names[at]),
-        )
+        runs = [np.unwrap(table[:, at], period=every.periods[at]) for table in tables]
+        name = _UNWRAPPED.format(names[at])
         steps = np.concatenate([np.diff(run) for run in runs]) / every.periods[at]
         if name in fitted_names if fitted_names else abs(steps.sum()) > max(3, 0.9 * np.abs(steps).sum()):
             names[at] = name

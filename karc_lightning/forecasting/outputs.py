@@ -8,7 +8,7 @@ import numpy as np
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.writer import check_destination, check_format
-from karc_lightning._memory import free_memory
+from karc_lightning._memory import free_memory, refuse_if_larger
 
 _BYTES_PER_VALUE = 160  # the forecast, its bounds, and their cells as text
 
@@ -35,13 +35,9 @@ class Outputs:
         if self.model and self.model.resolve() in (p.resolve() for p in (self.forecast, self.intervals, self.plot)):
             raise ValueError(f"--save-model {self.model} is where the forecast goes. Name it like model.ckpt.")
 
-    def check_holds(self, recording: Recording, steps: int) -> None:
-        check_size(recording, steps)
-        check_format(self.forecast, recording, steps)
 
-
-def check_size(recording: Recording, steps: int) -> None:
-    """Refuse a forecast that memory or the calendar cannot hold, or that goes past the known inputs."""
+def check_size(recording: Recording, steps: int, path: Path = Path("forecast.npy")) -> None:
+    """Refuse a forecast that memory, the calendar or `path` cannot hold, or that goes past the known inputs."""
     for index in recording.ends if recording.inputs else ():
         if (ahead := len(recording.inputs[index]) - len(recording.trajectories[index])) < steps:
             which = f" of series {recording.labels[index]}" if recording.labels else ""
@@ -58,9 +54,6 @@ def check_size(recording: Recording, steps: int) -> None:
                 "name those with --input. If values are only missing, forecast one step more or fewer."
             )
     values = steps * len(recording.ends) * math.prod(recording.state_shape)
-    if values * _BYTES_PER_VALUE > free_memory():
-        raise MemoryError(
-            f"A forecast of {values:,} values does not fit into the {free_memory() / 1e9:.1f} GB of free memory. "
-            "Lower --steps, or choose fewer variables."
-        )
-    check_format(Path("forecast.npy"), recording, steps)
+    fix = "Lower --steps, or choose fewer variables."
+    refuse_if_larger(values * _BYTES_PER_VALUE, free_memory(), f"A forecast of {values:,} values", fix)
+    check_format(path, recording, steps)

@@ -10,7 +10,7 @@ import torch
 
 from karc_datamodules.files import Recording
 from karc_datamodules.files.recording import listing
-from karc_lightning.forecasting.grids import open_grid
+from karc_lightning.forecasting.sources import sliced
 from karc_lightning.models.loading import load_model
 from karc_lightning.models.stored import StoredModel
 
@@ -34,12 +34,10 @@ def remember_source(model: Any, recording: Recording, angles: Mapping[str, float
 def _with_matching_inputs(model: Any, recording: Recording, called: str) -> Recording:
     wanted = getattr(model, "n_inputs", 0)
     known, present = model.column_names.inputs or [], recording.input_names
-    if wanted != (recording.inputs[0].shape[1] if recording.inputs else 0) or (
-        known and present and set(known) != set(present)
-    ):
-        advice = (
-            f"Pass {' '.join(f'--input {name!r}' for name in known) or 'as many'}" if wanted else "Leave --input out"
-        )
+    given = recording.inputs[0].shape[1] if recording.inputs else 0
+    if wanted != given or (known and present and set(known) != set(present)):
+        flags = " ".join(f"--input {name!r}" for name in known) or "as many"
+        advice = f"Pass {flags}" if wanted else "Leave --input out"
         raise ValueError(f"{called} was fitted with {wanted} known input{'s' * (wanted != 1)}. {advice}.")
     if not (known and present):
         return recording
@@ -88,10 +86,7 @@ def matching(saved: Saved, recording: Recording, say: Callable[[str], None]) -> 
     known, present = fitted["names"], found["names"]
     if known and present and known != present:
         if sorted(known) == sorted(present) and recording.columns:
-            order = [present.index(variable) for variable in known]
-            masks = [one if one is None else one[:, order] for one in recording.observed]
-            frames: list[Any] = [one[:, order] for one in recording.trajectories]
-            recording = replace(recording, names=known, trajectories=frames, observed=masks)
+            recording = replace(sliced(recording, [present.index(variable) for variable in known]), names=known)
         elif set(known) <= set(present) or any(
             one in known and known.index(one) != at for at, one in enumerate(present)
         ):
@@ -101,8 +96,10 @@ def matching(saved: Saved, recording: Recording, say: Callable[[str], None]) -> 
             )
         else:
             say(f"Warning: the model was fitted on {listing(known)}, and is used on {listing(present)}.")
-    if fitted["closed_axes"] and recording.state_shape != model.state_shape:
-        recording = open_grid(recording, tuple(fitted["closed_axes"]))
+    # Models of format version 1 or 2 go without the repeat of a periodic grid's first point. `restore` puts it back.
+    if (closed := tuple(fitted["closed_axes"])) and recording.state_shape != model.state_shape:
+        key = (slice(-1 if axis in closed else None) for axis in range(len(recording.state_shape)))
+        recording = replace(sliced(recording, *key), closed_axes=closed)
     recording = _with_matching_inputs(model, recording, called)
     if (model.state_shape or (1,)) != (recording.state_shape or (1,)):
         raise ValueError(

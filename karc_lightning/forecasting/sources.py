@@ -5,6 +5,7 @@ import datetime
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import torch
 from karc_datamodules.files import DiskTrajectory, Recording, read_file
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import named
-from karc_datamodules.files.sampling import Series, fields_of, regularise
+from karc_datamodules.files.sampling import Series, record, regularise
 from karc_datamodules.files.tables.grid import Typed
 from karc_datamodules.files.tables.parquet import flattened, frame_table
 from karc_datamodules.files.tables.table import record_table
@@ -85,7 +86,7 @@ def _with_inputs(source: Source, inputs: Any, fills: bool) -> Source:
         )
     known, length = known.reshape(len(known), -1), len(recording.trajectories[0])
     if fills and known[:length].isnan().any():
-        past = regularise(Series(values=known[:length].numpy()), ReadOptions(gaps="fill"), recording.notes)[-1].frames
+        past = regularise(Series(values=known[:length].numpy()), ReadOptions(gaps="fill"), recording.notes)[-1].values
         known = torch.cat([torch.as_tensor(past), known[length:]]) if len(past) == length else known
     check_finite(known, "inputs")
     return Source(replace(recording, inputs=[known.numpy()], input_names=column_names(inputs) or []), source.restore)
@@ -100,6 +101,22 @@ def trajectories_of(recording: Recording) -> Trajectories:
         for known, frames in zip(recording.inputs, states, strict=False)
     ]
     return Trajectories(states, inputs or None, name=recording.path.name)
+
+
+def sliced(recording: Recording, *key: Any) -> Recording:
+    """`recording` with each frame indexed by `key`. Frames on disk stay there."""
+
+    def part(frames: Any) -> Any:
+        if isinstance(frames, DiskTrajectory):
+            return DiskTrajectory(partial(_read_part, frames, key), (len(frames), *frames[:0, *key].shape[1:]))
+        return None if frames is None else frames[:, *key]
+
+    states, masks = list(map(part, recording.trajectories)), list(map(part, recording.observed))
+    return replace(recording, trajectories=states, observed=masks)
+
+
+def _read_part(frames: DiskTrajectory, key: tuple[Any, ...], start: int, stop: int) -> np.ndarray:
+    return frames[start:stop, *key]
 
 
 def _of_file(recording: Recording) -> Source:
@@ -126,8 +143,7 @@ def _of_array(data: Any, options: ReadOptions, times: Times | None = None, names
             values, mask = values[:, ~absent], ~absent
             notes.append(f"{absent.sum():,} of {absent.size:,} points have no values, and are NaN in the forecast.")
     series = Series(values=values, names=names or [], **(vars(times) if times else {}))
-    fields = fields_of(regularise(series, options, notes))
-    recording = Recording(path=_NAME, **fields, names=series.names, mask=mask, angles=options.angles, notes=notes)
+    recording = record(_NAME, regularise(series, options, notes), options, notes, names=series.names, mask=mask)
     if isinstance(data, torch.Tensor):
         device = "cpu" if data.is_mps else data.device
         return Source(recording, lambda values: torch.as_tensor(values[0], device=device))
@@ -251,8 +267,7 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         options = replace(options, time=levels[0])
     recording = record_table(_NAME, table, options, [])
     if isinstance(data, pd.Series):
-        recording.trajectories = [frames[:, 0] for frames in recording.trajectories]
-        recording.observed = [mask if mask is None else mask[:, 0] for mask in recording.observed]
+        recording = sliced(recording, 0)
 
     def restore(values: np.ndarray) -> pd.DataFrame | pd.Series:
         result, inputs = _table(recording, values), recording.inputs

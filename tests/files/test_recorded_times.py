@@ -289,6 +289,8 @@ def test_edf_with_a_slower_channel(tmp_path):
     assert "'pulse'" in recording.notes[0] and len(read_file("a.rec", variable="pulse").trajectories[0]) == 10
     with pytest.raises(ValueError, match="sampled alike"):
         read_file("a.rec", variable=["left", "pulse"])
+    with pytest.raises(ValueError, match="--time-axis is not for Parquet, EDF or TDMS"):
+        read_file("a.rec", time_axis=1)
     (tmp_path / "cut.edf").write_bytes((tmp_path / "a.rec").read_bytes()[:300])
     with pytest.raises(ValueError, match="cut short"):
         read_file("cut.edf")

@@ -1,6 +1,5 @@
 """One entry point for every format."""
 
-import dataclasses
 import os
 import re
 import zipfile
@@ -13,34 +12,26 @@ from karc_datamodules.files.recording import Recording
 from karc_datamodules.files.tables.table import read_table
 from karc_lightning.support import choice, suggestion
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_SUFFIXES = {
-    "npy": (".npy",),
-    "npz": (".npz",),
-    "pt": (".pt", ".pth"),
-    "mat": (".mat",),
-    "hdf5": (".h5", ".hdf5"),
-    "netcdf": (".nc", ".nc4", ".cdf"),
-    "xlsx": (".xlsx", ".xlsm"),
-    "parquet": (".parquet",),
-    "edf": (".edf", ".bdf"),
-    "tdms": (".tdms",),
+# The first bytes of each format, and its suffixes.
+_FORMATS: dict[str, tuple] = {
+    "npy": (rb"\x93NUMPY", ".npy"),
+    "parquet": (rb"PAR1\x15", ".parquet"),  # with a Thrift field, since a column may be named PAR1
+    "mat73": (rb"(?=MATLAB .{0,15}MAT-file).{512}\x89HDF",),
+    "mat": (rb"MATLAB .{0,15}MAT-file", ".mat"),
+    "tdms": (rb"TDSm", ".tdms"),
+    "edf": (rb"(0 {7}|\xffBIOSEMI)[^\n]{160}(\d\d\.\d\d\.\d\d){2}", ".edf", ".bdf"),
+    "hdf5": (rb"\x89HDF\r\n\x1a\n", ".h5", ".hdf5"),
+    "netcdf": (rb"CDF[\x01\x02\x05]", ".nc", ".nc4", ".cdf"),
+    "xlsx": (rb"PK\x03\x04", ".xlsx", ".xlsm"),
+    "pt": (rb"PK\x03\x04", ".pt", ".pth"),
+    "npz": (rb"PK\x03\x04", ".npz"),
 }
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "It is an old-style (.xls) or password-protected workbook. Save it as .xlsx or CSV.",
     b"\x80": "It is a Python pickle, which can run code when opened. Save the data as .npy or CSV.",
 }
-_TABLE_OPTIONS = (
-    "trajectory_column",
-    "sheet",
-    "header_line",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "year_by_month",
-    "inputs",
-)
-_ARRAY_OPTIONS = ("trajectory_axis",)
+_GRID_OPTIONS = ("sheet", "header_line", "encoding", "delimiter")
+_TABLE_OPTIONS = ("trajectory_column", *_GRID_OPTIONS, "decimal", "year_by_month", "inputs")
 
 
 def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
@@ -61,7 +52,7 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         [[2.5], [2.0], [1.5]]
     """
     for name in options:
-        choice("reading option", name, [field.name for field in dataclasses.fields(ReadOptions)])
+        choice("reading option", name, ReadOptions.__dataclass_fields__)
     settings = ReadOptions(**options)
     file = Path(path).expanduser()
     if not file.exists():
@@ -70,10 +61,12 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
     try:
         kind = _detect_format(file)
         is_table = kind in ("text", "xlsx", "parquet", "edf", "tdms")
-        for name in _ARRAY_OPTIONS if is_table else _TABLE_OPTIONS:
+        unfit = {"trajectory_axis": "for arrays"} if is_table else dict.fromkeys(_TABLE_OPTIONS, "for tables")
+        if kind in ("parquet", "edf", "tdms"):
+            unfit |= dict.fromkeys(("time_axis", *_GRID_OPTIONS), "not for Parquet, EDF or TDMS files")
+        for name, use in unfit.items():
             if getattr(settings, name) != getattr(ReadOptions, name):
-                flag = "input" if name == "inputs" else name.replace("_", "-")
-                raise ValueError(f"--{flag} is for {'arrays' if is_table else 'tables'}. Leave it out.")
+                raise ValueError(f"--{'input' if name == 'inputs' else name.replace('_', '-')} is {use}. Leave it out.")
         recording = read_table(file, kind, settings) if is_table else read_arrays(file, kind, settings)
     except ValueError as error:
         named = ValueError(f"{file.name}: {error}")
@@ -94,23 +87,14 @@ def _detect_format(file: Path) -> str:
         raise ValueError("This is a pipe or a device. Save the data to a file first.")
     with file.open("rb") as stream:
         head = stream.read(520)
-    by_suffix = next((kind for kind, suffixes in _SUFFIXES.items() if file.suffix.lower() in suffixes), "text")
     if not head:
         raise ValueError("The file is empty. Export it again.")
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.startswith(b"PAR1\x15"):  # with a Thrift field, since a column may be named PAR1
-        return "parquet"
-    if head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]:
-        return "mat73" if head[512:] == _HDF5 else "mat"
-    if head.startswith(b"TDSm") or re.match(rb"(0 {7}|\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}", head):
-        return "tdms" if head.startswith(b"TDSm") else "edf"
-    if head.startswith(_HDF5):
-        return "netcdf" if by_suffix == "netcdf" else "hdf5"
-    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        return "netcdf"
     if head.startswith(b"PK\x03\x04"):
         return _detect_archive(file)
+    by_suffix = next((kind for kind, (_, *suffixes) in _FORMATS.items() if file.suffix.lower() in suffixes), "text")
+    for kind, (signature, *_) in _FORMATS.items():
+        if re.match(signature, head, re.DOTALL):
+            return "netcdf" if (kind, by_suffix) == ("hdf5", "netcdf") else kind
     for magic, advice in _UNSUPPORTED.items():
         if head.startswith(magic) and by_suffix != "pt":
             raise ValueError(advice)

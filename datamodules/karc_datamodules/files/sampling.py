@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from karc_datamodules.files.clock import DAY, Clock, infer_clock
 from karc_datamodules.files.filling import filled, resampled
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.outliers import find_outliers, without_outliers
-from karc_datamodules.files.recording import listing, places
-from karc_datamodules.files.streaming import DiskTrajectory, Frames, blocks, take, window
+from karc_datamodules.files.recording import Recording, listing, places
+from karc_datamodules.files.streaming import DiskTrajectory, Frames, incomplete_frames, take, window
 from karc_datamodules.files.timeline import Spelling, Timeline, spell_plainly
 
 GAP_ADVICE = (
@@ -26,7 +27,7 @@ _FEW_ROWS = 12
 
 @dataclass(kw_only=True)
 class Series:
-    """One series as the file has it.
+    """One series as the file has it; or, after `regularise`, an even and complete piece of one.
 
     Attributes:
         values: `(T, *state)`, with NaN where a value is missing.
@@ -35,6 +36,8 @@ class Series:
         unit: What the file's rows are called.
         names: The names of the columns of `values`, if it has any.
         sentinels: The numbers that were taken to mean "missing".
+        label: Its name, if there are independent series.
+        clock: The step of a piece that has times. `observed` and `inputs` are as for `Recording`.
     """
 
     values: Frames
@@ -46,6 +49,14 @@ class Series:
     unit: str = "frame"
     names: list[str] = field(default_factory=list)
     sentinels: list[float] = field(default_factory=list)
+    label: str | None = None
+    clock: Clock | None = None
+    observed: np.ndarray | None = None
+    inputs: np.ndarray | None = None
+
+    @property
+    def timeline(self) -> Timeline | None:
+        return Timeline(np.asarray(self.stamps), self.spellings, self.clock, wall=self.wall) if self.clock else None
 
     def at(self, indices: np.ndarray) -> str:
         return places(self.unit, indices if self.rows is None else self.rows[indices])
@@ -59,15 +70,7 @@ class Series:
         )
 
 
-class Piece(NamedTuple):
-    """Even, complete frames, with their times and a mask of the values that were measured."""
-
-    frames: Frames
-    timeline: Timeline | None
-    observed: np.ndarray | None = None
-
-
-def regularise(series: Series, options: ReadOptions, notes: list[str], shared: Clock | None = None) -> list[Piece]:
+def regularise(series: Series, options: ReadOptions, notes: list[str], shared: Clock | None = None) -> list[Series]:
     """The evenly sampled, complete pieces of `series`, oldest first. Whatever is changed goes into `notes`.
 
     A series that has no even step of its own is filled in at the `shared` one, if there is one.
@@ -79,19 +82,19 @@ def regularise(series: Series, options: ReadOptions, notes: list[str], shared: C
         assert series.stamps is not None
         clock = infer_clock(series.stamps, series.frequency)
         clock = shared if shared and 4 * clock.count_faults(series.stamps) > len(series.stamps) else clock
-        intervals = _snapped(clock.intervals(series.stamps), clock, notes)
+        intervals, series = _snapped(clock.intervals(series.stamps), clock, notes), replace(series, clock=clock)
     series = _apply_outlier_policy(series, angles, options, notes)
     # A file on disk is not read twice: without a policy, its blocks are checked as they are used.
     unchecked = isinstance(series.values, DiskTrajectory) and options.gaps in ("error", "fill")
-    incomplete = np.zeros(0, dtype=int) if unchecked else _incomplete_frames(series.values)
-    problems = _describe_timing(series, clock, intervals) + _describe_missing(series, incomplete)
+    incomplete = np.zeros(0, dtype=int) if unchecked else incomplete_frames(series.values)
+    problems = _describe_timing(series, intervals) + describe_missing(series, incomplete)
     if options.gaps == "split" and clock and clock.week and clock.step < DAY:  # Each closing time is a cut.
         intervals = replace(clock, unit="microsecond").intervals(np.asarray(series.stamps))
     elif not problems:
-        return [_piece(series, series.values, series.stamps, clock)]
+        return [series]
     if options.gaps == "fill" and not unchecked:
         notes += problems
-        return _fill(series, clock, intervals, angles, notes)
+        return _fill(series, intervals, angles, notes)
     complete = np.setdiff1d(np.arange(len(series.values)), incomplete, assume_unique=True)
     if not len(complete):
         raise ValueError(f"{' '.join(problems)} No {series.unit} is complete. {_FILL_ADVICE}")
@@ -102,28 +105,33 @@ def regularise(series: Series, options: ReadOptions, notes: list[str], shared: C
         raise ValueError(" ".join([*problems, advice, *ends, *[kept] * bool(len(incomplete))]))
     notes += problems + ends
     if options.gaps == "split":
-        return _split(series, clock, intervals, complete, notes)
+        return _split(series, intervals, complete, notes)
     if options.gaps != "ignore":
-        return [_interpolate(series, clock, intervals, complete, angles, notes)]
+        return [_interpolate(series, intervals, complete, angles, notes)]
     notes.append(f"Took the {len(complete):,} complete {series.unit}s as consecutive steps.")
-    series = series.select(complete)
-    return [_piece(series, series.values, series.stamps, clock)]
+    return [series.select(complete)]
 
 
-def fields_of(pieces: list[Piece]) -> dict[str, Any]:
-    """Those of a `Recording`. Pieces that are sampled at different rates are refused, since one model has one step."""
-    clocks = [timeline.clock for frames, timeline, _ in pieces if timeline is not None and len(frames) > 1]
+def record(path: Path, pieces: list[Series], options: ReadOptions, notes: list[str], **fields: Any) -> Recording:
+    """With further `fields`. Pieces that are sampled at different rates are refused, since one model has one step."""
+    clocks = [piece.clock for piece in pieces if piece.clock and len(piece.values) > 1]
     for clock in clocks[1:]:
         if abs(clock.step - clocks[0].step) > clock.tolerance * clock.step:
             raise ValueError(
                 f"One trajectory is sampled every {clocks[0].describe()} and another every {clock.describe()}. "
                 "A model has one time step: resample them, or save them in separate files."
             )
-    return dict(zip(("trajectories", "timelines", "observed"), map(list, zip(*pieces, strict=True)), strict=True))
-
-
-def _piece(series: Series, frames: Frames, stamps: Any, clock: Clock | None, observed: Any = None) -> Piece:
-    return Piece(frames, Timeline(stamps, series.spellings, clock, wall=series.wall) if clock else None, observed)
+    return Recording(
+        path=path,
+        trajectories=[piece.values for piece in pieces],
+        timelines=[piece.timeline for piece in pieces],
+        observed=[piece.observed for piece in pieces],
+        inputs=[piece.inputs for piece in pieces if piece.inputs is not None],
+        labels=[piece.label for piece in pieces if piece.label is not None],
+        angles=options.angles,
+        notes=notes,
+        **fields,
+    )
 
 
 def _sorted(series: Series, notes: list[str]) -> Series:
@@ -208,13 +216,8 @@ def _snapped(intervals: np.ndarray, clock: Clock, notes: list[str]) -> np.ndarra
     return np.where(near, whole, intervals)
 
 
-def _incomplete_frames(values: Frames) -> np.ndarray:
-    flags = [np.isnan(block).reshape(len(block), -1).any(axis=1) for block in blocks(values)]
-    return np.flatnonzero(np.concatenate(flags))
-
-
-def _describe_timing(series: Series, clock: Clock | None, intervals: np.ndarray) -> list[str]:
-    if clock is None or series.stamps is None or np.all(intervals == 1):
+def _describe_timing(series: Series, intervals: np.ndarray) -> list[str]:
+    if (clock := series.clock) is None or series.stamps is None or np.all(intervals == 1):
         return []
     after = np.flatnonzero(intervals != 1) + 1
     first, second = spell_plainly(series.stamps[after[0] - 1 : after[0] + 1])
@@ -225,7 +228,7 @@ def _describe_timing(series: Series, clock: Clock | None, intervals: np.ndarray)
     return [f"The sampling is uneven: it is usually every {clock.describe()}, but not {where}."]
 
 
-def _describe_missing(series: Series, incomplete: np.ndarray) -> list[str]:
+def describe_missing(series: Series, incomplete: np.ndarray) -> list[str]:
     if not len(incomplete):
         return []
     text = f"Values are missing or infinite at {series.at(incomplete)}"
@@ -234,7 +237,9 @@ def _describe_missing(series: Series, incomplete: np.ndarray) -> list[str]:
     elif series.values.ndim > 1:
         position = np.argwhere(np.isnan(series.values[int(incomplete[0])]))[0]
         text += f" (first at position {position.tolist()} of the state)"
-    return [f"{text}.{describe_sentinels(series.sentinels)}"]
+    if codes := listing([f"{code:.7g}" for code in series.sentinels]):
+        text += f". {codes} was taken as a code for 'missing'; if it is a real value, pass --missing none"
+    return [f"{text}."]
 
 
 def _describe_ends(series: Series, complete: np.ndarray) -> list[str]:
@@ -248,24 +253,14 @@ def _describe_ends(series: Series, complete: np.ndarray) -> list[str]:
     return [text + ("; a forecast starts where it ends." if newest else ".")] if lost else []
 
 
-def describe_sentinels(sentinels: list[float]) -> str:
-    if not sentinels:
-        return ""
-    codes = listing([f"{code:.7g}" for code in sentinels])
-    return f" {codes} was taken as a code for 'missing'; if it is a real value, pass --missing none."
-
-
-def _split(
-    series: Series, clock: Clock | None, intervals: np.ndarray, complete: np.ndarray, notes: list[str]
-) -> list[Piece]:
+def _split(series: Series, intervals: np.ndarray, complete: np.ndarray, notes: list[str]) -> list[Series]:
     breaks = np.flatnonzero((np.diff(complete) != 1) | (intervals[complete[:-1]] != 1))
     spans = list(zip(complete[np.r_[0, breaks + 1]].tolist(), (complete[np.r_[breaks, -1]] + 1).tolist(), strict=True))
     notes.append(f"Split there, into {len(spans):,} piece{'s' if len(spans) > 1 else ''}.")
-    stamps = np.zeros(0) if series.stamps is None else series.stamps
-    return [_piece(series, window(series.values, start, stop), stamps[start:stop], clock) for start, stop in spans]
+    return [replace(series.select(np.arange(*span)), values=window(series.values, *span)) for span in spans]
 
 
-def _grid(series: Series, clock: Clock | None, intervals: np.ndarray, rows: np.ndarray) -> tuple[Any, Any, Any]:
+def _grid(series: Series, intervals: np.ndarray, rows: np.ndarray) -> tuple[Any, Any, Any]:
     """The place of each row on an even grid that covers `rows`, the grid's own places, and their times."""
     positions, stamps = np.r_[0.0, np.cumsum(intervals)], series.stamps
     if (length := positions[rows[-1]] - positions[rows[0]] + 1) > _MOST_GROWTH * len(positions):
@@ -273,7 +268,7 @@ def _grid(series: Series, clock: Clock | None, intervals: np.ndarray, rows: np.n
             f"Interpolation would make {length:,.0f} frames out of {len(positions):,}. Check the time at "
             f"{series.at(np.argmax(intervals, keepdims=True) + 1)}, after the widest gap, or pass --gaps split."
         )
-    if stamps is None or clock is None or np.all(intervals == 1):
+    if stamps is None or (clock := series.clock) is None or np.all(intervals == 1):
         grid = np.arange(rows[0], rows[-1] + 1)
         return positions, grid, None if stamps is None else stamps[grid]
     # Counted from the times themselves, since small errors in the intervals add up. The newest row is on the grid,
@@ -291,22 +286,20 @@ def _grid(series: Series, clock: Clock | None, intervals: np.ndarray, rows: np.n
 
 
 def _interpolate(
-    series: Series, clock: Clock | None, intervals: np.ndarray, complete: np.ndarray, angles: Angles, notes: list[str]
-) -> Piece:
-    positions, grid, stamps = _grid(series, clock, intervals, complete)
+    series: Series, intervals: np.ndarray, complete: np.ndarray, angles: Angles, notes: list[str]
+) -> Series:
+    positions, grid, stamps = _grid(series, intervals, complete)
     made = len(grid) - np.count_nonzero(np.isin(grid, positions[complete]))
     notes.append(f"Interpolated linearly in {made:,} of {len(grid):,} frames.")
     if isinstance(series.values, np.ndarray):  # A row with one value missing keeps its others.
         values, observed = resampled(angles.opened(series.values), positions, grid, smooth=False)
-        return _piece(series, angles.closed(values), stamps, clock, angles.closed(observed))
+        return replace(series, values=angles.closed(values), stamps=stamps, observed=angles.closed(observed))
     place = np.interp(grid, positions[complete], np.arange(len(complete)))
     rows = complete[np.stack([np.floor(place), np.ceil(place)], axis=1).astype(int)]
-    before, after = positions[rows].T
-    fractions = (grid - before) / np.where(after > before, after - before, np.inf)
-    return _piece(series, take(series.values, rows, fractions), stamps, clock)
+    return replace(series, values=take(series.values, rows, place % 1), stamps=stamps)
 
 
-def _fill(series: Series, clock: Clock | None, intervals: np.ndarray, angles: Angles, notes: list[str]) -> list[Piece]:
+def _fill(series: Series, intervals: np.ndarray, angles: Angles, notes: list[str]) -> list[Series]:
     """One piece up to the last row. Only a hole that is too long to estimate cuts it, or is left out at an end."""
     absent = np.isnan(series.values).reshape(len(series.values), -1)
     if absent.all(axis=0).any():
@@ -320,9 +313,10 @@ def _fill(series: Series, clock: Clock | None, intervals: np.ndarray, angles: An
     if len(cuts):
         notes.append(f"Cut the series at the hole before {series.at(rows[cuts + 1])}, which is too long to estimate.")
     for first, last in zip(np.r_[edges[0], rows[cuts + 1]], np.r_[rows[cuts], edges[1]], strict=True):
-        positions, grid, stamps = _grid(series, clock, intervals, np.arange(first, last + 1))
+        positions, grid, stamps = _grid(series, intervals, np.arange(first, last + 1))
         values, observed = resampled(angles.opened(series.values), positions, grid, smooth=True)
-        pieces.append(_piece(series, angles.closed(filled(values, observed)), stamps, clock, angles.closed(observed)))
+        values = angles.closed(filled(values, observed))
+        pieces.append(replace(series, values=values, stamps=stamps, observed=angles.closed(observed)))
     if np.any(positions[rows] % 1):
         notes.append("The values were interpolated at even times.")
     if count := sum(int(np.sum(piece.observed == 0)) for piece in pieces):

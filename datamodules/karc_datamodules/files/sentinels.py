@@ -21,9 +21,9 @@ def blank_missing(values: np.ndarray, options: ReadOptions, known_range: tuple[f
     """
     values[np.isinf(values)] = np.nan
     for word in options.missing_words:
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(ValueError), np.errstate(over="ignore"):
             code = float(word)
-            values[(values == code) | (values == _as_float32(code))] = np.nan
+            values[(values == code) | (values == float(np.float32(code)))] = np.nan
     if NONE in options.missing_words or not values.size:
         return []
     narrow = values.ndim == 2 and values.shape[1] <= _MOST_COLUMNS
@@ -69,8 +69,3 @@ def _is_code(value: float, values: np.ndarray) -> bool:
     others = values[values > value]
     is_apart = others.size > values.size / 2 and others.min() - value > max(-value / 2, others.std())
     return bool(is_apart and len(np.unique(others)) > 10)
-
-
-def _as_float32(value: float) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.float32(value))

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -42,7 +42,7 @@ class DiskTrajectory:
         elif wanted.step == 1:
             frames = self._read(self._first + wanted.start, self._first + wanted.stop)
         else:
-            frames = _gather(self, np.asarray(wanted))
+            frames = take(self, np.asarray(wanted))[:]
         return frames[(slice(None), *rest)]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -62,37 +62,32 @@ def window(frames: Frames, start: int, stop: int) -> Frames:
     return frames.window(start, stop) if isinstance(frames, DiskTrajectory) else frames[start:stop]
 
 
-def block_length(frames: Frames) -> int:
-    """How many frames make a block that is comfortable to hold."""
-    return max(1, BLOCK_VALUES // max(1, math.prod(frames.shape[1:])))
+def block_length(shape: tuple[int, ...]) -> int:
+    """How many frames of a trajectory of this `shape` make a block that is comfortable to hold."""
+    return max(1, BLOCK_VALUES // max(1, math.prod(shape[1:])))
 
 
-def blocks(frames: Frames) -> Iterator[np.ndarray]:
-    """All of `frames`, a block at a time."""
-    length = block_length(frames)
-    return (frames[start : start + length] for start in range(0, len(frames), length))
+def incomplete_frames(frames: Frames) -> np.ndarray:
+    """The indices of the frames that hold a NaN."""
+    length = block_length(frames.shape)
+    blocks = (frames[start : start + length] for start in range(0, len(frames), length))
+    return np.flatnonzero(np.concatenate([np.isnan(block).reshape(len(block), -1).any(axis=1) for block in blocks]))
 
 
 def take(frames: Frames, rows: np.ndarray, fractions: np.ndarray | None = None) -> Frames:
-    """The frames at `rows`; or, for `(T, 2)` rows, those that lie `fractions` of the way between each pair."""
-    if isinstance(frames, DiskTrajectory):
-        return DiskTrajectory(partial(_take, frames, rows, fractions), (len(rows), *frames.shape[1:]))
-    return _take(frames, rows, fractions, 0, len(rows))
+    """The frames at `rows`; or, on disk and for `(T, 2)` rows, those `fractions` of the way between each pair."""
+    if isinstance(frames, np.ndarray):
+        return frames[rows]
+    return DiskTrajectory(partial(_take, frames, rows, fractions), (len(rows), *frames.shape[1:]))
 
 
 def _take(frames: Frames, rows: np.ndarray, fractions: np.ndarray | None, start: int, stop: int) -> np.ndarray:
-    taken = _gather(frames, rows[start:stop])
+    unique = np.unique(rows[start:stop])
+    # One read per block that is touched: a read per row would open the file thousands of times.
+    groups = np.split(unique, np.flatnonzero(np.diff(unique // block_length(frames.shape))) + 1)
+    read = np.concatenate([frames[group[0] : group[-1] + 1][group - group[0]] for group in groups])
+    taken = read[np.searchsorted(unique, rows[start:stop])]
     if fractions is None:
         return taken
     weight = fractions[start:stop].reshape(-1, *[1] * (frames.ndim - 1))
     return taken[:, 0] + weight * (taken[:, 1] - taken[:, 0])
-
-
-def _gather(frames: Frames, rows: np.ndarray) -> np.ndarray:
-    if isinstance(frames, np.ndarray):
-        return frames[rows]
-    unique = np.unique(rows)
-    # One read per block that is touched: a read per row would open the file thousands of times.
-    groups = np.split(unique, np.flatnonzero(np.diff(unique // block_length(frames))) + 1)
-    read = np.concatenate([frames[group[0] : group[-1] + 1][group - group[0]] for group in groups])
-    return read[np.searchsorted(unique, rows)]

@@ -13,9 +13,9 @@ from karc_datamodules.files.arrays.layouts import Field, Run, find_named, known_
 from karc_datamodules.files.arrays.stored import StoredArray, check_fits_in_memory, damage_reported
 from karc_datamodules.files.options import NONE, ReadOptions
 from karc_datamodules.files.recording import Recording, listing, places
-from karc_datamodules.files.sampling import GAP_ADVICE, Piece, Series, describe_sentinels, fields_of, regularise
+from karc_datamodules.files.sampling import GAP_ADVICE, Series, describe_missing, record, regularise
 from karc_datamodules.files.sentinels import blank_missing
-from karc_datamodules.files.streaming import DiskTrajectory, block_length
+from karc_datamodules.files.streaming import DiskTrajectory, block_length, incomplete_frames
 from karc_datamodules.files.tables.dates import parse_dates
 from karc_datamodules.files.timeline import spell_plainly
 
@@ -33,7 +33,10 @@ def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
     runs, notes = layout.runs, layout.notes
     if not runs or not all(part.array.size for part in runs[0].fields):
         raise ValueError("Its arrays are empty. Export it again.")
-    state = _common_state(runs)
+    state = _state_shape(runs[0].fields)
+    if other := next((run.fields[0].array for run in runs if _state_shape(run.fields) != state), None):
+        first = runs[0].fields[0].array
+        raise ValueError(f"{first.describe()} and {other.describe()} have different states. Pass one --variable.")
     used = {part.array for run in runs for part in run.fields}
     size = sum(array.size for array in used)
     stream = size > MOST_VALUES_IN_MEMORY if options.stream is None else options.stream
@@ -51,13 +54,15 @@ def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
         notes.append(
             f"{absent:,} of {source.mask.size:,} points have no values. They are left out, and NaN in a forecast."
         )
-    pieces: list[Piece] = []
-    labels: list[str] = []
+    pieces: list[Series] = []
     times = {time: _read_times(time, options, notes) for time in dict.fromkeys(run.time for run in runs) if time}
     for run in runs:
         prefix = f"Trajectory {run.label}: " if len(runs) > 1 else ""
-        series = _series(replace(source, fields=run.fields), stream, f"{file.name}: {prefix}")
+        own = replace(source, fields=run.fields)
+        on_disk = DiskTrajectory(partial(own.frames, f"{file.name}: {prefix}"), own.shape)
+        series = Series(values=on_disk) if stream else own.read(0, len(on_disk))
         series.names = _channel_names(run.fields) if options.angles and len(state) < 2 else []
+        series.label = run.label if len(runs) > 1 else None
         found: list[str] = []
         try:
             if run.time is not None:
@@ -67,39 +72,19 @@ def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
         except ValueError as error:
             raise ValueError(f"{prefix}{error}") from error.__cause__
         notes += [prefix + note for note in found]
-        labels += [run.label] * (len(pieces) - len(labels))
-    return Recording(
-        path=file,
-        **fields_of(pieces),
-        angles=options.angles,
-        names=_channel_names(runs[0].fields),
-        labels=labels if len(runs) > 1 else [],
-        mask=source.mask,
-        notes=notes,
-    )
+    return record(file, pieces, options, notes, names=_channel_names(runs[0].fields), mask=source.mask)
 
 
 def _state_shape(fields: list[Field]) -> tuple[int, ...]:
-    channels = sum(part.channels for part in fields)
+    channels, grids = sum(part.channels for part in fields), [part.grid for part in fields if math.prod(part.grid) > 1]
+    clash = len(set(map(len, grids))) > 1 or any(len(set(sizes) - {1}) > 1 for sizes in zip(*grids, strict=False))
+    if clash or len({part.length for part in fields}) > 1:
+        shapes = listing([part.array.describe() for part in fields])
+        raise ValueError(f"{shapes} differ in shape, so they cannot be channels of one state. Pass one --variable.")
     if channels == 1:
         return fields[0].grid
-    if all(math.prod(part.grid) == 1 for part in fields):
-        return (channels,)
     # The Well stores a field that is constant along a grid axis with size 1 there.
-    return (channels, *np.broadcast_shapes(*(part.grid for part in fields)))
-
-
-def _common_state(runs: list[Run]) -> tuple[int, ...]:
-    for run in runs:
-        grids = [part.grid for part in run.fields if math.prod(part.grid) > 1]
-        clash = len(set(map(len, grids))) > 1 or any(len(set(sizes) - {1}) > 1 for sizes in zip(*grids, strict=False))
-        if clash or len({part.length for part in run.fields}) > 1:
-            shapes = listing([part.array.describe() for part in run.fields])
-            raise ValueError(f"{shapes} differ in shape, so they cannot be channels of one state. Pass one --variable.")
-        if _state_shape(run.fields) != _state_shape(runs[0].fields):
-            first, other = runs[0].fields[0].array, run.fields[0].array
-            raise ValueError(f"{first.describe()} and {other.describe()} have different states. Pass one --variable.")
-    return _state_shape(runs[0].fields)
+    return (channels, *np.broadcast_shapes(*(part.grid for part in fields if grids)))
 
 
 def _channel_names(fields: list[Field]) -> list[str]:
@@ -128,8 +113,7 @@ class _Source:
     def shape(self) -> tuple[int, ...]:
         return (self.fields[0].length, *(self.state if self.mask is None else (int(self.mask.sum()),)))
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, list[float]]:
-        """The frames, and the sentinels that were in them."""
+    def read(self, start: int, stop: int) -> Series:
         values = np.empty((stop - start, *self.state))
         channels = values if sum(part.channels for part in self.fields) > 1 else values[:, None]
         first = 0
@@ -141,18 +125,15 @@ class _Source:
             channels[:, first : first + part.channels] = _real(stored, part.array.name)
             first += part.channels
         sentinels = blank_missing(values, self.options, self.known_range)
-        return (values if self.mask is None else values[:, self.mask]), sentinels
+        return Series(values=values if self.mask is None else values[:, self.mask], sentinels=sentinels)
 
-    def read_unchecked(self, start: int, stop: int) -> np.ndarray:
-        return self.read(start, stop)[0]
-
-    def read_complete(self, where: str, start: int, stop: int) -> np.ndarray:
-        values, sentinels = self.read(start, stop)
-        if np.isnan(values.sum()):
-            frames = places("frame", start + np.flatnonzero(np.isnan(values).reshape(len(values), -1).any(axis=1)))
-            problem = f"Values are missing or infinite at {frames}.{describe_sentinels(sentinels)}"
+    def frames(self, where: str, start: int, stop: int) -> np.ndarray:
+        """For a `DiskTrajectory`. Unless a policy has dealt with missing values, they are refused here."""
+        block = self.read(start, stop)
+        if self.options.gaps in ("error", "fill") and np.isnan(np.sum(block.values)):
+            (problem,) = describe_missing(replace(block, rows=np.arange(start, stop)), incomplete_frames(block.values))
             raise ValueError(f"{where}{problem} {GAP_ADVICE}")
-        return values
+        return np.asarray(block.values)
 
 
 def _real(values: np.ndarray, name: str) -> np.ndarray:
@@ -170,24 +151,14 @@ def _real(values: np.ndarray, name: str) -> np.ndarray:
 def _survey(source: _Source, stream: bool) -> _Source:
     """`source`, knowing the points that never have a value (land in an ocean field) and, on disk, the usual range."""
     length = source.shape[0]
-    count = min(length, max(1, block_length(DiskTrajectory(source.read_unchecked, source.shape)) // 8))
-    if not stream:
-        count = length
+    count = min(length, max(1, block_length(source.shape) // 8)) if stream else length
     starts = {0, (length - count) // 2, length - count}
-    sample = np.concatenate([source.read_unchecked(start, start + count) for start in starts])
+    sample = np.concatenate([source.read(start, start + count).values for start in starts])
     present = ~np.isnan(sample).all(axis=0)
     if not present.any():
         raise ValueError(f"All values of {source.fields[0].array.describe()} are missing. Choose another --variable.")
     known_range = (float(np.nanmin(sample)), float(np.nanmax(sample))) if stream else ()
     return replace(source, mask=None if present.all() else present, known_range=known_range)
-
-
-def _series(source: _Source, stream: bool, where: str) -> Series:
-    if not stream:
-        values, sentinels = source.read(0, source.shape[0])
-        return Series(values=values, sentinels=sentinels)
-    read = partial(source.read_complete, where) if source.options.gaps in ("error", "fill") else source.read_unchecked
-    return Series(values=DiskTrajectory(read, source.shape))
 
 
 def _times_of(run: Run, stamps: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
-from karc_datamodules.files.arrays.stored import Key, StoredArray, check_fits_in_memory, damage_reported
-from karc_datamodules.files.arrays.validity import Validity
+from karc_datamodules.files.arrays.stored import Key, Read, StoredArray, check_fits_in_memory, damage_reported
+from karc_datamodules.files.arrays.validity import only_valid
 from karc_lightning.support import require
 
 UNNAMED = "array"
@@ -24,83 +25,56 @@ def list_arrays(file: Path, kind: str) -> dict[str, StoredArray]:
     """The arrays in `file`, by name. The names of nested ones are paths, such as "grid/t"."""
     file = file.resolve()
     if kind == "pt":
-        arrays = list(_nested(_load_torch(file), ""))
-    else:
-        listers = {"npy": _npy, "npz": _npz, "mat": _mat, "mat73": _mat73, "hdf5": _hdf5, "zarr": _zarr}
-        with damage_reported():
-            arrays = list(listers.get(kind, _netcdf)(file))
-    return {array.name: array for array in arrays}
+        return {array.name: array for array in _nested(_load_torch(file), "")}
+    listers = {"npy": _npy, "npz": _npz, "mat": _mat, "mat73": _mat73, "hdf5": _hdf5, "zarr": _zarr, "netcdf": _netcdf}
+    with damage_reported():
+        return {array.name: array for array in listers[kind](file)}
 
 
 def _npy(file: Path) -> Iterator[StoredArray]:
     with file.open("rb") as stream:
-        yield from _mapped(file, UNNAMED, stream)
+        yield from _numpy_arrays(file, UNNAMED, stream, is_mapped=True)
 
 
 def _npz(file: Path) -> Iterator[StoredArray]:
     with zipfile.ZipFile(file) as archive, file.open("rb") as stream:
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
-            if name == member.filename:
-                continue
-            if member.compress_type == zipfile.ZIP_STORED:
-                stream.seek(member.header_offset + 26)  # the lengths of the local header's name and extra field
-                stream.seek(sum(struct.unpack("<HH", stream.read(4))), 1)
-                yield from _mapped(file, name, stream)
-                continue
+        for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
+            name, is_mapped = member.filename.removesuffix(".npy"), member.compress_type == zipfile.ZIP_STORED
+            stream.seek(member.header_offset + 26)  # the lengths of the local header's name and extra field
+            stream.seek(sum(struct.unpack("<HH", stream.read(4))), 1)
             with archive.open(member) as packed:
-                shape, _, dtype = _npy_header(packed)
-            if dtype.hasobject:
-                yield _pickled(name, shape)
-                continue
-            for column, label in _columns(name, dtype):
-                read = partial(_read_compressed, file, name, column)
-                yield StoredArray(label, shape, dtype[column] if column else dtype, read, sliceable=False)
+                yield from _numpy_arrays(file, name, stream if is_mapped else packed, is_mapped)
 
 
-def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    if np.lib.format.read_magic(stream) == (1, 0):
-        return np.lib.format.read_array_header_1_0(stream)
-    return np.lib.format.read_array_header_2_0(stream)
-
-
-def _columns(name: str, dtype: np.dtype) -> list[tuple[str | None, str]]:
-    """The fields of a structured array, each with the name that it goes by; or the one plain array."""
-    if not dtype.names:
-        return [(None, name)]
-    prefix = "" if name == UNNAMED else f"{name}/"
-    return [(column, prefix + column) for column in dtype.names if not dtype[column].shape]
-
-
-def _pickled(name: str, shape: tuple[int, ...]) -> StoredArray:
-    """An array of Python objects, which can be named in a message but never read."""
-    return StoredArray(name, shape, np.dtype(object), np.empty(0).__getitem__, attributes={"pickled": True})
-
-
-def _mapped(file: Path, name: str, stream: IO[bytes]) -> Iterator[StoredArray]:
-    shape, fortran, dtype = _npy_header(stream)
-    if dtype.hasobject:
-        yield _pickled(name, shape)
+def _numpy_arrays(file: Path, name: str, stream: IO[bytes], is_mapped: bool) -> Iterator[StoredArray]:
+    """Those under the .npy header at the position of `stream`."""
+    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
+    if dtype.hasobject:  # It can be named in a message, but never read.
+        yield StoredArray(name, shape, np.dtype(object), np.empty(0).__getitem__, attributes={"pickled": True})
         return
-    needed = stream.tell() + math.prod(shape) * dtype.itemsize
-    if file.stat().st_size < needed:
+    if is_mapped and file.stat().st_size < (needed := stream.tell() + math.prod(shape) * dtype.itemsize):
         raise EOFError(f"it has {file.stat().st_size:,} of {needed:,} bytes")
-    mapping = {"dtype": dtype, "shape": shape, "offset": stream.tell(), "order": "F" if fortran else "C"}
-    for column, label in _columns(name, dtype):
-        yield StoredArray(
-            label, shape, dtype[column] if column else dtype, partial(_read_mapped, file, mapping, column)
-        )
+    mapping = (dtype, "r", stream.tell(), shape, "F" if fortran else "C") if is_mapped else None
+    for column, label, kind in _columns(name, dtype):
+        yield StoredArray(label, shape, kind, partial(_read_numpy, file, name, mapping, column), sliceable=is_mapped)
 
 
-def _read_mapped(file: Path, mapping: dict[str, Any], column: str | None, key: Key) -> np.ndarray:
+def _columns(name: str, dtype: np.dtype) -> list[tuple[str | None, str, np.dtype]]:
+    """The fields of a structured array, each with the name that it goes by and its type; or the one plain array."""
+    if not dtype.names:
+        return [(None, name, dtype)]
+    prefix = "" if name == UNNAMED else f"{name}/"
+    return [(column, prefix + column, dtype[column]) for column in dtype.names if not dtype[column].shape]
+
+
+def _read_numpy(file: Path, name: str, mapping: tuple | None, column: str | None, key: Key) -> np.ndarray:
+    if mapping is None:
+        with np.load(file, allow_pickle=False) as archive:
+            return (archive[name][column] if column else archive[name])[key]
     # A fresh map for each read: the pages of a map that stays open count as the process's memory.
-    mapped = np.memmap(file, mode="r", **mapping)
+    mapped = np.memmap(file, *mapping)
     return np.array((mapped[column] if column else mapped)[key])
-
-
-def _read_compressed(file: Path, name: str, column: str | None, key: Key) -> np.ndarray:
-    with np.load(file, allow_pickle=False) as archive:
-        return (archive[name][column] if column else archive[name])[key]
 
 
 def _load_torch(file: Path) -> Any:
@@ -145,22 +119,15 @@ def _nested(value: Any, name: str) -> Iterator[StoredArray]:
 
 
 def _hdf5(file: Path) -> Iterator[StoredArray]:
-    h5py = require("h5py", "formats")
-    with h5py.File(file, "r") as root:
+    with require("h5py", "formats").File(file, "r") as root:
         is_netcdf = "_NCProperties" in root.attrs
-        arrays = [
-            StoredArray(
-                name,
-                dataset.shape,
-                _plain_dtype(dataset.dtype[column] if column else dataset.dtype),
-                partial(_read_hdf5, file, dataset.name, column),
-                _hdf5_dimensions(dataset),
-                {key: dataset.attrs[key] for key in _WELL_ATTRIBUTES if key in dataset.attrs},
-            )
-            for dataset in _datasets(root)
-            for column, name in _columns(dataset.name[1:], _plain_dtype(dataset.dtype))
-        ]
-    yield from _netcdf(file) if is_netcdf else arrays
+        for dataset in [] if is_netcdf else _datasets(root):
+            attributes = {key: dataset.attrs[key] for key in _WELL_ATTRIBUTES if key in dataset.attrs}
+            for column, name, kind in _columns(dataset.name[1:], _plain_dtype(dataset.dtype)):
+                read = partial(_read_hdf5, file, dataset.name, column)
+                yield StoredArray(name, dataset.shape, _plain_dtype(kind), read, _hdf5_dimensions(dataset), attributes)
+    if is_netcdf:
+        yield from _netcdf(file)
 
 
 def _mat73(file: Path) -> Iterator[StoredArray]:
@@ -247,10 +214,10 @@ def _labelled(file: Path, default_fills: Mapping[str, Any], **settings: Any) -> 
             if name not in bounds and variable.shape:
                 attributes = {"coordinate": name in group.coords, "axis": variable.attrs.get("axis")}
                 label = f"{path}/{name}".lstrip("/")
-                read = partial(_read_labelled, group, name)
-                is_data = name not in group.coords and variable.dtype.kind in "iuf"
-                if is_data and (validity := Validity.of(packed[path].variables[name], default_fills)):
-                    read = partial(validity.read, read, partial(_read_labelled, packed[path], name))
+                read: Read = partial(_read_labelled, group, name)
+                if name not in group.coords and variable.dtype.kind in "iuf":
+                    read_packed = partial(_read_labelled, packed[path], name)
+                    read = only_valid(read, read_packed, packed[path].variables[name], default_fills)
                 yield StoredArray(label, variable.shape, variable.dtype, read, variable.dims, attributes)
 
 

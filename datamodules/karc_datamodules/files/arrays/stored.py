@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from karc_lightning.support import free_memory
+from karc_lightning.support import free_memory, refuse_if_larger
 
 Key = tuple[slice, ...]
+Read = Callable[[Key], np.ndarray]
 
 
 @dataclass(eq=False)
@@ -25,7 +26,7 @@ class StoredArray:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[Key], np.ndarray]
+    read: Read
     dimensions: tuple[str, ...] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
     sliceable: bool = True
@@ -66,12 +67,8 @@ class StoredArray:
 
 
 def check_fits_in_memory(size: int, what: str) -> None:
-    available = free_memory()
-    if size > available:
-        raise MemoryError(
-            f"Loading {what} needs {size / 1e9:.1f} GB, and {available / 1e9:.1f} GB is free. Save it in a format that "
-            "streams from disk: .npy, uncompressed .npz, MAT v7.3, HDF5, NetCDF or Zarr."
-        )
+    fix = "Save it in a format that streams from disk: .npy, uncompressed .npz, MAT v7.3, HDF5, NetCDF or Zarr."
+    refuse_if_larger(size, free_memory(), f"Loading {what}", fix)
 
 
 @contextmanager

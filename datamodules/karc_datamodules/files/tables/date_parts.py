@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.clock import distinct, infer_clock, is_dated
-from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.columns import Column, Table
 from karc_datamodules.files.tables.dates import MONTHS, spell_as
-from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, Times, runs_one_way
 
 # The names of each part, its largest value and its format.
@@ -34,12 +33,12 @@ def is_part_name(name: str) -> bool:
     return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern, _, _ in _PARTS.values())
 
 
-def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Times | None:
+def find_date_parts(table: Table, columns: list[Column]) -> Times | None:
     """The times in two or more columns, found by name or, without a header, by value."""
-    parts = _by_name(columns, numbers) if any(column.name for column in columns) else _by_value(columns, numbers)
+    parts = _by_name(columns) if any(column.name for column in columns) else _by_value(columns)
     if len(parts) < 2:
         return None
-    fields = {part: _values(column, numbers) for part, column in parts.items()}
+    fields = {part: _values(column) for part, column in parts.items()}
     formats: dict[str, str] = {}
     months = fields["month"] if "month" in parts else 3 * fields.get("quarter", np.ones(len(table.rows))) - 2
     if "year" not in parts:  # Any year serves that has these days.
@@ -54,7 +53,7 @@ def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Ti
     days = pd.to_datetime(frame, errors="coerce").to_numpy("datetime64[us]")
     if "week" in parts:  # ISO weeks: the first holds 4 January.
         days, formats["year"] = np.busday_offset(days.astype("datetime64[D]") + 3, 0, "backward", "Mon"), "%G"
-    times = _joined(days, parts, numbers, formats)
+    times = _joined(days, parts, formats)
     if "year" not in parts and not runs_one_way(times.stamps.astype(float)):
         return None
     if len(wrong := np.flatnonzero(np.isnat(times.stamps))):
@@ -65,12 +64,12 @@ def find_date_parts(table: Table, columns: list[Column], numbers: Numbers) -> Ti
     return times
 
 
-def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> Times:
+def with_time_of_day(times: Times, columns: list[Column]) -> Times:
     """Dates that repeat, with the hour and minute from other `columns`."""
     days = times.stamps
     if not is_dated(days) or np.all(days[1:] > days[:-1]) or np.any(days != days.astype("datetime64[D]")):
         return times
-    joined = _joined(days, parts := _find_clock({}, columns, numbers), numbers, {})
+    joined = _joined(days, parts := _find_clock({}, columns), {})
     unique = distinct(joined.stamps)
     if np.isnat(unique[-1]) or len(unique) == len(distinct(days)):
         return times
@@ -81,9 +80,9 @@ def with_time_of_day(times: Times, columns: list[Column], numbers: Numbers) -> T
     return Times(joined.stamps, dates | joined.spellings)
 
 
-def _joined(days: np.ndarray, parts: dict[str, Column], numbers: Numbers, formats: dict[str, str]) -> Times:
+def _joined(days: np.ndarray, parts: dict[str, Column], formats: dict[str, str]) -> Times:
     """The `days` with the parts that are added to them. Each part is spelled as usual, unless `formats` has it."""
-    fields = {part: _values(column, numbers) for part, column in parts.items()}
+    fields = {part: _values(column) for part, column in parts.items()}
     formats = {part: _PARTS[part][2] for part in parts} | formats
     clock = fields.get("clock", np.zeros(len(days)))
     seconds = sum(
@@ -99,22 +98,22 @@ def _joined(days: np.ndarray, parts: dict[str, Column], numbers: Numbers, format
     return Times(stamps, {column.label: partial(_spell, formats[part], 24 in hours) for part, column in parts.items()})
 
 
-def _values(column: Column, numbers: Numbers) -> np.ndarray:
+def _values(column: Column) -> np.ndarray:
     if column.kind == "date":  # 13:30:15 is 1330.25
         clocks = (re.fullmatch(r"(\d\d?):(\d\d)(?::(\d\d))?", cell) for cell in column.cells)
         return np.array([int(one[1] + one[2]) + int(one[3] or 0) / 60 if one else np.nan for one in clocks])
     if column.kind == "text":
         return np.array([_WORDS.get(cell.lower(), np.nan) for cell in column.cells], dtype=float)
-    return np.where(np.isinf(values := numbers(column)), np.nan, values)
+    return np.where(np.isinf(values := column.numbers), np.nan, values)
 
 
-def _find(part: str, parts: dict[str, Column], columns: list[Column], numbers: Numbers) -> bool:
+def _find(part: str, parts: dict[str, Column], columns: list[Column]) -> bool:
     """Add the column of `part` to `parts`, if there is one."""
     pattern, largest, _ = _PARTS[part]
     for column in columns:
         if column not in parts.values() and re.fullmatch(pattern, re.sub("[ _]", "", column.name), re.IGNORECASE):
             # A name is not enough: mm is also a length, and min a minimum.
-            values = np.nan_to_num(_values(column, numbers), nan=-1)
+            values = np.nan_to_num(_values(column), nan=-1)
             is_whole = values % 100 < 60 if part == "clock" else (values % 1 == 0) | (part in ("hour", "second"))
             if np.mean(is_whole & (values >= 0) & (values <= largest)) > 0.9:
                 parts[part] = column
@@ -122,23 +121,23 @@ def _find(part: str, parts: dict[str, Column], columns: list[Column], numbers: N
     return False
 
 
-def _find_clock(parts: dict[str, Column], columns: list[Column], numbers: Numbers) -> dict[str, Column]:
-    find = partial(_find, parts=parts, columns=columns, numbers=numbers)
+def _find_clock(parts: dict[str, Column], columns: list[Column]) -> dict[str, Column]:
+    find = partial(_find, parts=parts, columns=columns)
     if (find("hour") and find("minute")) or ("hour" not in parts and find("clock")):
         find("second")
     return parts
 
 
-def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
+def _by_name(columns: list[Column]) -> dict[str, Column]:
     parts: dict[str, Column] = {}
-    find = partial(_find, parts=parts, columns=columns, numbers=numbers)
+    find = partial(_find, parts=parts, columns=columns)
     years_repeat = find("year") and len(parts["year"].codes()[1]) < len(parts["year"].cells)
     if find("day") if find("month") else (years_repeat or not parts) and find("day of the year"):
         # Beside a row for each day, a number called time, or hours with a fraction, are measurements.
         is_daily = not pd.DataFrame({part: column.codes()[0] for part, column in parts.items()}).duplicated().any()
         numeric = [one for one in columns if one.kind == "number"]
-        measured = [one for one in numeric if one.name.lower() == "time" or np.any(_values(one, numbers) % 1)]
-        return _find_clock(parts, [one for one in columns if not (is_daily and one in measured)], numbers)
+        measured = [one for one in numeric if one.name.lower() == "time" or np.any(_values(one) % 1)]
+        return _find_clock(parts, [one for one in columns if not (is_daily and one in measured)])
     if list(parts) == ["year"] and years_repeat and not find("quarter"):
         find("week")
     elif len(parts) == 2 and not years_repeat and parts["month"].name == "mm" and len(set(parts["month"].cells)) > 2:
@@ -146,16 +145,16 @@ def _by_name(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
     return parts
 
 
-def _by_value(columns: list[Column], numbers: Numbers) -> dict[str, Column]:
+def _by_value(columns: list[Column]) -> dict[str, Column]:
     parts: dict[str, Column] = {}
     numeric = [column for column in columns if column.kind == "number"]
     for (part, (low, high)), column in zip(_LIMITS.items(), numeric[:-1], strict=False):
         # A further part is needed only while the others leave rows with the same date.
         dates = set(zip(*(known.cells for known in parts.values()), strict=True))
-        if len(dates) > len(column.cells) / 2 or not np.isin(numbers(column), range(low, high + 1)).all():
+        if len(dates) > len(column.cells) / 2 or not np.isin(column.numbers, range(low, high + 1)).all():
             break
         parts[part] = column
-    return parts if parts and (runs_one_way(years := numbers(parts["year"])) or np.ptp(years) == 0) else {}
+    return parts if parts and (runs_one_way(years := parts["year"].numbers) or np.ptp(years) == 0) else {}
 
 
 def _spell(form: str, has_hour_24: bool, stamps: np.ndarray) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.options import ReadOptions
-from karc_datamodules.files.tables.structure import Column
+from karc_datamodules.files.tables.columns import Column
 
 _KEY_NAME = re.compile(r"(.*[_ ])?id|series|station|site|sensor|ticker|symbol|store|item|unit|run|trajectory", re.I)
 

@@ -9,17 +9,14 @@ from pandas.api.types import infer_dtype
 
 from karc_datamodules.files.arrays.stored import damage_reported
 from karc_datamodules.files.options import ReadOptions
+from karc_datamodules.files.tables.columns import Table, named_columns
 from karc_datamodules.files.tables.grid import Typed, as_cell
-from karc_datamodules.files.tables.structure import Table, named_columns
 from karc_lightning.support import require
 
 MOST_CELLS = 20_000_000
 
 
 def read_parquet(file: Path, options: ReadOptions) -> Table:
-    for name in ("time_axis", "sheet", "header_line", "encoding", "delimiter"):
-        if getattr(options, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} is not for Parquet files. Leave it out.")
     require("pyarrow", "formats")
     import pyarrow.parquet
 

@@ -11,8 +11,8 @@ import pandas as pd
 from karc_datamodules.files.arrays.stored import check_fits_in_memory, damage_reported
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
+from karc_datamodules.files.tables.columns import Table
 from karc_datamodules.files.tables.parquet import frame_table
-from karc_datamodules.files.tables.structure import Table
 from karc_lightning.support import choice, require
 
 Channels = dict[str, tuple[np.ndarray, float, float]]

@@ -1,54 +1,20 @@
 """A table's columns and their names, without its titles, units, totals and remarks."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import places
-from karc_datamodules.files.tables.cells import Kind, kind_of, parse_numbers, spread, usual_kind
+from karc_datamodules.files.tables.cells import Kind, kind_of, parse_numbers
+from karc_datamodules.files.tables.columns import Table, named_columns
 from karc_datamodules.files.tables.extent import find_extent
-from karc_datamodules.files.tables.grid import Grid, Typed, as_cell
+from karc_datamodules.files.tables.grid import Grid
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/°%^].*|-|[kmcnµuMh]?(s|m|g|V|A|W|Pa|Hz|N|J|Wh|l|L|bar)|K|TS|RN|yr|mo|dy|hr|mn|"
     r"(?i:deg(rees?)? ?[CFKT]?|sec|ppm|rpm|volts?|meters?|unitless)|"
 )
-
-
-@dataclass(eq=False)
-class Column:
-    """One column of the data rows. `name` is empty if the header gives none; `label` never is."""
-
-    name: str
-    label: str
-    kind: Kind
-    cells: Sequence[str]
-
-    @property
-    def typed(self) -> pd.Series | None:
-        return self.cells.values if isinstance(self.cells, Typed) else None
-
-    def codes(self) -> tuple[np.ndarray, list[str]]:
-        """For each row, the place of its cell among the column's different ones; and those, as text."""
-        cells = np.array(self.cells, dtype=object) if self.typed is None else self.typed
-        codes, values = pd.factorize(cells, use_na_sentinel=False)
-        return codes, [as_cell(value) for value in values]
-
-
-@dataclass
-class Table:
-    """The columns, the number of each row in the file, the first row under the data, and a typed table itself."""
-
-    columns: list[Column]
-    rows: np.ndarray
-    unit: str
-    delimiter: str
-    footer: list[str] = field(default_factory=list)
-    frame: pd.DataFrame | None = None
 
 
 def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
@@ -78,24 +44,6 @@ def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
         grid.rows[body[-1]] += [""] * (width - len(grid.rows[body[-1]]))
     columns = named_columns(names, list(zip(*(_fitted(grid, index, width) for index in body), strict=True)), options)
     return Table(columns, numbers, grid.unit, grid.delimiter, grid.rows[stop] if stop < len(grid.rows) else [])
-
-
-def named_columns(names: list[str], cells: Sequence[Sequence[str]], options: ReadOptions) -> list[Column]:
-    """A column for each tuple of `cells` that has a name or a value."""
-    columns = []
-    for position, (name, column) in enumerate(zip(_unique(names, len(cells)), cells, strict=True)):
-        if isinstance(column, Typed):
-            kinds: dict[str, Kind] = {"b": "text", "i": "number", "u": "number", "f": "number"}
-            found = kinds.get(column.values.dtype.kind, "date") if column.values.notna().any() else "blank"
-            columns.append(Column(name, name or f"column {position + 1}", found, column))
-            continue
-        filled = [cell for cell in column if cell] if "" in column else column
-        kind = usual_kind(spread(filled), options.missing_words)
-        if kind == "blank":
-            kind = usual_kind(list(set(filled)), options.missing_words)
-        if name or filled:
-            columns.append(Column(name, name or f"column {position + 1}", kind, column))
-    return columns
 
 
 def _choose_header(above: list[list[str]], kinds: list[Kind], delimiter: str) -> int | None:
@@ -160,19 +108,6 @@ def _names(grid: Grid, header: int | None, rows: list[list[str]], width: int) ->
         f"The header at {grid.unit} {grid.numbers[header]} has {len(names)} names, but the rows have {used} cells. "
         "Quote names with spaces and numbers with commas, or pass --header-line N (0 for no header)."
     )
-
-
-def _unique(names: list[str], width: int) -> list[str]:
-    unique: dict[str, None] = {}
-    result = []
-    for name in names + [""] * (width - len(names)):
-        candidate, copy = name, 0
-        while name and candidate in unique:
-            copy += 1
-            candidate = f"{name}.{copy}"
-        unique[candidate] = None
-        result.append(candidate)
-    return result
 
 
 def _fitted(grid: Grid, index: int, width: int) -> list[str]:

@@ -11,18 +11,17 @@ from karc_datamodules.files.coverage import without_empty_columns, without_ended
 from karc_datamodules.files.known_inputs import regularise_driven
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording, listing
-from karc_datamodules.files.sampling import Piece, Series, fields_of, regularise
+from karc_datamodules.files.sampling import Series, record, regularise
 from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.tables import year_by_month
 from karc_datamodules.files.tables.cells import hidden_numbers
-from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.columns import Column, Table
 from karc_datamodules.files.tables.epw import with_epw_names
-from karc_datamodules.files.tables.grid import Grid
 from karc_datamodules.files.tables.panels import find_keys, rows_by_id
 from karc_datamodules.files.tables.parquet import read_parquet
 from karc_datamodules.files.tables.repairs import repaired
 from karc_datamodules.files.tables.signals import read_signals
-from karc_datamodules.files.tables.structure import Column, Table, find_table
+from karc_datamodules.files.tables.structure import find_table
 from karc_datamodules.files.tables.text import read_text
 from karc_datamodules.files.tables.time_columns import find_column, find_times, repeats_time
 from karc_datamodules.files.tables.workbook import read_workbook
@@ -35,8 +34,15 @@ def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
         table = read_parquet(file, options)
     elif kind in ("edf", "tdms"):
         table = read_signals(file, kind, options, notes)
+    elif options.time_axis not in (None, 0, 1):
+        raise ValueError("A table takes --time-axis 0, for a row at each time, or 1, for a column at each time.")
     else:
-        table = find_table(_read_grid(file, kind, options, notes), options, notes)
+        grid = with_epw_names((read_workbook if kind == "xlsx" else read_text)(file, options, notes))
+        if options.time_axis == 1 or (options.time_axis is None and len(grid.rows) == 1):
+            notes.append("Time runs along the rows, from left to right.")
+            grid = grid.transposed()
+        grid.strip_units(notes)
+        table = find_table(grid, options, notes)
     return record_table(file, table, options, notes)
 
 
@@ -52,14 +58,14 @@ def record_table(file: Path, table: Table, options: ReadOptions, notes: list[str
 
 
 def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) -> Recording:
-    numbers = Numbers(table, options, notes)
+    table.settle_notation(options)
     asked = [find_column(table, name, "--variable") for name in options.variables]
     key = find_column(table, options.trajectory_column, "--trajectory-column") if options.trajectory_column else None
     driving = [find_column(table, name, "--input") for name in options.inputs]
     if both := [column.label for column in driving if column in (*asked, key) or column.label == options.time]:
         raise ValueError(f"Column {both[0]!r} cannot be an --input and something else too. Name it once.")
     free = [column for column in table.columns if column not in (*asked, *driving) and column is not key]
-    times = find_times(table, free, numbers, options, notes)
+    times = find_times(table, free, options, notes)
     spellings = times.spellings if times else {}
     if both := [column.label for column in asked if column.label in spellings]:
         raise ValueError(f"Column {both[0]!r} cannot be both the --time and a --variable.")
@@ -67,8 +73,8 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     if key is None and times and (keys := find_keys(free, times.stamps, options, notes)):
         # Another column that tells the series apart in the same way is no variable either.
         key, free = keys[0], [replace(c, kind="text") if c in keys else c for c in free if c is not keys[0]]
-    variables = {column.label: column for column in asked or _variables(free, times, numbers, notes)}
-    values = np.stack([numbers(column) for column in variables.values()], axis=1)
+    variables = {column.label: column for column in asked or _variables(free, times, notes)}
+    values = np.stack([column.numbers for column in variables.values()], axis=1)
     series = Series(
         values=values,
         **(vars(times) if times else {}),
@@ -83,55 +89,27 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
             series.sentinels.append(codes[0])
     series = without_empty_columns(series, options, notes)
     for name in series.names:
-        numbers.checked(variables[name])
+        table.checked(variables[name], notes)
     series = without_ended_columns(series, options, notes)
     names = series.names
     if driving:
-        known = np.stack([numbers.checked(column) for column in driving], axis=1)
+        known = np.stack([table.checked(column, notes) for column in driving], axis=1)
         series.sentinels += blank_missing(known, options)
         series = replace(series, values=np.c_[series.values, known], names=names + [one.label for one in driving])
     note_undeclared(np.asarray(series.values), series.names, options.angles, notes)
-    pieces: list[Piece] = []
-    inputs: list[np.ndarray] = []
-    labels: list[str] = []
-    parts, shared = _separate(series, key, options, notes), None
+    parts, shared, pieces = _separate(series, key, options, notes), None, []
     if times and key and options.gaps == "fill":
-        shared = infer_clock(distinct(max((np.asarray(part.stamps) for _, part in parts), key=len)))
-    for label, part in parts:
+        shared = infer_clock(distinct(max((np.asarray(part.stamps) for part in parts), key=len)))
+    for part in parts:
         part = year_by_month.without_padding(part, notes) if options.year_by_month else repaired(part, options, notes)
-        if driving:
-            own, given = regularise_driven(part, options, notes, shared)
-            inputs += given
-        pieces += own if driving else regularise(part, options, notes, shared)
-        labels += [label] * (len(pieces) - len(labels))
-    kept = [column for column in table.columns if column is key or column.label in {*names, *spellings}]
-    firsts = [0 if part.rows is None else part.rows.min() - 1 for _, part in parts]
-    return Recording(
-        path=file,
-        **fields_of(pieces),
-        names=names,
-        inputs=inputs,
-        input_names=series.names[len(names) :],
-        columns={column.label: column.name for column in kept},
-        labels=labels if key else [],
-        angles=options.angles,
-        sample=None if table.frame is None else table.frame.iloc[firsts],
-        notes=notes,
-    )
+        pieces += (regularise_driven if driving else regularise)(part, options, notes, shared)
+    kept = {one.label: one.name for one in table.columns if one is key or one.label in {*names, *spellings}}
+    firsts = [0 if part.rows is None else part.rows.min() - 1 for part in parts]
+    sample, input_names = None if table.frame is None else table.frame.iloc[firsts], series.names[len(names) :]
+    return record(file, pieces, options, notes, names=names, input_names=input_names, columns=kept, sample=sample)
 
 
-def _read_grid(file: Path, kind: str, options: ReadOptions, notes: list[str]) -> Grid:
-    if options.time_axis not in (None, 0, 1):
-        raise ValueError("A table takes --time-axis 0, for a row at each time, or 1, for a column at each time.")
-    grid = with_epw_names((read_workbook if kind == "xlsx" else read_text)(file, options, notes))
-    if options.time_axis == 1 or (options.time_axis is None and len(grid.rows) == 1):
-        notes.append("Time runs along the rows, from left to right.")
-        grid = grid.transposed()
-    grid.strip_units(notes)
-    return grid
-
-
-def _variables(columns: list[Column], times: Times | None, numbers: Numbers, notes: list[str]) -> list[Column]:
+def _variables(columns: list[Column], times: Times | None, notes: list[str]) -> list[Column]:
     reasons = {"text": "text", "date": "dates", "blank": "no values"}
     left_out = {column.label: reasons[column.kind] for column in columns if column.kind in reasons}
     numeric = [column for column in columns if column.kind == "number"]
@@ -143,7 +121,7 @@ def _variables(columns: list[Column], times: Times | None, numbers: Numbers, not
             )
     if not numeric:
         raise ValueError("There is no column of numbers beside the time. To forecast that column, pass --time none.")
-    repeats = [column for column in numeric if times and repeats_time(column, times, numbers)]
+    repeats = [column for column in numeric if times and repeats_time(column, times)]
     if len(repeats) < len(numeric):
         left_out |= {column.label: "the time or the row number again" for column in repeats}
     if left_out:
@@ -151,13 +129,13 @@ def _variables(columns: list[Column], times: Times | None, numbers: Numbers, not
     return [column for column in numeric if column.label not in left_out]
 
 
-def _separate(series: Series, key: Column | None, options: ReadOptions, notes: list[str]) -> list[tuple[str, Series]]:
+def _separate(series: Series, key: Column | None, options: ReadOptions, notes: list[str]) -> list[Series]:
     """The table's series: one for each value of `key`, or one for each restart of the time under `gaps="split"`."""
     if key is not None:
-        return [(label, series.select(rows)) for label, rows in rows_by_id(key, series.stamps, notes).items()]
+        return [replace(series.select(at), label=name) for name, at in rows_by_id(key, series.stamps, notes).items()]
     if series.stamps is not None and options.gaps == "split" and options.duplicates == "error":
         restarts = np.flatnonzero(series.stamps[1:] < series.stamps[:-1]) + 1
         if 0 < len(restarts) < len(series.stamps) / 4 and len(np.unique(series.stamps)) < len(series.stamps):
             notes.append(f"Time starts again at {series.at(restarts)}. Split there.")
-            return [("", series.select(part)) for part in np.split(np.arange(len(series.stamps)), restarts)]
-    return [("", series)]
+            return [series.select(part) for part in np.split(np.arange(len(series.stamps)), restarts)]
+    return [series]

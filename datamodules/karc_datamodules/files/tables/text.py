@@ -104,12 +104,9 @@ def _has_vectors(line: str) -> bool:
 
 
 def _read_bytes(file: Path) -> bytes:
-    with file.open("rb") as stream:
-        is_packed = stream.read(2) == b"\x1f\x8b"
-    content = b""
-    if file.stat().st_size <= MOST_BYTES:
-        with damage_reported(), gzip.open(file) if is_packed else file.open("rb") as unpacked:
-            content = unpacked.read(MOST_BYTES + 1)
+    with damage_reported(), file.open("rb") as stream:
+        unpacked = gzip.GzipFile(fileobj=stream) if stream.peek(2).startswith(b"\x1f\x8b") else stream
+        content = unpacked.read(MOST_BYTES + 1) if file.stat().st_size <= MOST_BYTES else b""
     if max(len(content), file.stat().st_size) > MOST_BYTES:
         raise ValueError(
             f"A text table is read whole, so it may have up to {MOST_BYTES // 10**6} MB. "

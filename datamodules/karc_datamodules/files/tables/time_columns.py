@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.options import NONE, ReadOptions
-from karc_datamodules.files.tables.column_numbers import Numbers
+from karc_datamodules.files.tables.columns import Column, Table
 from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_name, with_time_of_day
 from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
-from karc_datamodules.files.tables.structure import Column, Table
 from karc_datamodules.files.timeline import Spelling, Times, is_time_name, runs_one_way, spell_plainly, typed_times
 from karc_lightning.support import suggestion
 
@@ -35,49 +34,44 @@ def find_column(table: Table, name: str, flag: str) -> Column:
     raise ValueError(f"{flag} {name} names no column.{suggestion(name, labels)} Choose from: {', '.join(labels[:40])}.")
 
 
-def find_times(
-    table: Table, free: list[Column], numbers: Numbers, options: ReadOptions, notes: list[str]
-) -> Times | None:
+def find_times(table: Table, free: list[Column], options: ReadOptions, notes: list[str]) -> Times | None:
     """The table's times, from among the `free` columns, which the user has not given another part."""
     if options.time == NONE:
         return None
-    dated = [column for column in free if column.kind == "date"]
+    dated, numeric = ([column for column in free if column.kind == kind] for kind in ("date", "number"))
     dated = sorted(dated, key=lambda column: (_is_clock(column), not is_time_name(column.name)))
     if options.time is not None:
         dated = [find_column(table, options.time, "--time")]
     elif not dated or _is_clock(dated[0]):
-        parts = find_date_parts(table, free, numbers)
+        parts = find_date_parts(table, free)
         if parts and (not dated or dated[0].label in parts.spellings):
             return parts
-        numeric = [column for column in free if column.kind == "number"]
-        days = [one for one in numeric if _compact_dates(numbers(one)) or (dated and _is_serial(one, numbers(one)))]
-        dated = days + dated
+        dated = [one for one in numeric if _compact_dates(one.numbers) or (dated and _is_serial(one))] + dated
     if dated:
-        times = _from_column(table, dated[0], free, numbers, options, notes)
-        return with_time_of_day(times, [column for column in free if column.label not in times.spellings], numbers)
+        times = _from_column(table, dated[0], free, options, notes)
+        return with_time_of_day(times, [column for column in free if column.label not in times.spellings])
     named = [
         column
         for column in free
         if is_time_name(column.name)
         and column.kind != "blank"
         and len(table.columns) > 1
-        and (_CERTAIN_NAME.fullmatch(column.name) or (column.kind == "number" and _is_ordered(column, numbers)))
+        and (_CERTAIN_NAME.fullmatch(column.name) or (column.kind == "number" and _is_ordered(column)))
     ]
     if named:  # "step" beside "time" only counts the rows
-        column = min(named, key=lambda column: column.kind == "number" and counts_rows(numbers(column)))
-        return _from_column(table, column, free, numbers, options, notes)
-    numeric = [column for column in free if column.kind == "number"]
+        column = min(named, key=lambda column: column.kind == "number" and counts_rows(column.numbers))
+        return _from_column(table, column, free, options, notes)
     spare = sum(column.kind == "number" for column in table.columns) - 1
-    indices = [column for column in numeric if is_index(column, numbers)]
+    indices = [column for column in numeric if is_index(column)]
     filled = (
         column for column in table.columns if column.typed is not None or 2 * column.cells.count("") < len(column.cells)
     )
     first = [column for column in islice(filled, 2) if column not in indices][:1]
     first = [column for column in first if column in numeric and spare > len(indices)]
-    if even := [column for column in first if _is_even(numbers(column))] or (indices if spare else []):
+    if even := [column for column in first if _is_even(column.numbers)] or (indices if spare else []):
         notes.append(f"Took {even[0].label!r} as the time, since it is evenly spaced; --time none forecasts it.")
-        return _from_column(table, even[0], free, numbers, options, notes)
-    if first and len(table.rows) > 10 and np.all(np.diff(numbers(first[0])) > 0):
+        return _from_column(table, even[0], free, options, notes)
+    if first and len(table.rows) > 10 and np.all(np.diff(first[0].numbers) > 0):
         notes.append(
             f"{first[0].label!r} only rises, and is forecast. If it is the time, pass --time {first[0].label!r}."
         )
@@ -88,14 +82,14 @@ def counts_rows(values: np.ndarray) -> bool:
     return len(values) > 2 and bool(np.mean(np.abs(np.diff(values)) == 1) >= 0.8) and runs_one_way(values)
 
 
-def is_index(column: Column, numbers: Numbers) -> bool:
-    return bool(_INDEX_NAME.fullmatch(column.name)) and counts_rows(numbers(column))
+def is_index(column: Column) -> bool:
+    return bool(_INDEX_NAME.fullmatch(column.name)) and counts_rows(column.numbers)
 
 
-def repeats_time(column: Column, times: Times, numbers: Numbers) -> bool:
+def repeats_time(column: Column, times: Times) -> bool:
     """Whether a numeric column is the time again in other units, or only counts the rows."""
-    values = numbers(column)
-    if is_index(column, numbers) or (column.name.startswith("Unnamed:") and np.all(values % 1 == 0)):
+    values = column.numbers
+    if is_index(column) or (column.name.startswith("Unnamed:") and np.all(values % 1 == 0)):
         return True
     if _compact_dates(values):
         return True
@@ -106,8 +100,8 @@ def repeats_time(column: Column, times: Times, numbers: Numbers) -> bool:
     return is_part_name(column.name) and times.stamps.dtype.kind == "M" and bool(np.all(values % 1 == 0))
 
 
-def _is_ordered(column: Column, numbers: Numbers) -> bool:
-    values = numbers(column)
+def _is_ordered(column: Column) -> bool:
+    values = column.numbers
     if column.name == "T":  # as often a temperature
         return _is_even(values)
     return runs_one_way(values) or (len(np.unique(values)) == len(values) and _is_even(np.sort(values)))
@@ -131,28 +125,21 @@ def _follows(values: np.ndarray, reference: np.ndarray) -> bool:
     return bool(np.abs(residuals).max() < min(0.25 * np.median(np.abs(np.diff(values))), 0.01 * np.ptp(values)))
 
 
-def _from_column(
-    table: Table, column: Column, free: list[Column], numbers: Numbers, options: ReadOptions, notes: list[str]
-) -> Times:
+def _from_column(table: Table, column: Column, free: list[Column], options: ReadOptions, notes: list[str]) -> Times:
     if column.kind == "number" and "%" not in (options.date_format or ""):
-        return _from_numbers(table, column, numbers.checked(column), notes)
+        return _from_numbers(table, column, notes)
     clocks = [other for other in free if other is not column and _is_clock(other)]
     if column.kind == "date" and column.typed is not None:
         _check_present(table, column, np.asarray(column.typed.notna()))
         if not clocks or ":" in "".join(column.cells[-2:]):
-            return typed_times(_as_index(column.typed), column.label)
+            index = {"M": pd.DatetimeIndex, "m": pd.TimedeltaIndex}.get(column.typed.dtype.kind, pd.Index)
+            return typed_times(index(column.typed), column.label)
     parse = partial(parse_dates, name=column.label, unit=table.unit, rows=table.rows, options=options, notes=notes)
     if not clocks or ":" in column.cells[-1]:
         return parse(column.cells[:])
     times = parse([f"{day} {clock}" for day, clock in zip(column.cells[:], clocks[0].cells[:], strict=True)])
     spell = partial(_spell_half, times.spellings[column.label])
     return replace(times, spellings={column.label: partial(spell, 0), clocks[0].label: partial(spell, 1)})
-
-
-def _as_index(column: pd.Series) -> pd.Index:
-    if isinstance(column.dtype, pd.ArrowDtype):
-        return (pd.DatetimeIndex if column.dtype.kind == "M" else pd.TimedeltaIndex)(column)
-    return pd.Index(column)
 
 
 def _is_clock(column: Column) -> bool:
@@ -188,8 +175,9 @@ def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
     return Times(dates.to_numpy("datetime64[us]"), {name: spell_as(form)}) if is_exact else None
 
 
-def _is_serial(column: Column, values: np.ndarray) -> bool:
+def _is_serial(column: Column) -> bool:
     """Whether these are a spreadsheet's day numbers. Under a name like time, they must be 24ths or the like."""
+    values = column.numbers
     if not (values.min() > 10_000 and values.max() < 80_000 and _DATE_NAME.fullmatch(column.name)):
         return False
     if not column.name.lower().startswith("time"):
@@ -198,11 +186,11 @@ def _is_serial(column: Column, values: np.ndarray) -> bool:
     return bool(values.min() > 30_000 and is_in_seconds and np.any(values != values.round(4)) and np.ptp(values) < 7300)
 
 
-def _from_numbers(table: Table, column: Column, values: np.ndarray, notes: list[str]) -> Times:
-    _check_present(table, column, np.isfinite(values))
+def _from_numbers(table: Table, column: Column, notes: list[str]) -> Times:
+    _check_present(table, column, np.isfinite(values := table.checked(column, notes)))
     if dates := _compact_dates(values, column.label):
         return dates
-    if _is_serial(column, values):
+    if _is_serial(column):
         notes.append(f"Column {column.label!r} holds a spreadsheet's day numbers, which were read as dates.")
         seconds = np.round(values * 86_400).astype("timedelta64[s]")
         spelling = spell_as("%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")

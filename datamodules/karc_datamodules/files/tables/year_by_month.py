@@ -8,8 +8,8 @@ import numpy as np
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import listing
 from karc_datamodules.files.sampling import Series
+from karc_datamodules.files.tables.columns import Column, Table
 from karc_datamodules.files.tables.dates import MONTHS
-from karc_datamodules.files.tables.structure import Column, Table
 
 ADVICE = "If each row is a year and its columns are the months, pass --year-by-month to read one monthly series."
 
