@@ -49,10 +49,9 @@ def calibrate(
     calls = list(calls)
     if not calls or not all(isinstance(call, Mapping) for call in calls):
         raise ValueError('calls must be a list of pipeline arguments, such as [{"prompt": "a cat"}].')
-    with Trials(pipe, calls, budget, max_passes) as trials:
+    with Trials(pipe, calls, budget, max_passes).running() as trials:
         trials.run_in_full()
-        search = _Search(trials, budget, warmup, ridge)
-        best = search.run()
+        best = _Search(trials, budget, warmup, ridge).run()
     fit = {"full_steps": best.schedule, "weights": best.weights, "caution": best.caution, "passes": trials.passes}
     model = describe(denoisers(pipe)[0])
     return ClosedLoopProfile._of(trials.course, trials.gram, model=model, ridge=ridge, warmup=warmup, **fit)

@@ -132,7 +132,7 @@ class KARCCallback(KARCHandle):
 
     def __call__(self, pipe: Any, step: int, timestep: Any, tensors: dict[str, Any]) -> dict[str, Any]:
         run = self._hooks.runs.get(pipe.scheduler)
-        if not self._hooks.serves(self._client) or run is None or not run.follows(pipe.scheduler):
+        if self._client not in self._hooks.clients or run is None or not run.follows(pipe.scheduler):
             raise ValueError(
                 "This KARCCallback was removed, or made for another pipeline. Make a new one for this one."
             )

@@ -22,11 +22,6 @@ def check_length(steps: int) -> None:
         raise ValueError(f"Calibration handles up to {MAX_STEPS} steps, not {steps}. Leave out passes and profile.")
 
 
-def forecast_weights(gram: np.ndarray, known: list[int], step: int, ridge: float) -> np.ndarray:
-    """The weights `(len(known),)` that best give `step` from the `known` steps; `gram` is `(steps, steps)`."""
-    return np.linalg.solve(gram[np.ix_(known, known)] + ridge * np.eye(len(known)), gram[known, step])
-
-
 def schedule_cost(gram: np.ndarray, step_sizes: np.ndarray, full_steps: list[int], ridge: float) -> float:
     """Σ |Δσ_t| · ‖forecast error at t‖ over the skipped steps, for sorted `full_steps` that start with 0."""
     # Row k of L⁻¹G is what the k-th full step adds to the ones before it, so one factor serves every step.

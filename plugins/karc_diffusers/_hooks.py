@@ -75,7 +75,7 @@ class Hooks:
                     hooks._install(model)
                 if client.needs_hidden_states:
                     hooks._install_on_heads(model)
-            hooks._clients.add(client)
+            hooks.clients.add(client)
         return hooks
 
     def __init__(self) -> None:
@@ -84,27 +84,24 @@ class Hooks:
         self.runs: weakref.WeakKeyDictionary[Any, Run] = weakref.WeakKeyDictionary()
         """The latest run of each scheduler. Pipelines that share a model may sample at the same time."""
         self.thread = _PerThread()
-        self._clients: set[Client] = set()
+        self.clients: set[Client] = set()
         self._models: list[nn.Module] = []
         self._heads: set[nn.Module] = set()
         self._removables: list[Any] = []
         self._gates: list[Override] = []
         self._skipping: set[Run] = set()
 
-    def serves(self, client: Client) -> bool:
-        return client in self._clients
-
     def detach(self, client: Client) -> None:
         with _LOCK:
-            self._clients.discard(client)
+            self.clients.discard(client)
             if self.default is client:
                 self.default = None
             for run in list(self.runs.values()):
-                if run.client is client or not self._clients:
+                if run.client is client or not self.clients:
                     run.close()
-            while self._removables and not self._clients:
+            while self._removables and not self.clients:
                 self._removables.pop().remove()
-            while self._models and not self._clients:
+            while self._models and not self.clients:
                 del self._by_model[id(unwrap(self._models.pop()))]
 
     def _install(self, model: nn.Module) -> None:

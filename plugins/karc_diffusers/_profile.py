@@ -181,7 +181,7 @@ class ClosedLoopProfile(Profile):
     @classmethod
     def _of(cls, course: Course, gram: np.ndarray, **fit: Any) -> "ClosedLoopProfile":
         settings = course.describe() | {"guidance_branches": course.branches}
-        scheduler = {"scheduler": settings, "times": course.times(), "response": course.response()}
+        scheduler: dict[str, Any] = {"scheduler": settings, "times": course.times(), "response": course.response()}
         # Symmetric to the last bit, so that a saved profile, which holds one triangle, gives the same images.
         return cls(sigmas=np.array(course.sigmas), gram=(gram + gram.T) / 2, **scheduler, **fit)
 
@@ -254,8 +254,9 @@ class CalibratedMemory:
         self._states[step] = hidden
 
     def forecast(self, step: int) -> Tensor:
-        weights = _gram.forecast_weights(self._gram, list(self._states), step, self._ridge)
-        states = list(self._states.values())
+        known, states = list(self._states), list(self._states.values())
+        penalised = self._gram[np.ix_(known, known)] + self._ridge * np.eye(len(known))
+        weights = np.linalg.solve(penalised, self._gram[known, step])
         return weighted_sum(weights.tolist(), states, states[0].dtype)
 
 

@@ -58,6 +58,10 @@ class _Branch:
     records: int = 0
     last_step: int = 0
 
+    def record(self, step: int, hidden: Tensor) -> None:
+        self.memory.record(step, hidden)
+        self.records += 1
+
 
 class Run:
     """Follows the denoising loop in the pipeline's `frame`, through the model's calls and the scheduler's steps.
@@ -132,7 +136,8 @@ class Run:
         self._position += 1
         stopwatch, substitute = Stopwatch(latents[0].device), None
         if self._plan is not None and self._plan.new_memory is not None:
-            branch = self._branch(key, self._plan.new_memory)
+            branch = self._branches[key] = self._branches.get(key) or _Branch(self._plan.new_memory())
+            branch.last_step = self._step
             if self._skips() and branch.records >= self._plan.min_history:
                 substitute = branch.memory.forecast(self._step)
         elif self._skips():
@@ -145,7 +150,7 @@ class Run:
         if hidden is not None and call.step == 0:
             self._first_states[call.branch] = hidden.detach().clone()
         elif hidden is not None and call.branch in self._branches and call.step < self._last_skipped:
-            self._record(self._branches[call.branch], call.step, hidden.detach().clone())
+            self._branches[call.branch].record(call.step, hidden.detach().clone())
         if not self.forecasts_hidden_states and call.branch[-1] not in self._stand_ins:
             self._stand_ins[call.branch[-1]] = tree_map_only(Tensor, lambda part: part.detach().clone(), output)
         call.stopwatch.stop()
@@ -216,8 +221,8 @@ class Run:
             warnings.warn(f"{message} The default, passes=10 and a new profile hold only latents.", stacklevel=1)
         self._known, self._stand_ins = [], {}
         for key, hidden in self._first_states.items():
-            self._record(self._branch(key, new_memory), 0, hidden)
-            self._branches[key].last_step = 0
+            self._branches[key] = _Branch(new_memory())
+            self._branches[key].record(0, hidden)
 
     def _check_outputs(self) -> None:
         outputs = [output.values() if isinstance(output, dict) else output for output in self._stand_ins.values()]
@@ -227,14 +232,3 @@ class Run:
                 "KARC forecasts one output of the latent's shape, and this model predicts more, such as sound or a "
                 'variance. If docs/diffusion.md lists the model, basis="fourier" forecasts its hidden state instead.'
             )
-
-    def _branch(self, key: tuple[Any, ...], new_memory: Callable[[], Memory]) -> _Branch:
-        if key not in self._branches:
-            self._branches[key] = _Branch(new_memory())
-        self._branches[key].last_step = self._step
-        return self._branches[key]
-
-    @staticmethod
-    def _record(branch: _Branch, step: int, hidden: Tensor) -> None:
-        branch.memory.record(step, hidden)
-        branch.records += 1

@@ -1,7 +1,7 @@
 """The pipeline calls of a calibration: made repeatable, sampled, counted against a budget, and shown as progress."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Self
@@ -59,6 +59,7 @@ class _Replay:
 class Trials:
     """Makes `calls` of `pipe` for a budget of `full_steps`, in at most `max_passes` full steps in all."""
 
+    _progress: tqdm
     course: Course
     response: np.ndarray
     path: np.ndarray
@@ -74,17 +75,20 @@ class Trials:
         self._client = Client(lambda course: Plan(full_steps=()))
         self.passes = self._trial_passes = self._limit = 0
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            stack.enter_context(_sole_client(self._pipe, self._client))
-            self._progress = stack.enter_context(tqdm(desc="Calibrating", unit="pass", mininterval=1, smoothing=0))
-            self._exit = stack.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if exception[0] is None:
-            self._progress.total = self.passes
-        self._exit.close()
+    @contextmanager
+    def running(self) -> Iterator[Self]:
+        """Take this thread's calls from any handle, and show one progress bar in place of the pipeline's many."""
+        hooks, bar = Hooks.attach(self._pipe, self._client), getattr(self._pipe, "_progress_bar_config", {})
+        try:
+            hooks.thread.client = self._client
+            self._pipe.set_progress_bar_config(disable=True)
+            with tqdm(desc="Calibrating", unit="pass", mininterval=1, smoothing=0) as self._progress:
+                yield self
+                self._progress.total = self.passes
+        finally:
+            self._pipe.set_progress_bar_config(**bar)
+            hooks.thread.client = None
+            hooks.detach(self._client)
 
     def affords_another(self) -> bool:
         return self.passes + self._trial_passes <= self._limit
@@ -170,18 +174,3 @@ def _check_steps(full_steps: int, steps: int) -> None:
             f"full_steps={full_steps} leaves nothing to skip in a call of {steps} steps. "
             "Lower it, or raise num_inference_steps."
         )
-
-
-@contextmanager
-def _sole_client(pipe: Any, client: Client) -> Iterator[None]:
-    """Suspend any handle of `pipe`, and its own progress bar, which would start anew for every call."""
-    hooks = Hooks.attach(pipe, client)
-    hooks.thread.client = client
-    bar = getattr(pipe, "_progress_bar_config", {})
-    pipe.set_progress_bar_config(disable=True)
-    try:
-        yield
-    finally:
-        pipe.set_progress_bar_config(**bar)
-        hooks.thread.client = None
-        hooks.detach(client)

@@ -12,13 +12,7 @@ from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipel
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = pipeline_parser("bench diffusion", __doc__)
     add = parser.add_argument
-    add(
-        "--alpha",
-        type=float,
-        nargs="+",
-        default=[],
-        help="Spectrum's schedules to compare (without either flag: 0.75 3)",
-    )
+    add("--alpha", type=float, nargs="+", default=[], help="Spectrum's schedules (without either flag: 0.75 3)")
     add("--full-steps", type=int, nargs="+", default=[], help="budgets with a tuned schedule (without either: 7 5)")
     add("--methods", nargs="+", choices=GROUPS, default=GROUPS, help="groups of rows (default: all)")
     add("--calibration-file", type=Path, help="prompts to calibrate and tune on (default: eight built-in ones)")
@@ -34,8 +28,10 @@ def main(argv: list[str]) -> None:
     tuning = read_prompts(arguments.calibration_file) if arguments.calibration_file else CALIBRATION_PROMPTS
     for prompt in set(prompts) & set(tuning):
         raise ValueError(f"{prompt!r} is both scored and used to calibrate. Give a --calibration-file without it.")
-    alphas = [real_number("--alpha", alpha, allow_zero=True) for alpha in arguments.alpha]
-    full_steps = [whole_number("--full-steps", count) for count in arguments.full_steps]
+    for alpha in arguments.alpha:
+        real_number("--alpha", alpha, allow_zero=True)
+    for count in arguments.full_steps:
+        whole_number("--full-steps", count)
     if arguments.wandb:
         require("wandb", "wandb")
     prepare_folder(arguments.output)
@@ -43,12 +39,5 @@ def main(argv: list[str]) -> None:
     from karc_bench.diffusion.run import compare
     from karc_bench.diffusion.scores import load_lpips
 
-    options = {
-        "seed": arguments.seed,
-        "full_steps": full_steps,
-        "groups": arguments.methods,
-        "output": arguments.output,
-        "wandb": arguments.wandb,
-    }
     lpips = load_lpips(arguments.alexnet)
-    print(compare(load_sampler(arguments), prompts, tuning, alphas=alphas, lpips=lpips, **options), end="")
+    print(compare(load_sampler(arguments), prompts, tuning, lpips, arguments), end="")

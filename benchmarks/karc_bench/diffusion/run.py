@@ -3,7 +3,7 @@
 import inspect
 import statistics
 import sys
-from pathlib import Path
+from argparse import Namespace
 from typing import Any
 
 from karc_bench.diffusion import GROUPS, report
@@ -20,25 +20,13 @@ _ALPHAS = (0.75, 3.0)
 _SMALL_BUDGETS = (7, 5)
 
 
-def compare(
-    sampler: Sampler,
-    prompts: list[str],
-    tuning: list[str],
-    *,
-    seed: int,
-    alphas: list[float],
-    full_steps: list[int],
-    groups: list[str],
-    lpips: Any,
-    output: Path,
-    wandb: bool,
-) -> str:
-    """Score each of `groups` on `prompts`, calibrating on `tuning`. Write the results, and return their table."""
-    steps = sampler.settings["num_inference_steps"]
+def compare(sampler: Sampler, prompts: list[str], tuning: list[str], lpips: Any, flags: Namespace) -> str:
+    """Score the methods that `flags` name on `prompts`, tuned on `tuning`. Write the results; return their table."""
+    steps, seed, output = flags.steps, flags.seed, flags.output
     check_pipeline(sampler.pipe)
     contenders = Contenders(sampler, tuning, first_seed=seed + len(prompts))
-    budgets = _budgets(steps, alphas, full_steps)
-    groups = _usable_groups(groups, sampler.pipe)
+    budgets = _budgets(steps, flags.alpha, flags.full_steps)
+    groups = _usable_groups(flags.methods, sampler.pipe)
 
     # The first call pays for kernel selection and allocation.
     list(sample(sampler, Method("Warm-up", steps=2), prompts[:1], seed))
@@ -67,7 +55,7 @@ def compare(
         print("LPIPS is left out: these images are too small for AlexNet.", file=sys.stderr)
     table = report.results_table(results["rows"])
     write_text(output / "table.md", table)
-    if wandb:
+    if flags.wandb:
         report.log_to_wandb(results, sheets, output)
     return table
 
