@@ -32,4 +32,3 @@ def related_columns(frames: np.ndarray) -> list[int]:
     is_far_better = best < best.max() - math.log(_FAR_BETTER)
     is_related = np.isin(groups, groups[is_far_better])
     return [] if is_related.all() else varying[is_related].tolist()
-    )
