@@ -145,6 +145,9 @@ class Backtest:
                 segments[-1].states[(is_held == 0) & (times >= start + lead_in)] = math.nan
         free_runs = [Rollouts(states, inputs, lead_in).to(self._device) for states, inputs in stack_alike(segments)]
         options = {"stops_early": True, "free_runs": free_runs, "by_lead": self._by_lead}
+        # An onset or a decay is decided in its first frames, which few rollouts start from.
+        are_whole = self.has_fixed_horizon and not self._by_lead and all(span.start == 0 for span in held)
+        options["count"] = self.n_inputs > 0 or (are_whole and source is self.data)
         return Judge(rollouts.to(self._device), self.yardstick, self.has_fixed_horizon, **options)  # type: ignore[arg-type]
 
 

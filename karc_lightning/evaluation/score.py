@@ -79,7 +79,7 @@ class Score:
 class Judge:
     """Scores forecasts of `rollouts`. With `stops_early`, an open horizon ends once every start has failed.
 
-    `free_runs` are long, with NaN for the frames that are not held out. A driven system's are part of its score.
+    `free_runs` are long, with NaN for the frames that are not held out. If they `count`, they are part of the score.
     """
 
     rollouts: Rollouts
@@ -90,6 +90,8 @@ class Judge:
     first_steps: int = _FIRST_STEPS
     by_lead: bool = False
     """Whether the errors up to the steps 1, 2, 4, ... count beside the error over the whole horizon."""
+
+    count: bool = False
 
     @property
     def is_driven(self) -> bool:
@@ -108,9 +110,9 @@ class Judge:
         return self.score(self.forecasts(forecasting))
 
     def forecasts(self, forecasting: Forecasting) -> list[Tensor]:
-        """All that `score` reads: the forecasts of the rollouts, then those of a driven system's free runs."""
+        """All that `score` reads: the forecasts of the rollouts, then those of the free runs that count."""
         if self.fixed_horizon or not self.stops_early:
-            return [run.forecast(forecasting) for run in (self.rollouts, *(self.free_runs if self.is_driven else ()))]
+            return [run.forecast(forecasting) for run in (self.rollouts, *(self.free_runs if self.count else ()))]
         while True:
             forecasts = [self.rollouts.reduced(steps=self.first_steps).forecast(forecasting)]
             if self.first_steps >= self.rollouts.horizon or self.score(forecasts).has_failed:
