@@ -80,7 +80,7 @@ def enable_karc(
         ridge: The penalty λ on every coefficient.
         blend: Weight of linear extrapolation from the last two full steps, from 0 to 1 (0.25).
         alpha: What each full step after the warm-up adds to the window (0.75). This or either of the next two
-            selects Spectrum's schedule.
+            selects Spectrum's schedule, and with it the paper's forecaster.
         warmup: Number of first steps that run in full (5).
         window: Distance from the warm-up to the next full step (2).
         full_steps: How many evenly spread steps run in full, or a list of the steps, counted from 0.
@@ -152,7 +152,7 @@ def make_client(options: Mapping[str, Any], pipe: Any = None) -> Client:
             raise ValueError(f"Calibration sets both the forecast and the schedule. Leave out {', '.join(given)}.")
         return _calibrated_client(passes, profile, pipe)
     timing = {name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given}
-    if not given:
+    if not given and timing.keys() <= {"full_steps", "final_steps"}:
         return Client(partial(_default.plan, Schedule(spread=True, **timing)))
     forecaster = BasisForecaster(Schedule(**timing), **given)
     if pipe is not None:

@@ -46,7 +46,7 @@ def test_enabling_again_replaces_the_first(pipe):
     assert not pipe.transformer._forward_pre_hooks
 
 
-@pytest.mark.parametrize("options", [{"basis": "bspline", "alpha": 3.0}, {"warmup": 1}])
+@pytest.mark.parametrize("options", [{"basis": "bspline", "alpha": 3.0}, {"warmup": 1}, {"full_steps": 5}])
 def test_the_callback_gives_the_same_images_and_only_when_passed(pipe, options):
     plain = run(pipe)
     with enable_karc(pipe, **options):
