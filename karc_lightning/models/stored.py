@@ -166,9 +166,7 @@ def like_training(model: StoredModel, states: Any, inputs: Any = None, *, name: 
     """A user's data in the column order that `model` was fitted on. Frames of another shape are refused."""
     model._require_fit()
     data = (
-        states
-        if isinstance(states, Trajectories)
-        else Trajectories(states, inputs, name=name, like=model.column_names)
+        states if isinstance(states, Trajectories) else Trajectories(states, inputs, name=name, like=model.column_names)
     )
     if data.state_shape != model.state_shape:
         raise ValueError(
