@@ -17,7 +17,6 @@ from karc_bench import core_speed, equations, field_rates, reading, rigs
 from karc_bench.diffusion import tables as diffusion
 from karc_bench.dysts import run as dysts
 from karc_bench.navier_stokes.report import table as flow_table
-from karc_bench.noise import run as noise
 from karc_bench.paper.report import valid_times, vpt_cell
 from karc_bench.results import markdown_table
 from karc_bench.suite import tables as suite
@@ -81,7 +80,6 @@ TABLES: dict[str, Callable[..., str]] = {
     "ablations": lambda: suite.ablation_table(stored("suite")["ablations"]),
     "reading": lambda: reading.markdown(stored("reading")["seconds"]),
     "rigs": lambda: rigs.markdown(stored("rigs")["runs"]),
-    "noise": lambda: noise.markdown(stored("noise")["runs"]),
     "dysts": lambda: dysts.summary(stored("dysts")["runs"]),
     "field_rates": lambda: field_rates.markdown(stored("field_rates")["runs"]),
     "equations": lambda: equations.markdown(stored("equations")["runs"]),

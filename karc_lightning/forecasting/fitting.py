@@ -66,7 +66,7 @@ class Fit:
 
 def choose_and_fit(recording: Recording, request: Request, say: Say) -> Fit:
     budget = Budget(request.budget_seconds, time.perf_counter, repeatable=request.max_trials is not None)
-    prepared, steps = Prepared(recording), request.steps
+    prepared, steps = Prepared(recording, request.steps), request.steps
     backtest = _backtest(prepared, request)
     held, fit = HeldOut(prepared, backtest, steps, budget.seconds), backtest.folds[0].fit
     for line in _remarks(prepared, held, n_frames(fit), budget.seconds):

@@ -7,7 +7,7 @@ import numpy as np
 
 from karc_datamodules.files.recording import Recording, named, series_labels
 from karc_lightning._trajectories import Span, Trajectories
-from karc_lightning.evaluation.holdout import n_frames, newest
+from karc_lightning.evaluation.holdout import n_frames, newest, share_for
 from karc_lightning.evaluation.season import find_period
 from karc_lightning.models.blend.calendar import cycles_in
 from karc_lightning.models.blend.members import MOST_COLUMNS, Recipe, Stretch, as_columns
@@ -84,7 +84,7 @@ def _period(longest: Stretch, cycles: list[int]) -> int | None:
 class Prepared:
     """`spans` are the trajectories that take part, and `labels` their series. Series that are `too_short` do not."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, steps: int) -> None:
         self.recording, self.size, labels = recording, math.prod(recording.state_shape), series_labels(recording)
         if (longest := max(map(len, recording.trajectories))) < FEWEST_FRAMES:
             advice = " If time runs along another axis, pass --time-axis." * (self.size >= FEWEST_FRAMES)
@@ -100,14 +100,14 @@ class Prepared:
         series = {label: spans for label, spans in series.items() if label not in self.too_short}
         self.spans = sorted(span for spans in series.values() for span in spans)
         self.labels = [labels[span.trajectory] for span in self.spans]
-        self.recipe = self._recipe([max(spans, key=lambda span: span.length) for spans in series.values()])
+        self.recipe = self._recipe([max(spans, key=lambda span: span.length) for spans in series.values()], steps)
         is_table = self.size <= MOST_COLUMNS and bool(recording.columns or self.recipe.has_own_scale)
         self.is_panel = len(series) > 1 and is_table
 
-    def _recipe(self, spans: list[Span]) -> Recipe:
-        """From the first four fifths of some series, so that it owes nothing to their held-out ends."""
+    def _recipe(self, spans: list[Span], steps: int) -> Recipe:
+        """From some of the series, without their held-out ends."""
         recording, is_narrow = self.recording, self.size <= MOST_COLUMNS
-        some = [span._replace(stop=span.stop * 4 // 5) for span in spans]
+        some = [span._replace(stop=round(span.stop * (1 - share_for(steps, span.stop)))) for span in spans]
         some = some[:: math.ceil(len(some) / (_SAMPLED_SERIES if is_narrow else 1))]
         reach = max(recent_length(self.size) * (5 if is_narrow else 1), 8)
         samples = [stretch_of(recording, newest([span], reach)[0]) for span in some]

@@ -16,6 +16,8 @@ class Standing:
     saturates: bool
     """Whether known inputs could drive it out of the range in which its basis responds."""
     is_linear: bool = False
+    reads_a_free_level: bool = False
+    """Whether it reads the level of a state that integrates, and so can recognise where a repeated experiment is."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Rules:
     """Added to the loss, which is a logarithm, for each factor of e in the number of weights."""
     saturation_penalty: float = 0.1
     nonlinear_penalty: float = 0.0
+    level_penalty: float = math.log(5)
     bars_divergence: bool = True
     most_members: int = 5
     member_reach: float = 0.4
@@ -37,10 +40,12 @@ class Rules:
     def of(cls, *, has_fixed_horizon: bool, is_driven: bool) -> "Rules":
         if not has_fixed_horizon:  # The loss follows how long forecasts last, which tenfold accuracy barely doubles.
             return cls(size_penalty=0.005, member_reach=0.04, alone_below=-math.inf)
-        return cls() if is_driven else cls(nonlinear_penalty=0.1)  # On noise, some nonlinear row leads by chance.
+        # Without inputs, much of the loss is noise that no model forecasts. So a small gap means more, or is chance.
+        return cls() if is_driven else cls(nonlinear_penalty=0.1, member_reach=0.2)
 
     def merit(self, one: Standing) -> float:
         penalty = self.saturation_penalty * one.saturates + self.nonlinear_penalty * (not one.is_linear)
+        penalty += self.level_penalty * one.reads_a_free_level
         return one.value + self.size_penalty * math.log(one.n_parameters) + penalty
 
     def rank(self, one: Standing) -> tuple[bool, int, float]:

@@ -51,12 +51,14 @@ def test_the_prior_decides_only_where_little_was_held_out(frames, columns, leade
     assert weigh(errors, np.zeros(20), np.array([frames]))[0][leader].min() > 0.8
 
 
-def test_the_direct_readouts_solve_is_the_least_absolute_error_fit():
+def test_the_direct_readouts_solve_tends_to_the_least_absolute_error_fit(monkeypatch):
     random = np.random.default_rng(0)
     features = random.normal(size=(2000, 3))
     targets = features @ [1, -2, 3] + random.standard_t(3, 2000) + 20 * (np.arange(2000) % 20 == 0) * features[:, 0]
+    monkeypatch.setattr(direct, "_REWEIGHTINGS", 60)
+    monkeypatch.setattr(direct, "_HUBER", 1e-3)
     best = minimize(lambda w: np.abs(features @ w - targets).sum(), np.zeros(3), method="Nelder-Mead", tol=1e-6).x
-    np.testing.assert_allclose(direct._robust_ridge(np.c_[features, targets], 10**9), best, atol=0.05)
+    np.testing.assert_allclose(direct._robust_ridge(np.c_[features, targets], 10**9), best, atol=0.01)
 
 
 def test_the_direct_readout_learns_two_seasons_and_never_reads_past_its_origin():

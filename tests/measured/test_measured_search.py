@@ -58,7 +58,7 @@ def cart(n, spring, seed=0, smoothing=1):
 @pytest.mark.parametrize("spring", [0, 0.03, 1])
 def test_only_a_state_that_nothing_draws_back_counts_as_integrating(spring, seed):
     position, push = cart(4000, spring, seed)
-    assert _integrates(position, push) == (spring == 0)
+    assert _integrates(position[:, None], push) == (spring == 0)
 
 
 def test_a_free_position_is_forecast_far_outside_its_training_range():

@@ -38,14 +38,15 @@ def duffing(frames: int, seed: int, *, amplitude: Array | float) -> tuple[Array,
 
 
 def positioner(frames: int, *, pulses: float) -> tuple[Array, Array]:
-    """The force and the position of a mass with dry friction, which a controller leads to and fro along one path."""
+    """The force and the position of a mass on an uneven rail, which a controller leads to and fro along one path."""
     speeds = np.repeat([0.04, 0, 0.08, 0, 0.12, 0, -0.04, 0, -0.08, 0, -0.12, 0], [500, 150] * 6)
     path = 0.001 * lfilter(np.ones(150) / 150, 1, np.resize(speeds, frames)).cumsum()
     position = speed = measured = before = 0.0
     rows = []
     for frame, wanted in enumerate(path):
         force = 8000 * (150 * (wanted - measured) - 1000 * (measured - before)) + pulses * (frame % 1000 > 500)
-        speed += 0.001 * (force - 200 * speed - 20 * np.tanh(speed / 0.001) + 3) / 100
+        friction = 200 * speed + 20 * np.tanh(speed / 0.001) * (1 + 0.4 * np.sin(40 * position))
+        speed += 0.001 * (force - friction + 3) / 100
         position += 0.001 * speed
         before, measured = measured, round(position, 7)
         rows.append((force, measured))
