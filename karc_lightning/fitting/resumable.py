@@ -43,7 +43,9 @@ class Refinable(Method):
     ) -> Refinement: ...
 
     def validator(self, judge: Scoring | None) -> Callable[[Estimate], Score] | None:
-        return judge and (lambda estimate: judge(partial(self.forecast, last_stage=self.as_readout(estimate))))
+        if judge is None:
+            return None
+        return lambda estimate: judge(partial(self.forecast, last_stage=self.as_readout(estimate)))
 
     def extend(self, passes: Passes, survey: Survey, ridge: float, keep_going: KeepGoing | None = None) -> None:
         """Fit the data of `survey`, without validation, from the present weights. The scaling and the filter stay."""

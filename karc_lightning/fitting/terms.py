@@ -111,7 +111,7 @@ def best_subset(gram: np.ndarray, moments: np.ndarray, prices: np.ndarray, start
     for first in (start, np.zeros(size, bool), np.ones(size, bool)):
         table, inside = np.block([[gram, moments[:, None]], [moments, 0]]), first.copy()
         with np.errstate(all="ignore"):
-            for at in np.flatnonzero(first):
+            for at in np.flatnonzero(first).tolist():
                 sweep(table, at)
             for _ in range(2 * size):
                 pivots, shared, pulls = table.diagonal()[:-1], table[:-1, :-1], table[-1, :-1]

@@ -41,7 +41,7 @@ class Candidate:
         return "refine_steps" in self.settings or "states" in self.settings
 
     def _stepped(self, name: str, sign: int) -> Any:
-        value = self.settings.get(name, _DEFAULTS.get(name))
+        value: Any = self.settings.get(name, _DEFAULTS.get(name))
         if name in _TOGGLES:
             return _TOGGLES[name][value in (None, _TOGGLES[name][0])]
         if name == "noise":
@@ -74,7 +74,7 @@ class Candidate:
 
     def arguments(self, traits: Traits, seed: int) -> dict[str, Any]:
         """Those of `KARC`, with the delays cut to the history that the data allows."""
-        settings = {"basis": "monomial", "n_basis": 1, "delays": 1, "order": 1} | self.settings
+        settings: dict[str, Any] = {"basis": "monomial", "n_basis": 1, "delays": 1, "order": 1} | self.settings
         reach = max(1, (traits.history - 1 - settings.get("differences", 0)) // settings.get("stride", 1) + 1)
         settings |= {name: min(settings[name], reach) for name in ("delays", "input_delays") if name in settings}
         if "states" not in settings:

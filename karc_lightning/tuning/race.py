@@ -66,7 +66,8 @@ class Race:
         self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon, is_driven=backtest.n_inputs > 0)
         self._seed, self._max_trials, self._progress = seed, max_trials, progress
         sample = max(backtest.segments, key=len)
-        held = sum(one.states.nbytes for one in (*backtest.segments, *(fold.judge.rollouts for fold in backtest.folds)))
+        held = sum(one.states.nbytes for one in backtest.segments)
+        held += sum(fold.judge.rollouts.states.nbytes for fold in backtest.folds)
         self.memory = (int(max_memory_gb * GB) if max_memory_gb else available_bytes(sample.states.device)) - 2 * held
         self.costs, self._random = CostModel(sample), random.Random(seed)
         self.best: dict[str, Entry] = {}

@@ -100,7 +100,7 @@ def test_a_newer_format_is_refused(saved):
     checkpoint["state_dict"]["_extra_state"]["format_version"] += 1
     checkpoint["hyper_parameters"]["future_option"] = 1
     torch.save(checkpoint, saved)
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         load_model(saved)
 
 

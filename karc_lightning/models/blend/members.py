@@ -67,7 +67,7 @@ class Recipe:
     @property
     def periods(self) -> list[int]:
         """The direct readout's. A year is a whole number of weeks, and counts only if it fits into the history."""
-        periods = sorted({*self.cycles.values(), *[self.period] * bool(self.period)})  # type: ignore[list-item]
+        periods = sorted({one for one in (*self.cycles.values(), self.period) if one})
         return [period // periods[0] * periods[0] for period in periods if period <= _LONGEST_PERIOD]
 
     def waves(self, stretch: Stretch, length: int) -> np.ndarray:
@@ -144,7 +144,9 @@ def late_step(states: np.ndarray) -> np.ndarray:
 
 def structural(starts: Starts, steps: int, period: int | None, *, with_spread: bool = False) -> np.ndarray:
     """`(1, origins, steps, *state)`; `with_spread`, the standard errors are a second row."""
-    series, ends, counts, shape = [], [], [], starts[0][0].states.shape[1:]
+    series: list[np.ndarray] = []
+    ends: list[np.ndarray] = []
+    counts, shape = [], starts[0][0].states.shape[1:]
     for stretch, origins in starts:
         # Origins that are close together share a window, and with it the solves.
         groups = (origins.max() - origins) // (MEMORY // 3) * (origins.max() > MEMORY)
@@ -216,7 +218,8 @@ class Members:
 
     def _by_model(self, name: str, starts: Starts, steps: int, warns: bool) -> np.ndarray:
         model, shape = self.models[name], starts[0][0].states.shape[1:]
-        future, by_length = np.full((sum(len(origins) for _, origins in starts), steps, *shape), np.nan), {}
+        future = np.full((sum(len(origins) for _, origins in starts), steps, *shape), np.nan)
+        by_length: dict[int, list[Any]] = {}
         for window in self._windows(name, starts, steps):
             by_length.setdefault(len(window[1]), []).append(window)
         for length, windows in by_length.items():

@@ -12,7 +12,7 @@ from karc_lightning.models.karc.compiled import is_compiled
 from karc_lightning.models.karc.hidden import HiddenKARC
 from karc_lightning.models.karc.module import KARC
 from karc_lightning.models.karc.rates.base import FieldKARC
-from karc_lightning.models.karc.windowed import MOST_WEIGHTS
+from karc_lightning.models.karc.windowed import MOST_WEIGHTS, WindowedKARC
 from karc_lightning.solvers.planning import Problem
 
 # Seconds on one core of a current server. The search measures how far this machine is from them.
@@ -163,7 +163,7 @@ class CostModel:
         if solver != "dual" and is_compiled(model.settings, features, problem.n_outputs):
             step, per_start = 0.0, times * (_PER_STEP + features * (1 + problem.n_outputs) * _PER_PRODUCT)
         weights = features * problem.n_outputs
-        if model.is_refined:
+        if isinstance(model, WindowedKARC) and model.is_refined:
             weights = model.n_parameters(survey)
             per_row = (
                 weights * (_PER_FLOP * weights + _PER_PRODUCT * (3 * size + times * problem.n_outputs))

@@ -39,7 +39,7 @@ def _plain(**parts: Any) -> SimpleNamespace:
 def _stage(n_basis: int, arguments: Tensor, terms: list[tuple[int, ...]], weights: Tensor, linear: Tensor) -> Any:
     """The runtime lists the responses function by function, and then 1, which pads the shorter `terms`."""
     places = np.r_[np.arange(arguments.shape[1] * n_basis).reshape(n_basis, -1).T.ravel(), -1]
-    factors = places[np.array(list(zip_longest(*terms, fillvalue=-1)) or [[]], int)]
+    factors = places[np.array(list(zip_longest(*terms, fillvalue=-1)) or [()], int)]
     affine = {"combinations": arguments[:-1] - arguments[-1], "offsets": arguments[-1]}
     return _plain(**affine, factors=factors, weights=weights, linear=linear[:-1] - linear[-1], constant=linear[-1])
 
@@ -68,7 +68,7 @@ def _paper_stages(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor,
         if "frames" in first:  # The dual form weighs each training row, and the readout is their sum.
             responses, lags = method._respond(first["frames"]), range(0, design.history_length, design.stride)
             parts = zip(first["oldest"].split(16), stage.delayed.split(16), strict=True)
-            rows = sum(method._row([responses[at + lag] for lag in lags]).T @ part for at, part in parts)
+            rows: Any = sum(method._row([responses[at + lag] for lag in lags]).T @ part for at, part in parts)
             weights = torch.cat([rows, stage.bias])
         if len(stages) == 1:  # The later stages also take the responses to the prediction of the one before.
             arguments = torch.cat([arguments, side.append_to(predicted, None)], 1)
