@@ -33,7 +33,6 @@ class Candidate:
     family: str
     settings: dict[str, Any]
     moves: tuple[str, ...] = ()
-    on_a_free_state: bool = False
 
     @property
     def refined(self) -> bool:

@@ -81,9 +81,8 @@ class Entry:
         size = self.cost.n_parameters * (self.settings.get("substeps", 1) if "readout" in self.settings else 1)
         is_bounded = self.settings["basis"] != "monomial" or self.settings.get("clip", False)
         saturates = is_bounded and self._backtest.n_inputs > 0
-        level = self.candidate.on_a_free_state and not self.settings.get("differences")
         value, is_linear = Score.pooled(self.scores).value, not is_bounded and self.settings["order"] == 1
-        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates, is_linear, level)
+        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates, is_linear)
 
     @property
     def is_finished(self) -> bool:

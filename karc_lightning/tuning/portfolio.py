@@ -195,7 +195,7 @@ def portfolio(data: Traits) -> Iterator[Candidate]:
     for name, family, applies, settings in _rows(data):
         moves = [move for move in _MOVES[family].split() if data.n_inputs or "input_delays" not in move]
         if applies:
-            yield Candidate(name, family, settings, tuple(moves), data.integrates)
+            yield Candidate(name, family, settings, tuple(moves))
 
 
 def linear_portfolio(data: Traits) -> Iterator[Candidate]:

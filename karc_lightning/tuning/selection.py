@@ -16,8 +16,6 @@ class Standing:
     saturates: bool
     """Whether known inputs could drive it out of the range in which its basis responds."""
     is_linear: bool = False
-    reads_a_free_level: bool = False
-    """Whether it reads the level of a state that integrates, and so can recognise where a repeated experiment is."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,6 @@ class Rules:
     """Added to the loss, which is a logarithm, for each factor of e in the number of weights."""
     saturation_penalty: float = 0.1
     nonlinear_penalty: float = 0.0
-    level_penalty: float = math.log(5)
     bars_divergence: bool = True
     most_members: int = 5
     member_reach: float = 0.4
@@ -45,7 +42,6 @@ class Rules:
 
     def merit(self, one: Standing) -> float:
         penalty = self.saturation_penalty * one.saturates + self.nonlinear_penalty * (not one.is_linear)
-        penalty += self.level_penalty * one.reads_a_free_level
         return one.value + self.size_penalty * math.log(one.n_parameters) + penalty
 
     def rank(self, one: Standing) -> tuple[bool, int, float]:

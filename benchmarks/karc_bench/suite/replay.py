@@ -21,7 +21,6 @@ _RACE: dict[str, dict[str, Any]] = {
     "a precise leader standing alone": {"alone_below": -np.inf},
     "the penalty for a basis that saturates": {"saturation_penalty": 0.0},
     "the penalty for a nonlinear model": {"nonlinear_penalty": 0.0},
-    "the penalty for reading a free level": {"level_penalty": 0.0},
     "the penalty for size": {"size_penalty": 0.0},
     "the bar on divergence": {"bars_divergence": False},
     "the run over the whole record": {"value": "without_free_run"},
