@@ -31,7 +31,8 @@ def attach_intervals(model: Blend, held: HeldOut, coverage: float, columns: list
     pasts = [
         torch.tensor(one.states[max(0, origin - 21) : origin]) for one, origins in held.starts for origin in origins
     ]
-    is_count = np.array([one.states.min(0) >= 0 for one, origins in held.starts for _ in origins])
+    starts_in_each = [len(origins) for _, origins in held.starts]
+    is_count = np.repeat([one.states.min(0) >= 0 for one, _ in held.starts], starts_in_each, 0)
     misses = (
         (values - torch.from_numpy(held.truth)).abs(),
         travelled(torch.stack([past[-1:] for past in pasts]), values),

@@ -41,9 +41,14 @@ class Trial:
     _entry: "Entry | None" = field(default=None, init=False, repr=False)
 
 
+def _is_sampled(fold: Fold, frames: int) -> bool:
+    """Whether `frames` are clearly fewer than the fold has. A fit on nearly all of them takes them all."""
+    return 1.3 * frames < n_frames(fold.fit)
+
+
 def _sample(fold: Fold, frames: int) -> dict[str, Any]:
     """The arguments of a fit on about `frames` of the fold's training frames, spread over the record."""
-    if 1.3 * frames >= n_frames(fold.fit):
+    if not _is_sampled(fold, frames):
         return {"data": fold.train, "held_out": fold.masked}
     data = fold.train.around(fold.masked, 0)
     pieces = [
@@ -90,7 +95,7 @@ class Entry:
 
     @property
     def has_more_data(self) -> bool:
-        return self.candidate.refined and 1.3 * self.frames < n_frames(self._backtest.folds[0].fit)
+        return self.candidate.refined and _is_sampled(self._backtest.folds[0], self.frames)
 
     def nominal(self, solves: int = FEWEST_SOLVES) -> float:
         """The cost model's seconds for one more fold."""
