@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,8 +13,7 @@ from karc_lightning._columns import Names
 from karc_lightning._devices import available_bytes
 from karc_lightning._memory import GB
 from karc_lightning._trajectories import Segment, stack_alike
-from karc_lightning.evaluation.rollouts import Forecasting, Rollouts
-from karc_lightning.evaluation.score import Score
+from karc_lightning.evaluation.score import Judge
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.features.scaling import SCALINGS, Scaling
 from karc_lightning.fitting.ranks import Ranks, to_device
@@ -31,14 +30,7 @@ Passes = Callable[[], Batches]
 KeepGoing = Callable[[int], bool]
 """Asked before each solve, with the number of solves made so far."""
 
-
-class Scoring(Protocol):
-    """Scores a model's forecasts of its `rollouts`."""
-
-    @property
-    def rollouts(self) -> Rollouts: ...
-
-    def __call__(self, forecasting: Forecasting, /) -> Score: ...
+Scoring = Judge
 
 
 @dataclass(kw_only=True)

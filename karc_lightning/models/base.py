@@ -59,6 +59,10 @@ class ClosedFormForecaster(Forecaster):
         self._method, self.attachments = method, {}
         return run
 
+    def _finish_run(self, run: FitRun) -> None:
+        """Make the passes that remain, and then any further solves."""
+        run.complete()
+
     def fit(self, train: Any, val: Any = None, *, inputs: Any = None, val_inputs: Any = None) -> Self:
         """Fit as `Trainer().fit(self, TrajectoryDataModule(train, val))` does, but silently and writing no files.
 
@@ -247,7 +251,7 @@ class ClosedFormForecaster(Forecaster):
         run.finish_pass()
         too_few_steps = 0 < trainer.max_steps < trainer.global_step + run.n_batches
         if too_few_steps or trainer.current_epoch + 1 == trainer.max_epochs:
-            run.complete()  # The Trainer allows fewer passes than there are stages.
+            self._finish_run(run)  # The Trainer allows fewer passes than there are stages.
         trainer.should_stop = trainer.should_stop or self.is_fitted
 
     def on_train_epoch_end(self) -> None:

@@ -3,8 +3,7 @@
 from typing import Any
 
 from karc_lightning.models import baselines, blend, fno, karc  # noqa: F401  (defines the classes that a checkpoint can name)
-from karc_lightning.models.checkpoint import Source
-from karc_lightning.models.stored import StoredModel
+from karc_lightning.models.stored import Source, StoredModel
 
 
 def load_model(path: Source) -> Any:

@@ -3,7 +3,8 @@
 import inspect
 import os
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import IO, Any, ClassVar, Self
 
 import lightning
 import torch
@@ -16,9 +17,26 @@ from karc_lightning._devices import available_bytes
 from karc_lightning._files import atomic_path, check_format_version
 from karc_lightning._memory import GB, refuse_if_larger
 from karc_lightning._trajectories import Trajectories, as_float64, check_finite, check_measured, sliceable, time_at
-from karc_lightning.models.checkpoint import Source, read_checkpoint
 
 FORMAT_VERSION = 4
+
+Source = str | os.PathLike[str] | IO[bytes]
+
+
+def read_checkpoint(source: Source) -> dict[str, Any]:
+    """A Lightning checkpoint's contents on the CPU, read without running code from it."""
+    if isinstance(source, str | os.PathLike) and not Path(source).is_file():
+        raise FileNotFoundError(f"There is no checkpoint at {source}. Check the path.")
+    try:
+        checkpoint = torch.load(source, map_location="cpu", weights_only=True)
+    except Exception as error:  # Damaged bytes can raise nearly any kind.
+        raise ValueError(
+            f"{source} cannot be read as a checkpoint: it is truncated, damaged or holds more than tensors and plain "
+            "values. Use an earlier checkpoint, or fit again."
+        ) from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
+        raise ValueError(f"{source} is not a Lightning checkpoint. Pass a .ckpt file that a fit wrote.")
+    return checkpoint
 
 
 def arguments(constructor_locals: dict[str, Any]) -> dict[str, Any]:
