@@ -11,6 +11,7 @@ import os
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,6 @@ from filelock import FileLock
 from karc_lightning.support import atomic_path, check_format_version
 
 FORMAT_VERSION = 1
-
-
-class _DamagedEntryError(Exception):
-    pass
 
 
 def cache_directory(cache_dir: str | Path | None = None) -> Path:
@@ -58,43 +55,38 @@ def cached_array(
         cache_dir: See `cache_directory`.
     """
     path = entry_path(name, parameters, cache_dir=cache_dir)
-    try:
-        # Entries appear by renaming, so reading needs no lock, and a read-only cache works.
+    # Entries appear by renaming, so reading needs no lock, and a read-only cache works.
+    with suppress(FileNotFoundError, NotADirectoryError, zipfile.BadZipFile):
         return _read(path)
-    except (FileNotFoundError, NotADirectoryError, _DamagedEntryError):
-        pass
-    with _lock(path):
-        try:
-            return _read(path)
-        except FileNotFoundError:
-            pass
-        except _DamagedEntryError as error:
-            warnings.warn(
-                f"The cache entry {path} is truncated or damaged ({error}); rebuilding it.",
-                stacklevel=2,
-            )
-        array = np.asarray(build())
-        _write(path, parameters, array)
-        return array
-
-
-def _lock(path: Path) -> Any:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        return FileLock(path.with_suffix(".lock")).acquire()
+        lock = FileLock(path.with_suffix(".lock")).acquire()
     except OSError as error:
         raise OSError(
             f"Cannot write to the cache folder {path.parent} ({error.strerror}). "
             "Set KARC_CACHE_DIR, or pass cache_dir, to a folder that you can write to."
         ) from error
+    with lock:
+        try:
+            if path.exists():
+                return _read(path)
+        except zipfile.BadZipFile as error:
+            warnings.warn(f"The cache entry {path} is truncated or damaged ({error}); rebuilding it.", stacklevel=2)
+        array = np.asarray(build())
+        header = json.dumps({"format_version": FORMAT_VERSION, "parameters": dict(parameters)})
+        # The lock is ours, so any unfinished copy of this entry is from a writer that was killed.
+        for unfinished in path.parent.glob(f".{path.stem}.*"):
+            unfinished.unlink(missing_ok=True)
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, header=np.array(header), array=array)
+        return array
 
 
 def _read(path: Path) -> np.ndarray:
     with path.open("rb") as file:
         version = _member(file, "header", lambda text: json.loads(str(text))["format_version"])
         check_format_version(version, FORMAT_VERSION, f"The cache entry {path}")
-        array: np.ndarray = _member(file, "array", np.asarray)
-        return array
+        return _member(file, "array", np.asarray)
 
 
 def _member(file: Any, name: str, convert: Callable[[np.ndarray], Any]) -> Any:
@@ -106,13 +98,4 @@ def _member(file: Any, name: str, convert: Callable[[np.ndarray], Any]) -> Any:
     except MemoryError:
         raise
     except Exception as error:  # damaged bytes reach several parsers, each with exceptions of its own
-        raise _DamagedEntryError(str(error)) from error
-
-
-def _write(path: Path, parameters: Mapping[str, Any], array: np.ndarray) -> None:
-    header = json.dumps({"format_version": FORMAT_VERSION, "parameters": dict(parameters)})
-    # The lock is ours, so any unfinished copy of this entry is from a writer that was killed.
-    for unfinished in path.parent.glob(f".{path.stem}.*"):
-        unfinished.unlink(missing_ok=True)
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.array(header), array=array)
+        raise zipfile.BadZipFile(str(error)) from error

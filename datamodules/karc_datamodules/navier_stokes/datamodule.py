@@ -9,13 +9,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from karc_datamodules import files
 from karc_datamodules.cache import cached_array
-from karc_datamodules.navier_stokes.problem import (
-    PUBLISHED_DATA_VARIANCE,
-    apply_symmetry,
-    diagonal_forcing,
-    random_vorticity,
-)
+from karc_datamodules.navier_stokes import problem
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
 from karc_lightning.support import available_bytes, free_memory, real_number, refuse_if_larger, whole_number
@@ -61,7 +57,7 @@ class NavierStokesDataModule(TrajectoryDataModule):
         resolution: int = 64,
         solver_resolution: int | None = None,
         viscosity: float = 1e-4,
-        initial_variance: float = PUBLISHED_DATA_VARIANCE,
+        initial_variance: float = problem.PUBLISHED_DATA_VARIANCE,
         seed: int = 0,
         augment: bool | None = None,
         path: str | Path | None = None,
@@ -97,7 +93,7 @@ class NavierStokesDataModule(TrajectoryDataModule):
 
     def augment(self, frames: Tensor, random: np.random.Generator) -> Tensor:
         """`frames` `(T, n, n)` under a random symmetry of the flow."""
-        return apply_symmetry(frames, int(random.integers(4 * self.resolution))) if self._augment else frames
+        return problem.apply_symmetry(frames, int(random.integers(4 * self.resolution))) if self._augment else frames
 
     def load(self) -> Splits:
         """Simulate the shards that the cache lacks, or read the file, and split."""
@@ -133,22 +129,20 @@ class NavierStokesDataModule(TrajectoryDataModule):
             "Lower solver_resolution.",
         )
         initial = [
-            random_vorticity(size, seed=self.seed, index=index, variance=self.initial_variance)
+            problem.random_vorticity(size, seed=self.seed, index=index, variance=self.initial_variance)
             for index in range(first, first + _SHARD)
         ]
         frames = solve_vorticity(
             torch.stack(initial).to(device, torch.float32),
             frames=self.frames,
             viscosity=self.viscosity,
-            forcing=diagonal_forcing(size),
+            forcing=problem.diagonal_forcing(size),
             resolution=self.resolution,
         )
         return frames.cpu().numpy()
 
     def _read(self, path: Path, total: int) -> list[np.ndarray]:
-        from karc_datamodules.files import read_file
-
-        stored = read_file(path, variable="u", trajectory_axis=0, time_axis=3).trajectories
+        stored = files.read_file(path, variable="u", trajectory_axis=0, time_axis=3).trajectories
         frames, *grid = stored[0].shape
         if len(grid) != 2 or grid[0] != grid[1] or grid[0] % self.resolution:
             raise ValueError(

@@ -16,12 +16,11 @@ _STABILITY_LIMIT = 2 * math.sqrt(2)
 _LONGEST_STEP = 0.125
 
 
-def _resize_spectrum(spectrum: Tensor, size: int, top: int) -> Tensor:
-    """Copy the wavenumbers up to `top` of a `(..., m, >top)` half spectrum to a `size` grid's."""
-    resized = spectrum.new_zeros(*spectrum.shape[:-2], size, size // 2 + 1)
-    resized[..., : top + 1, : top + 1] = spectrum[..., : top + 1, : top + 1]
-    resized[..., -top:, : top + 1] = spectrum[..., -top:, : top + 1]
-    return resized
+def _to_grid(spectrum: Tensor, padded: Tensor, top: int) -> Tensor:
+    """The field with the wavenumbers up to `top` of a half `spectrum`. `padded` is the grid's, and zero elsewhere."""
+    padded[..., : top + 1, : top + 1] = spectrum[..., : top + 1, : top + 1]
+    padded[..., -top:, : top + 1] = spectrum[..., -top:, : top + 1]
+    return torch.fft.irfft2(padded, s=(padded.shape[-2],) * 2, norm="forward")
 
 
 class _Advection:
@@ -43,14 +42,11 @@ class _Advection:
         self.products = like.new_empty(len(like), 2, size, size)
 
     def transform(self, field: Tensor) -> Tensor:
-        return self._truncate(torch.fft.rfft2(field)) / self.size**2
+        kept = torch.fft.rfft2(field)[..., : self.top + 1]
+        return torch.cat([kept[..., : self.top + 1, :], kept[..., -self.top :, :]], dim=-2) / self.size**2
 
     def velocity(self, spectrum: Tensor) -> Tensor:
-        top = self.top
-        modes = spectrum[:, None] * self.to_velocity
-        self.padded[..., : top + 1, : top + 1] = modes[..., : top + 1, :]
-        self.padded[..., -top:, : top + 1] = modes[..., -top:, :]
-        return torch.fft.irfft2(self.padded, s=(self.size, self.size), norm="forward")
+        return _to_grid(spectrum[:, None] * self.to_velocity, self.padded, self.top)
 
     def __call__(self, velocity: Tensor) -> Tensor:
         u, v = velocity.unbind(1)
@@ -58,10 +54,6 @@ class _Advection:
         torch.mul(v - u, v + u, out=self.products[:, 1])
         terms = self.transform(self.products) * self.from_products
         return terms[:, 0] + terms[:, 1]
-
-    def _truncate(self, spectrum: Tensor) -> Tensor:
-        kept = spectrum[..., : self.top + 1]
-        return torch.cat([kept[..., : self.top + 1, :], kept[..., -self.top :, :]], dim=-2)
 
 
 @torch.no_grad()
@@ -75,19 +67,14 @@ def solve_vorticity(
     resolution: int | None = None,
     courant: float = 0.9,
 ) -> Tensor:
-    """Integrate a batch of fields by fourth-order Runge-Kutta, with viscosity taken exactly.
+    """The frames `(B, frames, resolution, resolution)`, by fourth-order Runge-Kutta with viscosity taken exactly.
 
     Args:
         initial: `(B, n, n)` vorticity at time 0. Its grid, dtype and device are the solver's.
         frames: How many frames to return; the first is one `frame_interval` after the start.
-        viscosity: The kinematic viscosity.
         forcing: `(n, n)`, constant in time.
-        frame_interval: The time between frames.
         resolution: The frames' grid, `n` unless given. Wavenumbers beyond it are dropped.
         courant: The step, as a share of the longest stable one at the batch's present speed.
-
-    Returns:
-        `(B, frames, resolution, resolution)`.
     """
     if initial.ndim != 3 or initial.shape[1] != initial.shape[2] or initial.shape[1] < 4:
         raise ValueError(f"initial must be (B, n, n) with n of 4 or more, not {tuple(initial.shape)}.")
@@ -126,6 +113,6 @@ def solve_vorticity(
             fourth = rate(decay * state.add(third, alpha=step))
             state.add_(first.add_(second.add_(third), alpha=2), alpha=step / 6)
             state.mul_(decay).add_(fourth, alpha=step / 6)
-        kept = _resize_spectrum(state, resolution, min(advection.top, (resolution - 1) // 2))
-        result[:, frame] = torch.fft.irfft2(kept, s=(resolution, resolution), norm="forward")
+        padded = state.new_zeros(len(state), resolution, resolution // 2 + 1)
+        result[:, frame] = _to_grid(state, padded, min(advection.top, (resolution - 1) // 2))
     return result

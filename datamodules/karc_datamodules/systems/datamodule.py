@@ -6,6 +6,8 @@ from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
+import numpy as np
+
 from karc_datamodules.systems.simulation import System, simulate
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
 from karc_lightning.support import whole_number
@@ -54,23 +56,15 @@ class SimulatedDataModule(TrajectoryDataModule):
     @property
     def settings(self) -> dict[str, Any]:
         """What defines the data, as JSON values, for logs."""
-        return {
-            "system": self.system.name,
-            **dataclasses.asdict(self.system),
-            "n_train": self.n_train,
-            "seed": self.seed,
-        }
+        system = dataclasses.asdict(self.system)
+        return {"system": self.system.name, **system, "n_train": self.n_train, "seed": self.seed}
+
+    def _run(self, system: System, **run: int) -> np.ndarray:
+        return simulate(system, transient=self._transient, observed=self._observed, cache_dir=self.cache_dir, **run)
 
     def load(self) -> Splits:
         """Simulate the run, or read it from the cache, and split it."""
         test_begins = self.n_train + self._validation_frames
-        run = simulate(
-            self.system,
-            frames=test_begins + self._test_frames,
-            transient=self._transient,
-            seed=self.seed,
-            observed=self._observed,
-            cache_dir=self.cache_dir,
-        )
+        run = self._run(self.system, frames=test_begins + self._test_frames, seed=self.seed)
         val = run[self.n_train - self.lead_in : test_begins] if self._validation_frames else None
         return Splits(run[: self.n_train], val, run[test_begins - self.lead_in :])

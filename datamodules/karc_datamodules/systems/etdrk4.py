@@ -3,49 +3,26 @@
 `L` and `D` act on a periodic grid, so each is one multiplier per wavenumber.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import circulant, expm
 
-# Up to this many points a step costs less as four matrix products than as eight FFTs.
-LARGEST_DENSE_GRID = 128
-
-
-class Multipliers(NamedTuple):
-    """One step's weights, each `(wavenumbers,)`. Those that act on a square include `D`."""
-
-    half_decay: np.ndarray
-    decay: np.ndarray
-    stage: np.ndarray
-    first: np.ndarray
-    middle: np.ndarray
-    last: np.ndarray
+Multipliers = tuple[np.ndarray, ...]
 
 
 def multipliers(linear: np.ndarray, quadratic: np.ndarray, step: float) -> Multipliers:
-    """The weights for one `step`, from the multipliers `(wavenumbers,)` of `L` and of `D`."""
+    """The six weights of one `step`, from the multipliers `(wavenumbers,)` of `L` and of `D`.
+
+    They are the decay over half a step and a whole one, and the weights of a square, which include `D`: within a stage,
+    and for the first, the two middle and the last stages' squares in the result.
+    """
     half_decay, half_phi1, _, _ = _phi_functions(step * linear / 2)
     decay, phi1, phi2, phi3 = _phi_functions(step * linear)
-    scale = step * quadratic
-    return Multipliers(
-        half_decay=half_decay,
-        decay=decay,
-        stage=scale * half_phi1 / 2,
-        first=scale * (phi1 - 3 * phi2 + 4 * phi3),
-        middle=scale * (2 * phi2 - 4 * phi3),
-        last=scale * (4 * phi3 - phi2),
-    )
-
-
-def integrate(state: np.ndarray, weights: Multipliers, *, frames: int, substeps: int) -> np.ndarray:
-    """The frames `(frames, points)` after `state` `(points,)`, `substeps` steps apart."""
-    method = integrate_dense if len(state) <= LARGEST_DENSE_GRID else integrate_spectral
-    return method(state, weights, frames=frames, substeps=substeps)
+    of_squares = (half_phi1 / 2, phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
+    return half_decay, decay, *(step * quadratic * weight for weight in of_squares)
 
 
 def integrate_spectral(state: np.ndarray, weights: Multipliers, *, frames: int, substeps: int) -> np.ndarray:
-    """`integrate` by FFTs."""
+    """The frames `(frames, points)` after `state` `(points,)`, `substeps` steps apart, by FFTs."""
     points = len(state)
     half_decay, decay, stage, first, middle, last = (part.astype(complex) for part in weights)
     spectrum = np.fft.rfft(state)
@@ -68,7 +45,7 @@ def integrate_spectral(state: np.ndarray, weights: Multipliers, *, frames: int, 
 
 
 def integrate_dense(state: np.ndarray, weights: Multipliers, *, frames: int, substeps: int) -> np.ndarray:
-    """`integrate` on the grid itself: each stage is one matrix times `[u, u², a², b², c²]`."""
+    """The same on the grid itself: each stage is one matrix times `[u, u², a², b², c²]`."""
     points = len(state)
     half_decay, decay, stage, first, middle, last = weights
 

@@ -35,11 +35,12 @@ class KuramotoSivashinsky(System):
         return np.asarray(noise - noise.mean())
 
     def advance(self, state: np.ndarray, frames: int) -> np.ndarray:
-        return etdrk4.integrate(state, self.multipliers, frames=frames, substeps=self.substeps)
+        # On a small grid a step costs less as four matrix products than as eight FFTs.
+        integrate = etdrk4.integrate_dense if self.num_points <= 128 else etdrk4.integrate_spectral
+        return integrate(state, self.multipliers, frames=frames, substeps=self.substeps)
 
     @cached_property
     def multipliers(self) -> etdrk4.Multipliers:
-        """The weights of one substep."""
         k = 2 * np.pi * np.fft.rfftfreq(self.num_points, self.domain_extent / self.num_points)
         advection = -0.5j * k
         if self.num_points % 2 == 0:

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from karc_datamodules.systems.datamodule import SimulatedDataModule
-from karc_datamodules.systems.simulation import System, simulate
+from karc_datamodules.systems.simulation import System
 from karc_datamodules.trajectory import Splits
 from karc_lightning.support import choice, whole_number
 
@@ -80,16 +79,12 @@ class ShallowWater(System):
         rate = np.zeros_like(state)
         eta_rate, u_rate, v_rate = rate[0], rate[1, :-1], rate[2, :, :-1]
 
-        flux = u * (self.depth + np.where(u > 0, eta[:-1], eta[1:])) / self.spacing
-        eta_rate[:-1] -= flux
-        eta_rate[1:] += flux
-        flux = v * (self.depth + np.where(v > 0, eta[:, :-1], eta[:, 1:])) / self.spacing
-        eta_rate[:, :-1] -= flux
-        eta_rate[:, 1:] += flux
-
-        slope_force = self.gravity / self.spacing
-        u_rate -= slope_force * (eta[1:] - eta[:-1]) + self.friction * u
-        v_rate -= slope_force * (eta[:, 1:] - eta[:, :-1]) + self.friction * v
+        # Along x, and then along y.
+        for height, flow, height_rate, flow_rate in ((eta, u, eta_rate, u_rate), (eta.T, v.T, eta_rate.T, v_rate.T)):
+            flux = flow * (self.depth + np.where(flow > 0, height[:-1], height[1:])) / self.spacing
+            height_rate[:-1] -= flux
+            height_rate[1:] += flux
+            flow_rate -= self.gravity / self.spacing * (height[1:] - height[:-1]) + self.friction * flow
 
         # Both velocities meet f at the cell corners, so that the Coriolis force does no work.
         quarter_f = (self.coriolis + self.beta * (self.centres[:-1] + self.spacing / 2)) / 4
@@ -147,10 +142,8 @@ class ShallowWaterDataModule(SimulatedDataModule):
         """Simulate the runs, or read them from the cache."""
         if not self._other_bumps:
             return super().load()
-        run = partial(simulate, observed=self._observed, cache_dir=self.cache_dir)
         other, shortest = _OtherBump(**dataclasses.asdict(self.system)), (self.lead_in or 0) + (self.horizon or 0)
         starts = [self.n_starts, *[math.ceil(self.n_starts / _TEST_BUMPS)] * _TEST_BUMPS]
-        val, *test = (
-            run(other, frames=shortest + (count - 1) * _BUMP_SPACING, seed=seed) for seed, count in enumerate(starts)
-        )
-        return Splits(run(self.system, frames=self.n_train), val, test)
+        lengths = [shortest + (count - 1) * _BUMP_SPACING for count in starts]
+        val, *test = (self._run(other, frames=frames, seed=seed) for seed, frames in enumerate(lengths))
+        return Splits(self._run(self.system, frames=self.n_train), val, test)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import math
 from abc import ABC, abstractmethod
 from functools import partial
 from pathlib import Path
@@ -51,32 +50,19 @@ def simulate(
     diverge, and this keeps a shared cache from joining pieces of two of them.
     """
     state = system.initial_state(np.random.default_rng(seed))
-    run = _allocate(system, (frames, *state[observed].shape))
+    what, fix = f"A run of {frames:,} frames of {system.name}", "Lower n_train, horizon or the number of grid points."
+    refuse_if_larger(frames * state[observed].nbytes, free_memory(), what, fix)
+    run = np.empty((frames, *state[observed].shape))
+    key = dataclasses.asdict(system) | {"revision": system.revision, "frames": FRAMES_PER_ENTRY}
     with tqdm(total=transient + frames, desc=f"Simulating {system.name}", unit="frame", delay=2.0) as progress:
         for first in range(-transient, frames, FRAMES_PER_ENTRY):
-            parameters = {
-                **dataclasses.asdict(system),
-                "revision": system.revision,
-                "frames": FRAMES_PER_ENTRY,
-                "start": hashlib.sha256(state.tobytes()).hexdigest(),
-            }
-            build = partial(_finite_piece, system, state)
-            piece = cached_array(system.name, parameters, build, cache_dir=cache_dir)
+            parameters = key | {"start": hashlib.sha256(state.tobytes()).hexdigest()}
+            piece = cached_array(system.name, parameters, partial(_finite_piece, system, state), cache_dir=cache_dir)
             kept = piece[max(-first, 0) : frames - first, observed]
             run[max(first, 0) :][: len(kept)] = kept
             state = piece[-1]
             progress.update(min(FRAMES_PER_ENTRY, frames - first))
     return run
-
-
-def _allocate(system: System, shape: tuple[int, ...]) -> np.ndarray:
-    refuse_if_larger(
-        8 * math.prod(shape),
-        free_memory(),
-        f"A run of {shape[0]:,} frames of {system.name}",
-        "Lower n_train, horizon or the number of grid points.",
-    )
-    return np.empty(shape)
 
 
 def _finite_piece(system: System, state: np.ndarray) -> np.ndarray:
