@@ -18,8 +18,8 @@ from karc_datamodules.files import DiskTrajectory, Recording, read_file
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import named
 from karc_datamodules.files.sampling import Series, record, regularise
-from karc_datamodules.files.tables.grid import Typed
-from karc_datamodules.files.tables.parquet import flattened, frame_table
+from karc_datamodules.files.tables.cells import Typed
+from karc_datamodules.files.tables.columns import flattened, frame_table
 from karc_datamodules.files.tables.table import record_table
 from karc_datamodules.files.timeline import Times, is_time_name, spell_plainly, typed_times
 from karc_lightning._checks import choice

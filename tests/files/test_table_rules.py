@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from karc_datamodules.files import read_file
-from karc_datamodules.files.tables import parquet
+from karc_datamodules.files.tables import formats
 
 VALUES = np.round(np.random.default_rng(0).normal(size=(24, 2)) + 5, 4).tolist()
 MONTHLY = np.round(np.random.default_rng(1).normal(size=(4, 12)), 2)
@@ -244,7 +244,7 @@ def test_parquet_that_cannot_be_read(tmp_path, monkeypatch):
     assert read_file(path, variable=["a", "b"]).trajectories[0].tolist() == VALUES
     with pytest.raises(ValueError, match="--header-line is not for Parquet"):
         read_file(path, header_line=1)
-    monkeypatch.setattr(parquet, "MOST_CELLS", 95)
+    monkeypatch.setattr(formats, "MOST_CELLS", 95)
     with pytest.raises(ValueError, match="up to 95 cells, not 96"):
         read_file(path)
     path.write_bytes(path.read_bytes()[:500])

@@ -4,7 +4,7 @@ import scipy.signal
 import torch
 from neuralop.layers.spectral_convolution import SpectralConv
 
-from karc_datamodules.navier_stokes.problem import diagonal_forcing, random_vorticity
+from karc_datamodules.navier_stokes.datamodule import diagonal_forcing, random_vorticity
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_lightning import KARC, KARCFNO, DivergenceWarning
 from karc_lightning._trajectories import Trajectories

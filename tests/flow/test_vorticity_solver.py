@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 
-from karc_datamodules.navier_stokes.problem import apply_symmetry, diagonal_forcing, random_vorticity
+from karc_datamodules.navier_stokes.datamodule import apply_symmetry, diagonal_forcing, random_vorticity
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 
 

@@ -38,20 +38,13 @@ def usual_distance(stamps: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Clock:
-    """A sampling step.
-
-    Attributes:
-        unit: Of `step`. A "week" or a "calendar" step is the usual one, in microseconds, of an uneven pattern.
-        tolerance: The share of a step by which an interval may be off.
-        offset: The pandas frequency that "month" and "calendar" steps follow.
-        week: The times of a "week" at which there is a row, in microseconds since Monday's midnight.
-    """
+    """A sampling step. A "week" or a "calendar" step is the usual one, in microseconds, of an uneven pattern."""
 
     unit: Literal["number", "microsecond", "month", "week", "calendar"]
     step: float
-    tolerance: float = JITTER
-    offset: Any = None
-    week: tuple[int, ...] = ()
+    tolerance: float = JITTER  # the share of a step by which an interval may be off
+    offset: Any = None  # the pandas frequency that "month" and "calendar" steps follow
+    week: tuple[int, ...] = ()  # the times of a "week" that have a row, in microseconds since Monday's midnight
 
     def advance(self, stamp: Any, steps: np.ndarray) -> np.ndarray:
         """The times that lie whole numbers of `steps` from `stamp`."""
@@ -166,12 +159,8 @@ def _month_offsets(dates: pd.DatetimeIndex, months: int) -> list[Any]:
     if len(set(dates.day)) == 1 or dates.is_month_end.all() or not months:
         return []
     weekday, week = dates[0].weekday(), min((dates[0].day - 1) // 7, 3)
-    business = [offsets.BMonthEnd(months), offsets.BMonthBegin(months)]
-    return [
-        *business,
-        offsets.WeekOfMonth(months, False, week, weekday),
-        offsets.LastWeekOfMonth(months, False, weekday),
-    ]
+    on_weekday = [offsets.WeekOfMonth(months, False, week, weekday), offsets.LastWeekOfMonth(months, False, weekday)]
+    return [offsets.BMonthEnd(months), offsets.BMonthBegin(months), *on_weekday]
 
 
 def _of_offset(offset: Any, usual: float) -> Clock:

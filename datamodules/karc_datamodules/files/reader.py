@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from karc_datamodules.files.arrays.assembly import read_arrays
+from karc_datamodules.files.arrays.formats import damage_reported
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import Recording
-from karc_datamodules.files.tables.table import read_table
+from karc_datamodules.files.tables.formats import read_table
+from karc_datamodules.files.tables.table import record_table
 from karc_lightning.support import choice, suggestion
 
 # The first bytes of each format, and its suffixes.
@@ -67,7 +69,11 @@ def read_file(path: str | os.PathLike[str], **options: Any) -> Recording:
         for name, use in unfit.items():
             if getattr(settings, name) != getattr(ReadOptions, name):
                 raise ValueError(f"--{'input' if name == 'inputs' else name.replace('_', '-')} is {use}. Leave it out.")
-        recording = read_table(file, kind, settings) if is_table else read_arrays(file, kind, settings)
+        if is_table:
+            notes: list[str] = []
+            recording = record_table(file, read_table(file, kind, settings, notes), settings, notes)
+        else:
+            recording = read_arrays(file, kind, settings)
     except ValueError as error:
         named = ValueError(f"{file.name}: {error}")
         if " --" in str(error):
@@ -102,11 +108,8 @@ def _detect_format(file: Path) -> str:
 
 
 def _detect_archive(file: Path) -> str:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = archive.namelist()
-    except zipfile.BadZipFile as error:
-        raise ValueError("The file is cut short or damaged. Copy or export it again.") from error
+    with damage_reported(), zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
     for kind, ending in (("xlsx", "xl/workbook.xml"), ("pt", "/data.pkl"), ("npz", ".npy")):
         if any(member.endswith(ending) for member in members):
             return kind

@@ -1,6 +1,5 @@
 """From the rows of a file to evenly sampled trajectories: order, duplicates, gaps and missing values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.outliers import find_outliers, without_outliers
 from karc_datamodules.files.recording import Recording, listing, places
 from karc_datamodules.files.streaming import DiskTrajectory, Frames, incomplete_frames, take, window
-from karc_datamodules.files.timeline import Spelling, Timeline, spell_plainly
+from karc_datamodules.files.timeline import Spelling, Timeline, Times, spell_plainly
 
 GAP_ADVICE = (
     "Pass --gaps interpolate to fill in linearly, --gaps split to cut the series there, "
@@ -26,37 +25,20 @@ _FEW_ROWS = 12
 
 
 @dataclass(kw_only=True)
-class Series:
-    """One series as the file has it; or, after `regularise`, an even and complete piece of one.
+class Series(Times):
+    """One series as the file has it; or, after `regularise`, an even and complete piece of one."""
 
-    Attributes:
-        values: `(T, *state)`, with NaN where a value is missing.
-        stamps: `(T,)` times, if the file has any. `spellings`, `wall` and `frequency` are as for `Times`.
-        rows: `(T,)` the number of each row in the file, for messages. By default, from 0.
-        unit: What the file's rows are called.
-        names: The names of the columns of `values`, if it has any.
-        sentinels: The numbers that were taken to mean "missing".
-        label: Its name, if there are independent series.
-        clock: The step of a piece that has times. `observed` and `inputs` are as for `Recording`.
-    """
-
-    values: Frames
-    stamps: np.ndarray | None = None
+    values: Frames  # (T, *state), with NaN where a value is missing
+    stamps: Any = None  # if the file has no times
     spellings: dict[str, Spelling] = field(default_factory=dict)
-    wall: Callable[[np.ndarray], np.ndarray] | None = None
-    frequency: Any = None
-    rows: np.ndarray | None = None
-    unit: str = "frame"
-    names: list[str] = field(default_factory=list)
-    sentinels: list[float] = field(default_factory=list)
-    label: str | None = None
-    clock: Clock | None = None
-    observed: np.ndarray | None = None
+    rows: np.ndarray | None = None  # the number of each row in the file, for messages; by default from 0
+    unit: str = "frame"  # what the file's rows are called
+    names: list[str] = field(default_factory=list)  # of the columns of `values`, if it has any
+    sentinels: list[float] = field(default_factory=list)  # the numbers that were taken to mean "missing"
+    label: str | None = None  # its name, if there are independent series
+    clock: Clock | None = None  # the step of a piece that has times
+    observed: np.ndarray | None = None  # this and `inputs` are as for `Recording`
     inputs: np.ndarray | None = None
-
-    @property
-    def timeline(self) -> Timeline | None:
-        return Timeline(np.asarray(self.stamps), self.spellings, self.clock, wall=self.wall) if self.clock else None
 
     def at(self, indices: np.ndarray) -> str:
         return places(self.unit, indices if self.rows is None else self.rows[indices])
@@ -79,7 +61,6 @@ def regularise(series: Series, options: ReadOptions, notes: list[str], shared: C
     angles = Angles(series.values, series.names, options.angles)
     if series.stamps is not None:
         series = _without_duplicates(_sorted(series, notes), angles, options, notes)
-        assert series.stamps is not None
         clock = infer_clock(series.stamps, series.frequency)
         clock = shared if shared and 4 * clock.count_faults(series.stamps) > len(series.stamps) else clock
         intervals, series = _snapped(clock.intervals(series.stamps), clock, notes), replace(series, clock=clock)
@@ -89,7 +70,7 @@ def regularise(series: Series, options: ReadOptions, notes: list[str], shared: C
     incomplete = np.zeros(0, dtype=int) if unchecked else incomplete_frames(series.values)
     problems = _describe_timing(series, intervals) + describe_missing(series, incomplete)
     if options.gaps == "split" and clock and clock.week and clock.step < DAY:  # Each closing time is a cut.
-        intervals = replace(clock, unit="microsecond").intervals(np.asarray(series.stamps))
+        intervals = replace(clock, unit="microsecond").intervals(series.stamps)
     elif not problems:
         return [series]
     if options.gaps == "fill" and not unchecked:
@@ -112,6 +93,35 @@ def regularise(series: Series, options: ReadOptions, notes: list[str], shared: C
     return [series.select(complete)]
 
 
+def regularise_driven(series: Series, options: ReadOptions, notes: list[str], shared: Clock | None) -> list[Series]:
+    """The pieces of the state, each with its inputs. The last columns of `series` are the inputs."""
+    order = np.arange(len(series.values)) if series.stamps is None else np.argsort(series.stamps, kind="stable")
+    count, values = len(options.inputs), np.asarray(series.values)[order]
+    has_state, has_inputs = (~np.isnan(part).all(axis=1) for part in (values[:, :-count], values[:, -count:]))
+    if not has_state.any():
+        raise ValueError("A series has inputs and no state in any row. Give it some past, or leave it out.")
+    end = int(np.flatnonzero(has_state)[-1]) + 1
+    pieces = regularise(series.select(np.sort(order[:end])), options, notes, shared)
+    for piece in pieces:
+        piece.values, piece.inputs = np.split(piece.values, [-count], axis=1)
+        piece.observed = None if piece.observed is None else piece.observed[:, :-count]
+    own, ahead = pieces[-1], order[end : np.flatnonzero(has_inputs | has_state)[-1] + 1]
+    if len(ahead):
+        # From the last complete row on, so that a gap before the future is found like one within it.
+        last = end - 1 if options.gaps == "fill" else np.flatnonzero(~np.isnan(values[:end]).any(axis=1))[-1]
+        given = np.r_[np.asarray(own.inputs)[-1:], values[last + 1 : end + len(ahead), -count:]]
+        future = replace(series.select(order[last : end + len(ahead)]), values=given, names=series.names[-count:])
+        policy = "interpolate" if options.gaps == "interpolate" else "error"
+        (known,) = regularise(future, replace(options, gaps=policy), notes)
+        if own.clock and options.gaps != "ignore" and own.clock.count_faults(known.stamps):
+            raise ValueError(
+                f"The inputs at {series.at(ahead)} do not follow the state every {own.clock.describe()}. "
+                "Give a row for each step of the future."
+            )
+        own.inputs = np.r_[own.inputs, known.values[1:]]
+    return pieces
+
+
 def record(path: Path, pieces: list[Series], options: ReadOptions, notes: list[str], **fields: Any) -> Recording:
     """With further `fields`. Pieces that are sampled at different rates are refused, since one model has one step."""
     clocks = [piece.clock for piece in pieces if piece.clock and len(piece.values) > 1]
@@ -124,7 +134,7 @@ def record(path: Path, pieces: list[Series], options: ReadOptions, notes: list[s
     return Recording(
         path=path,
         trajectories=[piece.values for piece in pieces],
-        timelines=[piece.timeline for piece in pieces],
+        timelines=[one.clock and Timeline(one.stamps, one.spellings, one.clock, wall=one.wall) for one in pieces],
         observed=[piece.observed for piece in pieces],
         inputs=[piece.inputs for piece in pieces if piece.inputs is not None],
         labels=[piece.label for piece in pieces if piece.label is not None],
@@ -135,7 +145,6 @@ def record(path: Path, pieces: list[Series], options: ReadOptions, notes: list[s
 
 
 def _sorted(series: Series, notes: list[str]) -> Series:
-    assert series.stamps is not None
     earlier, later = series.stamps[:-1], series.stamps[1:]
     backwards = np.flatnonzero(later < earlier) + 1
     if not len(backwards):
@@ -148,7 +157,6 @@ def _sorted(series: Series, notes: list[str]) -> Series:
 
 
 def _without_duplicates(series: Series, angles: Angles, options: ReadOptions, notes: list[str]) -> Series:
-    assert series.stamps is not None
     repeats = np.flatnonzero(series.stamps[1:] == series.stamps[:-1]) + 1
     if not len(repeats):
         return series

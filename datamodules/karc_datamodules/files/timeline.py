@@ -49,19 +49,12 @@ def spell_plainly(stamps: np.ndarray) -> list[str]:
 
 @dataclass
 class Times:
-    """A column of times.
-
-    Attributes:
-        stamps: `(T,)`. Dates in a zone are on the wall clock if the rows keep to it, and else in the newest offset.
-        spellings: For each of the table's time columns, what gives times as that column does.
-        wall: What turns stamps into local times, where the two can differ.
-        frequency: The pandas frequency that the column declares.
-    """
+    """A column of times. Dates in a zone are on the wall clock if the rows keep to it, else in the newest offset."""
 
     stamps: np.ndarray
-    spellings: dict[str, Spelling]
-    wall: Callable[[np.ndarray], np.ndarray] | None = field(default=None, kw_only=True)
-    frequency: Any = field(default=None, kw_only=True)
+    spellings: dict[str, Spelling]  # for each of the table's time columns
+    wall: Spelling | None = field(default=None, kw_only=True)  # turns stamps into local times, where the two can differ
+    frequency: Any = field(default=None, kw_only=True)  # the pandas frequency that the column declares
 
 
 @dataclass

@@ -1,5 +1,6 @@
-"""The FNO paper's Navier-Stokes benchmark, simulated or read from that paper's files."""
+"""The FNO paper's Navier-Stokes benchmark (Li et al., 2021), simulated or read from that paper's files."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from karc_datamodules import files
 from karc_datamodules.cache import cached_array
-from karc_datamodules.navier_stokes import problem
+from karc_datamodules.files.reader import read_file
 from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_datamodules.trajectory import Splits, TrajectoryDataModule
 from karc_lightning.support import available_bytes, free_memory, real_number, refuse_if_larger, whole_number
@@ -19,6 +19,11 @@ from karc_lightning.support import available_bytes, free_memory, real_number, re
 # Trajectories that share their time steps and a cache entry. A batch of this size stays in a CPU's cache.
 _SHARD = 8
 _SOLVER_ARRAYS = 40
+# The paper prints 7^(3/2) as the factor of the covariance. The generator behind its data files
+# multiplies the *field* by 7^(3/2) and by sqrt(2), so the published errors belong to this one.
+PUBLISHED_DATA_VARIANCE = 2 * 7.0**3
+# Fields are drawn up to this wavenumber on every grid, so a finer solver gets the same flow.
+_DRAWN_GRID = 256
 
 
 class NavierStokesDataModule(TrajectoryDataModule):
@@ -57,7 +62,7 @@ class NavierStokesDataModule(TrajectoryDataModule):
         resolution: int = 64,
         solver_resolution: int | None = None,
         viscosity: float = 1e-4,
-        initial_variance: float = problem.PUBLISHED_DATA_VARIANCE,
+        initial_variance: float = PUBLISHED_DATA_VARIANCE,
         seed: int = 0,
         augment: bool | None = None,
         path: str | Path | None = None,
@@ -93,7 +98,7 @@ class NavierStokesDataModule(TrajectoryDataModule):
 
     def augment(self, frames: Tensor, random: np.random.Generator) -> Tensor:
         """`frames` `(T, n, n)` under a random symmetry of the flow."""
-        return problem.apply_symmetry(frames, int(random.integers(4 * self.resolution))) if self._augment else frames
+        return apply_symmetry(frames, int(random.integers(4 * self.resolution))) if self._augment else frames
 
     def load(self) -> Splits:
         """Simulate the shards that the cache lacks, or read the file, and split."""
@@ -113,9 +118,8 @@ class NavierStokesDataModule(TrajectoryDataModule):
         with tqdm(total=total, desc="Simulating Navier-Stokes", unit="trajectory", delay=1) as progress:
             for first in range(0, total, _SHARD):
                 parameters = {**self._simulation, "first": first, "count": _SHARD}
-                shard = cached_array(
-                    "navier_stokes", parameters, partial(self._simulate, first), cache_dir=self.cache_dir
-                )
+                build = partial(self._simulate, first)
+                shard = cached_array("navier_stokes", parameters, build, cache_dir=self.cache_dir)
                 data += list(shard[: total - first])
                 progress.update(len(data) - first)
         return Splits(data[held_out:], data[self.n_test : held_out] or None, data[: self.n_test])
@@ -129,20 +133,20 @@ class NavierStokesDataModule(TrajectoryDataModule):
             "Lower solver_resolution.",
         )
         initial = [
-            problem.random_vorticity(size, seed=self.seed, index=index, variance=self.initial_variance)
+            random_vorticity(size, seed=self.seed, index=index, variance=self.initial_variance)
             for index in range(first, first + _SHARD)
         ]
         frames = solve_vorticity(
             torch.stack(initial).to(device, torch.float32),
             frames=self.frames,
             viscosity=self.viscosity,
-            forcing=problem.diagonal_forcing(size),
+            forcing=diagonal_forcing(size),
             resolution=self.resolution,
         )
         return frames.cpu().numpy()
 
     def _read(self, path: Path, total: int) -> list[np.ndarray]:
-        stored = files.read_file(path, variable="u", trajectory_axis=0, time_axis=3).trajectories
+        stored = read_file(path, variable="u", trajectory_axis=0, time_axis=3).trajectories
         frames, *grid = stored[0].shape
         if len(grid) != 2 or grid[0] != grid[1] or grid[0] % self.resolution:
             raise ValueError(
@@ -157,3 +161,42 @@ class NavierStokesDataModule(TrajectoryDataModule):
         every = grid[0] // self.resolution
         chosen = [*stored[: self.n_train], *stored[self.n_train - total :]]
         return [np.asarray(one[: self.frames])[:, ::every, ::every].astype(np.float32) for one in chosen]
+
+
+def random_vorticity(size: int, *, seed: int, index: int, variance: float) -> Tensor:
+    """Draw field `index`, `(size, size)`, of covariance `variance * (-laplace + 49)^-2.5`."""
+    noise = np.random.default_rng([seed, index]).standard_normal((2, _DRAWN_GRID, _DRAWN_GRID))
+    top = (min(size, _DRAWN_GRID) - 1) // 2
+    modes = np.arange(-top, top + 1)
+    kept = np.ix_(modes, modes)
+    eigenvalues = variance * (4 * math.pi**2 * (modes[:, None] ** 2 + modes**2) + 49) ** -2.5
+    spectrum = np.zeros((size, size), dtype=complex)
+    spectrum[kept] = np.sqrt(eigenvalues) * (noise[0][kept] + 1j * noise[1][kept])
+    spectrum[0, 0] = 0
+    return torch.from_numpy(np.fft.ifft2(spectrum, norm="forward").real.copy())
+
+
+def diagonal_forcing(size: int) -> Tensor:
+    """`0.1 (sin 2π(x + y) + cos 2π(x + y))`, `(size, size)`."""
+    points = torch.arange(size, dtype=torch.float64) / size
+    phase = 2 * math.pi * (points[:, None] + points)
+    return 0.1 * (phase.sin() + phase.cos())
+
+
+def apply_symmetry(vorticity: Tensor, element: int) -> Tensor:
+    """Map a solution `(..., n, n)` to another, by one of the `4 n` symmetries of the forced flow.
+
+    They are the `n` shifts along the forcing's crests, a half turn about a crest, and a mirror
+    across the crests. The mirror flips the sign of vorticity, so half a period's shift goes with
+    it. `n` must be a multiple of 4. Element 0 is the identity.
+    """
+    size = vorticity.shape[-1]
+    shift, kind = divmod(element, 4)
+    along_x, along_y = shift, -shift
+    if kind & 1:
+        vorticity = vorticity.flip(-2, -1)
+        along_x, along_y = along_x + 1 + size // 4, along_y + 1
+    if kind & 2:
+        vorticity = -vorticity.transpose(-2, -1)
+        along_x += size // 2
+    return vorticity.roll((along_x, along_y), dims=(-2, -1))

@@ -72,7 +72,9 @@ def solve_vorticity(
     Args:
         initial: `(B, n, n)` vorticity at time 0. Its grid, dtype and device are the solver's.
         frames: How many frames to return; the first is one `frame_interval` after the start.
+        viscosity: The kinematic viscosity.
         forcing: `(n, n)`, constant in time.
+        frame_interval: The time between frames.
         resolution: The frames' grid, `n` unless given. Wavenumbers beyond it are dropped.
         courant: The step, as a share of the longest stable one at the batch's present speed.
     """

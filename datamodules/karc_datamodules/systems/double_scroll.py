@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from karc_datamodules.systems.ode import OrdinaryDataModule, OrdinarySystem
+from karc_datamodules.systems.datamodule import SimulatedDataModule
+from karc_datamodules.systems.simulation import OrdinarySystem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,8 +39,8 @@ class DoubleScroll(OrdinarySystem):
         return [v1 / self.r1 - coupling, coupling - current, v2 - self.r4 * current]
 
 
-class DoubleScrollDataModule(OrdinaryDataModule):
-    """The double scroll at 4 frames per unit time; a frame is `(V1, V2, I)`. `OrdinaryDataModule` has the arguments."""
+class DoubleScrollDataModule(SimulatedDataModule):
+    """The circuit at 4 frames per unit time; a frame is `(V1, V2, I)`. `SimulatedDataModule` has the arguments."""
 
     equations = DoubleScroll()
     variable_names = ("V1", "V2", "I")

@@ -51,7 +51,7 @@ class KuramotoSivashinsky(System):
 class KuramotoSivashinskyDataModule(SimulatedDataModule):
     """Kuramoto-Sivashinsky at 4 frames per unit time; a frame is `(num_points,)`.
 
-    The arguments that are not listed here are `OrdinaryDataModule`'s.
+    The arguments that are not listed here are `SimulatedDataModule`'s.
 
     Args:
         domain_extent: The length L of the periodic domain.
@@ -85,7 +85,7 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
             )
         if num_points is None:
             num_points = 2 ** math.ceil(math.log2(POINTS_PER_UNIT_LENGTH * domain_extent))
-        system = KuramotoSivashinsky(
+        self.equations = KuramotoSivashinsky(
             domain_extent=domain_extent,
             # A coarser grid lacks the short waves that take the energy out.
             num_points=whole_number("num_points", num_points, minimum=math.ceil(domain_extent)),
@@ -94,7 +94,8 @@ class KuramotoSivashinskyDataModule(SimulatedDataModule):
         is_long = domain_extent >= SHORTEST_LONG_DOMAIN
         if steps_per_lyapunov_time is None:
             steps_per_lyapunov_time = 44.4 if is_long else 80.0
-        unit = real_number("steps_per_lyapunov_time", steps_per_lyapunov_time)
-        layout: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "start_spacing": start_spacing}
-        layout |= {"steps_per_lyapunov_time": unit, "lyapunov_times": 22 if is_long else 30}
-        super().__init__(system, n_train, lead_in, seed, cache_dir, segment_length=segment_length, **layout)
+        self.lyapunov_steps = real_number("steps_per_lyapunov_time", steps_per_lyapunov_time)
+        self.horizon_lyapunov_times = 22 if is_long else 30
+        starts: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "start_spacing": start_spacing}
+        run: dict[str, Any] = {"n_train": n_train, "seed": seed, "cache_dir": cache_dir}
+        super().__init__(lead_in=lead_in, segment_length=segment_length, **starts, **run)

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from karc_datamodules.systems.ode import OrdinaryDataModule, OrdinarySystem
+from karc_datamodules.systems.datamodule import SimulatedDataModule
+from karc_datamodules.systems.simulation import OrdinarySystem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,8 +27,8 @@ class Lorenz63(OrdinarySystem):
         return [self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z]
 
 
-class Lorenz63DataModule(OrdinaryDataModule):
-    """Lorenz63 at 40 frames per unit time; a frame is `(x, y, z)`. `OrdinaryDataModule` has the arguments."""
+class Lorenz63DataModule(SimulatedDataModule):
+    """Lorenz63 at 40 frames per unit time; a frame is `(x, y, z)`. `SimulatedDataModule` has the arguments."""
 
     equations = Lorenz63()
     variable_names = ("x", "y", "z")

@@ -109,7 +109,7 @@ class ShallowWaterDataModule(SimulatedDataModule):
 
     By default there is no validation split: a model holds out the tail of the training frames. The first
     test forecast begins where training ends, and the others follow one frame apart.
-    The arguments that are not listed here are `OrdinaryDataModule`'s.
+    The arguments that are not listed here are `SimulatedDataModule`'s.
 
     Args:
         fields: "eta" for the surface height alone, "all" for `(eta, u, v)`.
@@ -131,10 +131,11 @@ class ShallowWaterDataModule(SimulatedDataModule):
         cache_dir: str | Path | None = None,
     ) -> None:
         eta_alone = choice("fields", fields, ("eta", "all")) == "eta"
-        system = ShallowWater(num_points=whole_number("num_points", num_points, minimum=4))
-        layout: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "segment_length": segment_length}
-        layout |= {"start_spacing": _BUMP_SPACING if other_bumps else 1, "observed": 0 if eta_alone else ...}
-        super().__init__(system, n_train, lead_in, 0, cache_dir, **layout)
+        self.equations = ShallowWater(num_points=whole_number("num_points", num_points, minimum=4))
+        self.lyapunov_steps = self.horizon_lyapunov_times = 0
+        self._observed, spacing = 0 if eta_alone else ..., _BUMP_SPACING if other_bumps else 1
+        starts: dict[str, Any] = {"horizon": horizon, "n_starts": n_starts, "start_spacing": spacing}
+        super().__init__(n_train=n_train, lead_in=lead_in, segment_length=segment_length, cache_dir=cache_dir, **starts)
         self.variable_names = ("eta",) if eta_alone else ("eta", "u", "v")
         self._other_bumps = other_bumps
 

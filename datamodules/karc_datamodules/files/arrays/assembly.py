@@ -7,14 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from karc_datamodules.files.arrays.formats import UNNAMED, list_arrays
-from karc_datamodules.files.arrays.inference import infer_layout
-from karc_datamodules.files.arrays.layouts import Field, Run, find_named, known_layout
-from karc_datamodules.files.arrays.stored import StoredArray, check_fits_in_memory, damage_reported
-from karc_datamodules.files.options import NONE, ReadOptions
+from karc_datamodules.files.arrays.formats import (
+    UNNAMED,
+    StoredArray,
+    check_fits_in_memory,
+    damage_reported,
+    list_arrays,
+)
+from karc_datamodules.files.arrays.layouts import Field, Run, find_layout
+from karc_datamodules.files.options import ReadOptions
+from karc_datamodules.files.outliers import blank_missing
 from karc_datamodules.files.recording import Recording, listing, places
 from karc_datamodules.files.sampling import GAP_ADVICE, Series, describe_missing, record, regularise
-from karc_datamodules.files.sentinels import blank_missing
 from karc_datamodules.files.streaming import DiskTrajectory, block_length, incomplete_frames
 from karc_datamodules.files.tables.dates import parse_dates
 from karc_datamodules.files.timeline import spell_plainly
@@ -23,14 +27,7 @@ MOST_VALUES_IN_MEMORY = 32_000_000
 
 
 def read_arrays(file: Path, kind: str, options: ReadOptions) -> Recording:
-    arrays = list_arrays(file, kind)
-    layout = known_layout(arrays, options)
-    if layout is None:
-        layout = infer_layout(arrays, options, time_first=not kind.startswith("mat"))
-    elif options.time is not None:
-        time = None if options.time == NONE else find_named(arrays, options.time, "--time")
-        layout.runs = [replace(run, time=time) for run in layout.runs]
-    runs, notes = layout.runs, layout.notes
+    runs, notes = find_layout(list_arrays(file, kind), options, time_first=not kind.startswith("mat"))
     if not runs or not all(part.array.size for part in runs[0].fields):
         raise ValueError("Its arrays are empty. Export it again.")
     state = _state_shape(runs[0].fields)
@@ -186,7 +183,7 @@ def _read_times(time: StoredArray, options: ReadOptions, notes: list[str]) -> np
         stamps = _model_calendar(values, notes)
     else:
         cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in values.flat]
-        stamps = parse_dates(cells, time.name, "frame", np.arange(len(cells)), options, notes).stamps
+        stamps = parse_dates(cells, time.name, partial(places, "frame"), options, notes).stamps
     if not np.isfinite(stamps).all():
         where = places("frame", np.flatnonzero(~np.isfinite(stamps)))
         raise ValueError(f"{time.name!r} has no time at {where}. Correct it, or pass --time none.")

@@ -5,7 +5,9 @@ import pickle
 import struct
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -13,12 +15,77 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from karc_datamodules.files.arrays.stored import Key, Read, StoredArray, check_fits_in_memory, damage_reported
-from karc_datamodules.files.arrays.validity import only_valid
-from karc_lightning.support import require
+from karc_lightning.support import free_memory, refuse_if_larger, require
 
+Key = tuple[slice, ...]
 UNNAMED = "array"
 _WELL_ATTRIBUTES = ("sample_varying", "time_varying", "dim_varying")
+
+
+@dataclass(eq=False)
+class StoredArray:
+    """An array's description, and a picklable function that reads a box of it."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Key], np.ndarray]
+    dimensions: tuple[str, ...] = ()  # the name of each axis, where the format has names
+    attributes: dict[str, Any] = field(default_factory=dict)
+    sliceable: bool = True  # whether `read` can fetch a part without loading the whole
+
+    @classmethod
+    def holding(cls, name: str, values: np.ndarray) -> "StoredArray":
+        return cls(name, values.shape, values.dtype, values.__getitem__)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def leaf(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "biufc"
+
+    @property
+    def is_vector(self) -> bool:
+        return self.size > 1 and self.size == max(self.shape)
+
+    def whole(self) -> np.ndarray:
+        with damage_reported():
+            return self.read(tuple(slice(None) for _ in self.shape))
+
+    def load(self) -> None:
+        """Read everything once, so that later reads are slices of memory."""
+        check_fits_in_memory(self.size * self.dtype.itemsize, repr(self.name))
+        self.read = self.whole().__getitem__
+        self.sliceable = True
+
+    def describe(self) -> str:
+        sizes = [f"{name}={size}" for name, size in zip(self.dimensions, self.shape, strict=False)]
+        return f"{self.name!r} ({', '.join(sizes) or ' x '.join(map(str, self.shape))})"
+
+
+def check_fits_in_memory(size: int, what: str) -> None:
+    fix = "Save it in a format that streams from disk: .npy, uncompressed .npz, MAT v7.3, HDF5, NetCDF or Zarr."
+    refuse_if_larger(size, free_memory(), f"Loading {what}", fix)
+
+
+@contextmanager
+def damage_reported() -> Iterator[None]:
+    """Turn whatever a format's library raises on a broken file into one message."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        raise ValueError(
+            f"The file is cut short, damaged or not what its name says ({detail}). Copy or export it again."
+        ) from error
 
 
 def list_arrays(file: Path, kind: str) -> dict[str, StoredArray]:
@@ -214,13 +281,42 @@ def _labelled(file: Path, default_fills: Mapping[str, Any], **settings: Any) -> 
             if name not in bounds and variable.shape:
                 attributes = {"coordinate": name in group.coords, "axis": variable.attrs.get("axis")}
                 label = f"{path}/{name}".lstrip("/")
-                read: Read = partial(_read_labelled, group, name)
+                read = partial(_read_labelled, group, name)
                 if name not in group.coords and variable.dtype.kind in "iuf":
-                    read_packed = partial(_read_labelled, packed[path], name)
-                    read = only_valid(read, read_packed, packed[path].variables[name], default_fills)
+                    read = partial(_read_valid, group, packed[path], name, default_fills)
                 yield StoredArray(label, variable.shape, variable.dtype, read, variable.dims, attributes)
 
 
 def _read_labelled(group: Any, name: str, key: Key) -> np.ndarray:
     with group:  # xarray opens a closed file again when it is read
         return np.asarray(group.variables[name][key].values)
+
+
+def _read_valid(group: Any, packed: Any, name: str, default_fills: Mapping[str, Any], key: Key) -> np.ndarray:
+    """With NaN for the missing values that xarray lets through: those outside the valid range, and the default fill."""
+    values, variable = _read_labelled(group, name, key), packed.variables[name]
+    attributes, stored = variable.attrs, variable.dtype
+    is_unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
+    dtype = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
+    bounds = list(np.ravel(attributes.get("valid_range", ())))
+    if len(bounds) != 2:
+        bounds = [attributes.get("valid_min"), attributes.get("valid_max")]
+
+    def convert(bound: Any, default: float) -> Any:
+        given = np.asarray(bound)
+        if given.size != 1 or given.dtype.kind not in "iuf":
+            return default
+        if given.dtype.kind == "f" and dtype.kind != "f":
+            # Against the convention, many files give the range of packed integers in unpacked units.
+            return np.round((given.item() - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1))
+        return given.astype(dtype).item() if dtype.kind == "f" or given.dtype == stored else given.item()
+
+    bounds = sorted([convert(bounds[0], -np.inf), convert(bounds[1], np.inf)])
+    # Bytes have no default fill, since every value may be needed.
+    has_default = "_FillValue" not in attributes and stored.itemsize > 1 and not is_unsigned
+    fill = default_fills.get(stored.str[1:]) if has_default else None
+    if fill is None and np.isinf(bounds).all():
+        return values
+    raw = _read_labelled(packed, name, key).astype(dtype, copy=False)
+    missing = (raw < bounds[0]) | (raw > bounds[1]) | (fill is not None and raw == dtype.type(fill))
+    return np.where(missing, np.nan, values) if missing.any() else values

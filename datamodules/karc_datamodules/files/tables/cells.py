@@ -1,15 +1,17 @@
 """What a cell holds, and numbers however they are spelled."""
 
+import datetime
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, TypeVar
+from decimal import Decimal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from karc_datamodules.files.tables.dates import looks_like_time
-from karc_datamodules.files.tables.grid import StoredNumber, Typed
 
 Kind = Literal["blank", "number", "date", "text"]
 _Item = TypeVar("_Item")
@@ -33,6 +35,41 @@ _WITH_DECIMAL = {
 # A decimal number, or numbers in brackets; but not a version or an address, as in 1.2.3.
 _NUMBER_WITHIN = re.compile(r"(?<![\w.])\d*\.\d+(?![.\d])|^[(\[{]+ ?[-+]?\d|^[-+]?\d+[)\]}]+$")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
+
+
+class StoredNumber(str):
+    """A cell that the file stores as a number. Its point is a decimal point, whatever the text cells around it use."""
+
+    __slots__ = ()
+
+
+def as_cell(value: object) -> str:
+    """A value from a workbook or a typed column, as the text of a cell."""
+    if value is None or value is pd.NA or value is pd.NaT or value != value:
+        return ""
+    if isinstance(value, int | float | Decimal | np.number) and not isinstance(value, bool):
+        return StoredNumber(value)
+    if isinstance(value, datetime.datetime):
+        digits = "microseconds" if value.microsecond % 1000 else "milliseconds" if value.microsecond else "seconds"
+        return value.isoformat(" ", digits).removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix("000").removesuffix(".000")
+    return str(value).strip()
+
+
+class Typed(Sequence[str]):
+    """A column that has a type, and keeps it. Only a cell that is asked for is turned into text."""
+
+    def __init__(self, values: pd.Series | pd.Index) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, at: Any) -> Any:
+        cells = self.values.array[at]
+        return [as_cell(one) for one in cells] if isinstance(at, slice) else as_cell(cells)
 
 
 def is_blank(cell: str) -> bool:

@@ -4,14 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.recording import places
-from karc_datamodules.files.tables.cells import Kind, doubtful_cell, evident_mark, parse_numbers, spread, usual_kind
-from karc_datamodules.files.tables.grid import Typed, as_cell
+from karc_datamodules.files.tables.cells import (
+    Kind,
+    Typed,
+    as_cell,
+    doubtful_cell,
+    evident_mark,
+    parse_numbers,
+    spread,
+    usual_kind,
+)
 
 
 @dataclass(eq=False)
@@ -54,6 +64,9 @@ class Table:
     footer: list[str] = field(default_factory=list)
     frame: pd.DataFrame | None = None
 
+    def at(self, indices: Any) -> str:
+        return places(self.unit, self.rows[indices])
+
     def settle_notation(self, options: ReadOptions) -> None:
         """Tell each column its words for "missing" and its decimal mark: its own, or else the one of all the others."""
         marks = {one: evident_mark(one.cells) for one in self.columns if one.kind == "number" and one.typed is None}
@@ -63,21 +76,21 @@ class Table:
 
     def checked(self, column: Column, notes: list[str]) -> np.ndarray:
         """The `(T,)` values of `column`, with NaN for a blank cell."""
-        values, unit, rows = column.numbers, self.unit, self.rows
+        values = column.numbers
         if column.typed is not None and column.typed.dtype.kind in "biuf":
             return values
         if column.decimal is None and (index := doubtful_cell(column.cells, self.delimiter)) is not None:
             cell = column.cells[index]
             mark, other = (",", ".") if "," in cell else (".", ",")
             raise ValueError(
-                f"In column {column.label!r} at {unit} {rows[index]}, {cell!r} may have a decimal mark or a "
+                f"In column {column.label!r} at {self.at(index)}, {cell!r} may have a decimal mark or a "
                 f"thousands separator. Pass --decimal {mark} for the first or --decimal {other} for the second."
             )
         if unreadable := column.unreadable:
             cell = column.cells[unreadable[0]][:40]
-            missing = f"pass --missing {cell!r} if it means a missing value, " * (2 * len(unreadable) < len(rows))
+            missing = f"pass --missing {cell!r} if it means a missing value, " * (2 * len(unreadable) < len(values))
             raise ValueError(
-                f"Column {column.label!r} has no number at {places(unit, rows[unreadable])}, first {cell!r}. "
+                f"Column {column.label!r} has no number at {self.at(unreadable)}, first {cell!r}. "
                 f"Correct it, {missing}or choose other columns with --variable."
             )
         if any(cell.endswith("%") for cell in column.cells[:100]):
@@ -102,3 +115,38 @@ def named_columns(names: list[str], cells: Sequence[Sequence[str]], options: Rea
             continue
         columns.append(Column(name, name or f"column {position}", kind, column))
     return columns
+
+
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with its index as its first columns, unless that is unnamed whole numbers, which only count the rows."""
+    index = frame.index
+    if index.name is None and index.dtype.kind in "iu":
+        return frame
+    levels = [pd.Series(index.get_level_values(at), name=name or "") for at, name in enumerate(index.names)]
+    return pd.concat([*levels, frame.reset_index(drop=True)], axis=1)
+
+
+def frame_table(frame: pd.DataFrame, options: ReadOptions) -> Table:
+    names = [str(name) for name in frame.columns]
+    columns = named_columns(names, [_cells(str(name), column, options) for name, column in frame.items()], options)
+    kept = frame.set_axis([column.label for column in columns], axis=1) if len(columns) == len(names) else None
+    return Table(columns, np.arange(1, len(frame) + 1), "row", ",", frame=kept)
+
+
+def _cells(name: str, column: pd.Series, options: ReadOptions) -> Sequence[str]:
+    if column.dtype.kind in "biufMm" or isinstance(column.dtype, pd.PeriodDtype):
+        return Typed(column)
+    if any(isinstance(value, np.ndarray | list | dict) for value in column.iloc[:1000]):
+        if options.variables and name not in options.variables:
+            return ("",) * len(column)
+        raise ValueError(
+            f"Column {name!r} holds a list or a record in each row. Save one value in each cell, as pandas' explode "
+            "makes them, or leave it out by naming the other columns with --variable."
+        )
+    if (
+        infer_dtype(column) in ("date", "datetime")
+        and len({getattr(one, "tzinfo", None) for one in column.dropna()}) == 1
+    ):
+        return Typed(pd.Series(pd.DatetimeIndex(column)))
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    return tuple(np.array([as_cell(value) for value in values], dtype=object)[codes])

@@ -4,16 +4,18 @@ import calendar
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from karc_datamodules.files.clock import infer_clock
 from karc_datamodules.files.options import ReadOptions
-from karc_datamodules.files.timeline import Spelling, Times, keeps_wall_clock
+from karc_datamodules.files.timeline import Times, keeps_wall_clock
 
+Place = Callable[[Any], str]  # names the rows at some indices, as in "line 4"
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _CLOCK = re.compile(
@@ -40,19 +42,16 @@ def is_clock_time(cell: str) -> bool:
     return bool(_DURATION.fullmatch(cell) or _CLOCK.fullmatch(cell))
 
 
-def parse_dates(
-    cells: Sequence[str], name: str, unit: str, rows: np.ndarray, options: ReadOptions, notes: list[str]
-) -> Times:
+def parse_dates(cells: Sequence[str], name: str, at: Place, options: ReadOptions, notes: list[str]) -> Times:
     """The times in the column `name`. Clock times alone become seconds."""
     given = options.date_format if "%" in (options.date_format or "") else None
     if not given and all(_DURATION.fullmatch(cell) for cell in cells):
-        seconds, spelling = _parse_durations(cells)
-        return Times(seconds, {name: spelling})
+        return _parse_durations(cells, name)
     example = max(cells[-50:], key=len)
     if not given and all(_QUARTER.fullmatch(cell) for cell in cells):
         quarters = [_QUARTER.sub(r"\g<year>\g<year2>Q\g<quarter>\g<quarter2>", cell) for cell in cells]
         stamps = pd.PeriodIndex(quarters, freq="Q").to_timestamp().to_numpy("datetime64[us]")
-        return Times(stamps, {name: spell_as(re.sub(r"\d{4}", "%Y", re.sub(r"Q\d", "Q%q", example)))})
+        return Times(stamps, {name: partial(spell_dates, re.sub(r"\d{4}", "%Y", re.sub(r"Q\d", "Q%q", example)))})
     tidied = [cell if given and "%H.%M" in given else _tidy(cell) for cell in cells]
     ends_day = np.array(["24:00" in cell and bool(_END_OF_DAY.search(cell)) for cell in tidied])
     tidied = [_END_OF_DAY.sub("00", cell) for cell in tidied] if ends_day.any() else tidied
@@ -69,10 +68,10 @@ def parse_dates(
         index = int(np.argmax(failures))
         problem = f"{cells[index]!r} is not a date like the others" if cells[index] else "the time is missing"
         raise ValueError(
-            f"In column {name!r} at {unit} {rows[index]}, {problem}. Correct it, "
+            f"In column {name!r} at {at(index)}, {problem}. Correct it, "
             "give the spelling as in --date-format '%d/%m/%Y %H:%M', or pass --time none."
         )
-    form = _settle(complete, cells, f"column {name!r}", unit, rows, notes)
+    form = _settle(complete, cells, f"column {name!r}", at, notes)
     stamps, zone, wall = complete[form], "", None
     if "%z" in form:  # parsed as UTC; shown in the newest row's offset
         newest = int(np.argmax(stamps))
@@ -89,12 +88,8 @@ def parse_dates(
     if not re.search("%[dYyj]", form) and "%M" in form:  # a clock time alone passes midnight
         stamps = stamps + np.r_[0, np.cumsum(np.diff(stamps) < -np.timedelta64(12, "h"))].astype("timedelta64[D]")
     form = form.replace(":", ".") if _DOTTED_CLOCK.search(example) else form
-    return Times(stamps, {name: partial(_spell, form, example, zone, bool(ends_day.any()))}, wall=wall)
-
-
-def spell_as(form: str, has_hour_24: bool = False) -> Spelling:
-    """What writes dates with this `strftime` format."""
-    return partial(_spell, form, "", "", has_hour_24)
+    spelling = partial(spell_dates, form, has_hour_24=bool(ends_day.any()), like=example, zone=zone)
+    return Times(stamps, {name: spelling}, wall=wall)
 
 
 def _in_own_offset(known: np.ndarray, shifts: np.ndarray, stamps: np.ndarray) -> np.ndarray:
@@ -189,9 +184,7 @@ def _unwrap_centuries(stamps: np.ndarray) -> np.ndarray:
     return shifted.astype("datetime64[D]") + (stamps - months)
 
 
-def _settle(
-    readings: dict[str, np.ndarray], cells: Sequence[str], where: str, unit: str, rows: np.ndarray, notes: list[str]
-) -> str:
+def _settle(readings: dict[str, np.ndarray], cells: Sequence[str], where: str, at: Place, notes: list[str]) -> str:
     """The one format to use, where several may fit every row."""
     distinct = {stamps.tobytes(): form for form, stamps in reversed(readings.items())}
     forms = [form for form in readings if form in distinct.values()]
@@ -208,7 +201,7 @@ def _settle(
     one, other = (pd.Timestamp(readings[form][index]) for form in (best, second))
     one_text, other_text = (f"{date.day} {calendar.month_name[date.month]} {date.year}" for date in (one, other))
     raise ValueError(
-        f"In {where} at {unit} {rows[index]}, {cells[index]!r} may be {one_text} or {other_text}. "
+        f"In {where} at {at(index)}, {cells[index]!r} may be {one_text} or {other_text}. "
         f"Pass --date-format day-first, --date-format month-first, or a format such as '{best}'."
     )
 
@@ -222,8 +215,9 @@ def _count_faults(stamps: np.ndarray) -> float:
     return clock.count_faults(unique) + min(rises, falls) + 0.5 * is_odd
 
 
-def _spell(form: str, example: str, zone: str, has_hour_24: bool, stamps: np.ndarray) -> list[str]:
-    clock = _CLOCK.search(example)
+def spell_dates(form: str, stamps: np.ndarray, has_hour_24: bool = False, like: str = "", zone: str = "") -> list[str]:
+    """`stamps` in the `strftime` format `form`, with as many digits of a second as the cell `like`."""
+    clock = _CLOCK.search(like)
     digits = len(clock["fraction"]) - 1 if clock and clock["fraction"] else 6
     # Half of the last written digit, so that cutting the rest off rounds.
     last_digit = 10 ** max(0, 6 - digits) if "%f" in form else 10**6 if "%S" in form else 0
@@ -241,7 +235,7 @@ def _spell(form: str, example: str, zone: str, has_hour_24: bool, stamps: np.nda
     ]
 
 
-def _parse_durations(cells: Sequence[str]) -> tuple[np.ndarray, Spelling]:
+def _parse_durations(cells: Sequence[str], name: str) -> Times:
     """Hours and minutes, perhaps with seconds; or, with a fraction, minutes and seconds."""
     example = max(cells, key=lambda cell: (cell.count(":"), len(cell)))
     digits = len(re.split(r"[.,]", example + ".")[1])
@@ -249,10 +243,9 @@ def _parse_durations(cells: Sequence[str]) -> tuple[np.ndarray, Spelling]:
     fields = [cell.replace(",", ".").split(":") for cell in cells]
     seconds = np.array([sum(float(part) * size for part, size in zip(row, units, strict=False)) for row in fields])
     period = 86_400 if units[0] == 3600 else 3600
-    is_cyclic = seconds.max() < period
-    if is_cyclic:
-        seconds = np.unwrap(seconds, period=period)
-    return seconds, partial(_spell_durations, units, digits, period if is_cyclic else np.inf)
+    if seconds.max() >= period:  # elapsed time, which does not wrap around
+        return Times(seconds, {name: partial(_spell_durations, units, digits, np.inf)})
+    return Times(np.unwrap(seconds, period=period), {name: partial(_spell_durations, units, digits, period)})
 
 
 def _spell_durations(units: list[int], digits: int, period: float, stamps: np.ndarray) -> list[str]:

@@ -22,7 +22,6 @@ def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
     if series.stamps is None or len(series.stamps) < 8 or not np.ptp(np.diff(series.stamps)):
         return series
     series = _without_events(series, series.stamps, notes)
-    assert series.stamps is not None
     if not is_dated(stamps := series.stamps) or series.wall or not np.ptp(stamps):
         return series
     distances, step = as_numbers(np.diff(stamps)), usual_distance(distinct(stamps))
@@ -33,6 +32,18 @@ def repaired(series: Series, options: ReadOptions, notes: list[str]) -> Series:
     if step <= _HOUR and np.any(np.abs(np.abs(distances) - _HOUR) == step) | np.any(distances == 0):
         return _across_clock_changes(series, stamps, step, notes)
     return series
+
+
+def without_padding(series: Series, notes: list[str]) -> Series:
+    """`series` without the empty months that only fill up its first and last year."""
+    known = ~np.isnan(np.asarray(series.values)).all(axis=1)
+    if series.stamps is None or not known.any():
+        return series
+    times = series.stamps[known]
+    within = (series.stamps >= times.min()) & (series.stamps <= times.max())
+    if not within.all():
+        notes.append(f"Left out the empty months before the first value and after the last: {np.sum(~within):,}.")
+    return series.select(np.flatnonzero(within))
 
 
 def _without_events(series: Series, stamps: np.ndarray, notes: list[str]) -> Series:

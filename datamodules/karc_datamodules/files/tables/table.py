@@ -1,4 +1,4 @@
-"""From a text table, a workbook, a file of signals or a typed table to its trajectories."""
+"""From a table's columns to its trajectories: which are variables, and which rows make each series."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,53 +7,30 @@ import numpy as np
 
 from karc_datamodules.files.angles import note_undeclared
 from karc_datamodules.files.clock import distinct, infer_clock
-from karc_datamodules.files.coverage import without_empty_columns, without_ended_columns
-from karc_datamodules.files.known_inputs import regularise_driven
 from karc_datamodules.files.options import ReadOptions
+from karc_datamodules.files.outliers import blank_missing
 from karc_datamodules.files.recording import Recording, listing
-from karc_datamodules.files.sampling import Series, record, regularise
-from karc_datamodules.files.sentinels import blank_missing
-from karc_datamodules.files.tables import year_by_month
+from karc_datamodules.files.sampling import Series, record, regularise, regularise_driven
 from karc_datamodules.files.tables.cells import hidden_numbers
 from karc_datamodules.files.tables.columns import Column, Table
-from karc_datamodules.files.tables.epw import with_epw_names
+from karc_datamodules.files.tables.date_parts import by_month, looks_year_by_month
 from karc_datamodules.files.tables.panels import find_keys, rows_by_id
-from karc_datamodules.files.tables.parquet import read_parquet
-from karc_datamodules.files.tables.repairs import repaired
-from karc_datamodules.files.tables.signals import read_signals
-from karc_datamodules.files.tables.structure import find_table
-from karc_datamodules.files.tables.text import read_text
+from karc_datamodules.files.tables.repairs import repaired, without_padding
 from karc_datamodules.files.tables.time_columns import find_column, find_times, repeats_time
-from karc_datamodules.files.tables.workbook import read_workbook
 from karc_datamodules.files.timeline import Times
 
-
-def read_table(file: Path, kind: str, options: ReadOptions) -> Recording:
-    notes: list[str] = []
-    if kind == "parquet":
-        table = read_parquet(file, options)
-    elif kind in ("edf", "tdms"):
-        table = read_signals(file, kind, options, notes)
-    elif options.time_axis not in (None, 0, 1):
-        raise ValueError("A table takes --time-axis 0, for a row at each time, or 1, for a column at each time.")
-    else:
-        grid = with_epw_names((read_workbook if kind == "xlsx" else read_text)(file, options, notes))
-        if options.time_axis == 1 or (options.time_axis is None and len(grid.rows) == 1):
-            notes.append("Time runs along the rows, from left to right.")
-            grid = grid.transposed()
-        grid.strip_units(notes)
-        table = find_table(grid, options, notes)
-    return record_table(file, table, options, notes)
+_BY_MONTH = "If each row is a year and its columns are the months, pass --year-by-month to read one monthly series."
+_LAG = 3  # a column may lag by this many of its own intervals; it is then the newest rows that are left out
 
 
 def record_table(file: Path, table: Table, options: ReadOptions, notes: list[str]) -> Recording:
     if options.year_by_month:
-        table, options = year_by_month.by_month(table, options, notes)
-    elif year_by_month.looks_year_by_month(table):
+        table, options = by_month(table, options, notes)
+    elif looks_year_by_month(table):
         try:
-            return _record(file, table, options, [year_by_month.ADVICE, *notes])
+            return _record(file, table, options, [_BY_MONTH, *notes])
         except ValueError as error:
-            raise ValueError(f"{year_by_month.ADVICE} Otherwise: {error}") from None
+            raise ValueError(f"{_BY_MONTH} Otherwise: {error}") from None
     return _record(file, table, options, notes)
 
 
@@ -87,10 +64,10 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
         if len(codes := np.unique(column[np.abs(column) > 1.5 * options.angles.get(name, np.inf)])) == 1:
             column[column == codes[0]] = np.nan
             series.sentinels.append(codes[0])
-    series = without_empty_columns(series, options, notes)
+    series = _without_empty_columns(series, options, notes)
     for name in series.names:
         table.checked(variables[name], notes)
-    series = without_ended_columns(series, options, notes)
+    series = _without_ended_columns(series, options, notes)
     names = series.names
     if driving:
         known = np.stack([table.checked(column, notes) for column in driving], axis=1)
@@ -99,9 +76,9 @@ def _record(file: Path, table: Table, options: ReadOptions, notes: list[str]) ->
     note_undeclared(np.asarray(series.values), series.names, options.angles, notes)
     parts, shared, pieces = _separate(series, key, options, notes), None, []
     if times and key and options.gaps == "fill":
-        shared = infer_clock(distinct(max((np.asarray(part.stamps) for part in parts), key=len)))
+        shared = infer_clock(distinct(max((part.stamps for part in parts), key=len)))
     for part in parts:
-        part = year_by_month.without_padding(part, notes) if options.year_by_month else repaired(part, options, notes)
+        part = without_padding(part, notes) if options.year_by_month else repaired(part, options, notes)
         pieces += (regularise_driven if driving else regularise)(part, options, notes, shared)
     kept = {one.label: one.name for one in table.columns if one is key or one.label in {*names, *spellings}}
     firsts = [0 if part.rows is None else part.rows.min() - 1 for part in parts]
@@ -139,3 +116,56 @@ def _separate(series: Series, key: Column | None, options: ReadOptions, notes: l
             notes.append(f"Time starts again at {series.at(restarts)}. Split there.")
             return [series.select(part) for part in np.split(np.arange(len(series.stamps)), restarts)]
     return [series]
+
+
+def _without_empty_columns(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+    """`series`, of `(T, columns)` named values, without the nearly empty columns that the user did not choose."""
+    known = ~np.isnan(np.asarray(series.values))
+    counts = known.sum(axis=0)
+    empty = 10 * counts <= counts.max()
+    if options.variables or empty.all() or not empty.any():
+        return series
+    if options.gaps != "error":  # a slow sensor beside fast ones can be interpolated
+        order = _time_order(series)
+        empty &= [not column.any() or 2 * np.ptp(order[column]) < order.max() for column in known.T]
+    if sizes := [f"{series.names[at]!r} ({counts[at]:,} of {len(known):,})" for at in np.flatnonzero(empty)]:
+        notes.append(f"Left out as nearly empty: {listing(sizes)}. --variable chooses the columns.")
+    return _without(series, empty)
+
+
+def _without_ended_columns(series: Series, options: ReadOptions, notes: list[str]) -> Series:
+    """`series` without the columns that ended early, so that a forecast starts after the newest row."""
+    known = ~np.isnan(np.asarray(series.values))
+    if options.variables or known.all():
+        return series
+    order = _time_order(series)
+    last = np.array([np.argmax(np.where(column, order, -1)) for column in known.T])
+    spacings = [np.diff(times).mean() if len(times := np.unique(order[column])) > 1 else 1 for column in known.T]
+    ended = order[last].max() - order[last] > _LAG * np.array(spacings)
+    if options.gaps == "fill":  # A short outage is filled in.
+        ended &= 10 * order[last] < 9 * order.max()
+    if not ended.any():
+        return series
+    ends = listing([f"{series.names[at]!r} ends at {series.at(last[[at]])}" for at in np.flatnonzero(ended)])
+    advice = (
+        "Naming it with --variable keeps it, and leaves out the rows after its end. "
+        "If the others drive it and are known ahead, name them with --input."
+    )
+    if options.gaps == "error":
+        raise ValueError(
+            f"Values are missing: column {ends}, while others go on. Pass --gaps interpolate, split or ignore to "
+            f"leave out such a column and go on to the newest row, or choose the others with --variable. {advice}"
+        )
+    column = "Warning: column" if options.gaps == "fill" else "Column"
+    notes.append(f"{column} {ends}, while others go on, so it was left out. {advice}")
+    return _without(series, ended)
+
+
+def _time_order(series: Series) -> np.ndarray:
+    """For each row, how many different times come before its own."""
+    return np.arange(len(series.values)) if series.stamps is None else np.unique(series.stamps, return_inverse=True)[1]
+
+
+def _without(series: Series, unwanted: np.ndarray) -> Series:
+    kept = np.flatnonzero(~unwanted)
+    return replace(series, values=series.values[:, kept], names=[series.names[at] for at in kept])

@@ -9,18 +9,13 @@ from collections.abc import Iterator
 from itertools import pairwise, takewhile
 from pathlib import Path
 
-from karc_datamodules.files.arrays.stored import damage_reported
+from karc_datamodules.files.arrays.formats import damage_reported
 from karc_datamodules.files.options import ReadOptions
 from karc_datamodules.files.tables.cells import is_blank, kind_of
-from karc_datamodules.files.tables.grid import Grid
+from karc_datamodules.files.tables.structure import Grid
 
 MOST_BYTES = 200_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#*\s*[,;\t])|%|//|```)")
 _SERIES_PER_LINE = re.compile(r"^@(attribute series_name|frequency|equallength|problemname) ", re.I | re.M)
 _VECTOR = re.compile(r"[(\[] *[-+.\deE]+( +[-+.\deE]+)+ *[)\]]")
@@ -116,7 +111,7 @@ def _read_bytes(file: Path) -> bytes:
 
 
 def _decode(content: bytes, options: ReadOptions, notes: list[str]) -> str:
-    encoding = options.encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = options.encoding or next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
     head = content[:2000]
     if encoding is None and max(head[0::2].count(0), head[1::2].count(0)) > 0.4 * len(head):
         encoding = "utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"

@@ -11,7 +11,7 @@ import pandas as pd
 from karc_datamodules.files.options import NONE, ReadOptions
 from karc_datamodules.files.tables.columns import Column, Table
 from karc_datamodules.files.tables.date_parts import find_date_parts, is_part_name, with_time_of_day
-from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_as
+from karc_datamodules.files.tables.dates import is_clock_time, parse_dates, spell_dates
 from karc_datamodules.files.timeline import Spelling, Times, is_time_name, runs_one_way, spell_plainly, typed_times
 from karc_lightning.support import suggestion
 
@@ -134,7 +134,7 @@ def _from_column(table: Table, column: Column, free: list[Column], options: Read
         if not clocks or ":" in "".join(column.cells[-2:]):
             index = {"M": pd.DatetimeIndex, "m": pd.TimedeltaIndex}.get(column.typed.dtype.kind, pd.Index)
             return typed_times(index(column.typed), column.label)
-    parse = partial(parse_dates, name=column.label, unit=table.unit, rows=table.rows, options=options, notes=notes)
+    parse = partial(parse_dates, name=column.label, at=table.at, options=options, notes=notes)
     if not clocks or ":" in column.cells[-1]:
         return parse(column.cells[:])
     times = parse([f"{day} {clock}" for day, clock in zip(column.cells[:], clocks[0].cells[:], strict=True)])
@@ -156,10 +156,8 @@ def _spell_half(spelling: Spelling, half: int, stamps: np.ndarray) -> list[str]:
 
 def _check_present(table: Table, column: Column, present: np.ndarray) -> None:
     if not present.all():
-        raise ValueError(
-            f"In column {column.label!r} at {table.unit} {table.rows[present.argmin()]}, the time is missing. "
-            f"Correct or delete the {table.unit}."
-        )
+        where = f"In column {column.label!r} at {table.at(present.argmin())}"
+        raise ValueError(f"{where}, the time is missing. Correct or delete the {table.unit}.")
 
 
 def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
@@ -172,7 +170,7 @@ def _compact_dates(values: np.ndarray, name: str = "") -> Times | None:
     cells = values.astype(np.int64).astype(str)
     dates = pd.to_datetime(cells, format=form, errors="coerce")
     is_exact = not dates.hasnans and np.array_equal(dates.strftime(form), cells)
-    return Times(dates.to_numpy("datetime64[us]"), {name: spell_as(form)}) if is_exact else None
+    return Times(dates.to_numpy("datetime64[us]"), {name: partial(spell_dates, form)}) if is_exact else None
 
 
 def _is_serial(column: Column) -> bool:
@@ -193,7 +191,7 @@ def _from_numbers(table: Table, column: Column, notes: list[str]) -> Times:
     if _is_serial(column):
         notes.append(f"Column {column.label!r} holds a spreadsheet's day numbers, which were read as dates.")
         seconds = np.round(values * 86_400).astype("timedelta64[s]")
-        spelling = spell_as("%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")
+        spelling = partial(spell_dates, "%Y-%m-%d %H:%M:%S" if np.any(values % 1) else "%Y-%m-%d")
         return Times(np.datetime64("1899-12-30", "us") + seconds, {column.label: spelling})
     is_whole = column.typed is not None and column.typed.dtype.kind in "iu" and np.abs(values).max() > 2**53
     return Times(np.asarray(column.typed, np.int64) if is_whole else values, {column.label: spell_plainly})
