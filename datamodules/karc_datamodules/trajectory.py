@@ -142,7 +142,7 @@ class TrajectoryDataModule(LightningDataModule):
 
     def _model_rollouts(self, split: str) -> DataLoader[dict[str, Any]]:
         history, data = self._history_length(), self._trajectories(split)
-        wanted = getattr(self.trainer and self.trainer.lightning_module, "_lead_in", history)
+        wanted = getattr(self.trainer and self.trainer.lightning_module, "lead_in", history)
         if wanted == history:
             return self.rollout_loader(split, history)
         # A filter gets a longer history, though none that would move the starts that `lead_in` fixes.

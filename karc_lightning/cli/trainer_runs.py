@@ -15,9 +15,9 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from karc_lightning._files import atomic_path
 from karc_lightning.cli.trainer_settings import Settings
-from karc_lightning.models.checkpoint import read_checkpoint
+from karc_lightning.models.base import MISLEADING_WARNINGS
 from karc_lightning.models.loading import load_model
-from karc_lightning.models.trainer_setup import MISLEADING_WARNINGS
+from karc_lightning.models.stored import read_checkpoint
 from karc_lightning.reporting.destinations import run_directory
 
 _ROUTINE_MESSAGES = (

@@ -217,7 +217,7 @@ def calibrate_intervals(
         raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
     data = like_training(model, held_out, inputs, name="held_out")
     size = math.prod(data.state_shape)
-    length = lead_in_within(max(data.lengths), model.history_length, model._lead_in)
+    length = lead_in_within(max(data.lengths), model.history_length, model.lead_in)
     steps = max(1, min(steps, max(data.lengths) - length))
     enough = math.ceil(4 / (1 - coverage))
     starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))

@@ -1,23 +1,23 @@
 """What a closed-form method is: the steps that `FitRun` calls, and the state that they leave."""
 
 from abc import ABC, abstractmethod
+from argparse import Namespace
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from karc_lightning._checks import choice, real_number, whole_number
+from karc_lightning._checks import choice, optional, real_number, whole_number
 from karc_lightning._columns import Names
 from karc_lightning._devices import available_bytes
 from karc_lightning._memory import GB
 from karc_lightning._trajectories import Segment, stack_alike
-from karc_lightning.evaluation.score import Judge
 from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.features.scaling import SCALINGS, Scaling
 from karc_lightning.fitting.ranks import Ranks, to_device
-from karc_lightning.fitting.survey import Survey, merge_surveys
+from karc_lightning.fitting.survey import Survey
 from karc_lightning.solvers.base import Accumulator
 
 LONGEST_RUN = 2**14
@@ -30,27 +30,31 @@ Passes = Callable[[], Batches]
 KeepGoing = Callable[[int], bool]
 """Asked before each solve, with the number of solves made so far."""
 
-Scoring = Judge
+
+def _ridge(name: str, value: Any) -> Any:
+    return value if value == "auto" else real_number("ridge, if it is not 'auto',", value, allow_zero=True)
 
 
-@dataclass(kw_only=True)
-class FitSettings:
-    """The settings that every method has. `KARC` describes them."""
+class FitSettings(Namespace):
+    """A model's `arguments`, checked and as attributes, and what follows from them. `KARC` says what each means."""
 
-    ridge: Any
-    scaling: str
-    validation_steps: int | None
-    max_memory_gb: float | None
-    save_statistics: bool | None
+    checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {
+        "ridge": _ridge,
+        "scaling": partial(choice, known=SCALINGS),
+        "validation_steps": optional(whole_number),
+        "max_memory_gb": optional(real_number),
+    }
+    is_refined = False
+    """Whether the readout is more than the solution of the accumulated regression."""
+    is_resumable = False
+    """Whether `Refining` follows the closed-form pass."""
 
-    def __post_init__(self) -> None:
-        if self.ridge != "auto":
-            self.ridge = real_number("ridge, if it is not 'auto',", self.ridge, allow_zero=True)
-        self.scaling = choice("scaling", self.scaling, SCALINGS)
-        if self.validation_steps is not None:
-            self.validation_steps = whole_number("validation_steps", self.validation_steps)
-        if self.max_memory_gb is not None:
-            self.max_memory_gb = real_number("max_memory_gb", self.max_memory_gb)
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.arguments = arguments | {name: check(name, arguments[name]) for name, check in self.checks.items()}
+        super().__init__(**self.arguments)
+        self.needs_validation: bool = self.ridge == "auto"
+        self.is_field = {"field": True, "coordinate": False}.get(self.scaling)
+        """Whether the state is one; None if its ranges must tell."""
 
 
 class Method(ABC):
@@ -71,8 +75,35 @@ class Method(ABC):
 
     def __init__(self, settings: FitSettings, history_length: int) -> None:
         self.settings, self.history_length = settings, history_length
-        self.device = torch.device("cpu")
-        self.start(None)
+        self.restore({}, torch.device("cpu"))
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        """Replace the fit by `state`, which may be empty, or hold nothing but a plan."""
+        self.device, state = device, to_device(state, device)
+        self.stages: list[Readout] = state.get("stages", [])
+        self.ridges: list[float] = state.get("ridges", [])
+        self.ridge_scores: dict[float, float] = state.get("ridge_scores", {})
+        self.statistics: Accumulator | None = None
+        self._plan = plan = state.get("plan")
+        self.names = Names(*plan["names"]) if plan else Names()
+        if plan is not None:
+            self.scaling, self.planned = Scaling(**plan["scaling"]), plan["planned"]
+            self.take_survey(Survey(**plan["survey"]))
+        if state.get("statistics"):
+            self.statistics = self.new_accumulator()
+            self.statistics.merge(state["statistics"])
+
+    def state(self, *, with_statistics: bool) -> dict[str, Any]:
+        """The fit as tensors and plain values; empty before it is planned."""
+        if self._plan is None:
+            return {}
+        return {
+            "plan": self._plan | {"survey": vars(self.survey)},
+            "stages": self.stages,
+            "ridges": self.ridges,
+            "ridge_scores": self.ridge_scores,
+            "statistics": self.statistics.state() if self.statistics and with_statistics else {},
+        }
 
     # What a subclass defines.
 
@@ -116,11 +147,6 @@ class Method(ABC):
         return inputs.flatten(0, 1)
 
     @property
-    def is_field(self) -> bool | None:
-        """Whether the state is one; None if its ranges must tell."""
-        return {"field": True, "coordinate": False}.get(self.settings.scaling)
-
-    @property
     def extrapolates(self) -> bool:
         """Whether the features mean the same outside the training range as inside it."""
         return False
@@ -129,15 +155,6 @@ class Method(ABC):
     def lead_in(self) -> int:
         """The most frames of a history that `rollout` reads."""
         return self.history_length
-
-    @property
-    def needs_validation(self) -> bool:
-        return self.settings.ridge == "auto"
-
-    @property
-    def is_refined(self) -> bool:
-        """Whether the readout is more than the solution of the accumulated regression."""
-        return False
 
     @property
     def n_fitted_values(self) -> int:
@@ -157,13 +174,6 @@ class Method(ABC):
         limit = self.settings.max_memory_gb
         return int(limit * GB) if limit else available_bytes(self.device)
 
-    def survey_of(self, segments: list[Segment]) -> Survey | None:
-        return merge_surveys(
-            Survey.of(image, inputs, self.side_coordinates(image, inputs), self.history_length)
-            for states, inputs in stack_alike(segments)
-            for image in self.images(states)
-        )
-
     def make_plan(self, survey: Survey, names: Names) -> dict[str, Any]:
         """All that is decided before the first row. It is stored, so a checkpoint outlives the heuristics."""
         if survey.n_inputs and not self.accepts_inputs:
@@ -172,23 +182,10 @@ class Method(ABC):
         planned = self.plan(survey, scaling)
         return {"survey": vars(survey), "scaling": vars(scaling), "names": list(names), "planned": planned}
 
-    def start(self, plan: dict[str, Any] | None) -> None:
-        """Forget any fit, and follow `plan`."""
-        self.stages: list[Readout] = []
-        self.ridges: list[float] = []
-        self.ridge_scores: dict[float, float] = {}
-        self.statistics: Accumulator | None = None
-        self._plan = plan
-        self.names = Names(*plan["names"]) if plan else Names()
-        if plan is not None:
-            self.scaling, self.planned = Scaling(**plan["scaling"]), plan["planned"]
-            self.take_survey(Survey(**plan["survey"]))
-
     def take_survey(self, survey: Survey) -> None:
-        self.survey, trend = survey, survey.total_change / survey.n_samples
-        self.yardstick = Yardstick.from_statistics(
-            survey.low, survey.high, survey.variance, trend, is_field=self.is_field
-        )
+        self.survey = survey
+        figures = survey.low, survey.high, survey.variance, survey.total_change / survey.n_samples
+        self.yardstick = Yardstick.from_statistics(*figures, is_field=self.settings.is_field)
         self.build()
 
     def add_segments(self, accumulator: Accumulator, segments: list[Segment]) -> None:
@@ -216,26 +213,3 @@ class Method(ABC):
         with torch.inference_mode():
             scaled = self.rollout(self.scaling.apply(history), steps, inputs, stages)
         return self.scaling.invert(scaled)
-
-    # Storing it.
-
-    def state(self, *, with_statistics: bool) -> dict[str, Any]:
-        """The fit as tensors and plain values; empty before it is planned."""
-        if self._plan is None:
-            return {}
-        return {
-            "plan": self._plan | {"survey": vars(self.survey)},
-            "stages": self.stages,
-            "ridges": self.ridges,
-            "ridge_scores": self.ridge_scores,
-            "statistics": self.statistics.state() if self.statistics and with_statistics else {},
-        }
-
-    def restore(self, state: dict[str, Any], device: torch.device) -> None:
-        self.device, state = device, to_device(state, device)
-        self.start(state.get("plan"))
-        if self._plan is not None:
-            self.stages, self.ridges, self.ridge_scores = state["stages"], state["ridges"], state["ridge_scores"]
-            if state["statistics"]:
-                self.statistics = self.new_accumulator()
-                self.statistics.merge(state["statistics"])

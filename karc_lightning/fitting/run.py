@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from karc_lightning._columns import Names
-from karc_lightning._trajectories import Segment
+from karc_lightning._trajectories import Segment, stack_alike
 from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, open_horizon, place_starts
 from karc_lightning.evaluation.score import Judge
-from karc_lightning.fitting.method import Batches, Method, Passes, Scoring
+from karc_lightning.fitting.method import Batches, Method, Passes
 from karc_lightning.fitting.ranks import Ranks, to_device
-from karc_lightning.fitting.resumable import Refinable, Refining
+from karc_lightning.fitting.resumable import Refining
 from karc_lightning.fitting.ridge_search import RidgeSearch, solve_at_least
 from karc_lightning.fitting.series import Mark, Tail, fingerprint, join_series, lot, probe
 from karc_lightning.fitting.survey import Survey, merge_surveys
@@ -26,10 +26,12 @@ _RELATIVE_RIDGE_WITHOUT_VALIDATION = 1e-8
 
 def survey_data(method: Method, batches: Batches, ranks: Ranks) -> tuple[Survey, list[list[Mark]], int]:
     """The survey of all ranks' data, the series that its segments form, and this rank's number of batches."""
-    mine, marks, n_batches = None, [], 0
+    mine, marks, n_batches, history = None, [], 0, method.history_length
     for segments in batches:
-        mine, n_batches = merge_surveys([mine, method.survey_of(segments)]), n_batches + 1
-        marks += [Mark.of(segment, method.history_length) for segment in segments]
+        images = ((image, inputs) for states, inputs in stack_alike(segments) for image in method.images(states))
+        batch = merge_surveys(Survey.of(*image, method.side_coordinates(*image), history) for image in images)
+        mine, n_batches = merge_surveys([mine, batch]), n_batches + 1
+        marks += [Mark.of(segment, history) for segment in segments]
     survey = merge_surveys(Survey(**fields) for fields in ranks.gather(vars(mine) if mine else {}) if fields)
     if survey is None:
         raise ValueError("The training data is empty. Give at least one segment of a trajectory.")
@@ -55,7 +57,7 @@ class FitRun:
         self,
         method: Method,
         batches: Passes,
-        validation: Rollouts | Scoring | Batches | None,
+        validation: Rollouts | Judge | Batches | None,
         ranks: Ranks,
         names: Names,
         progress: dict[str, Any] | None = None,
@@ -64,19 +66,21 @@ class FitRun:
         self._searches = method.settings.ridge == "auto"
         self._is_consistent = True
         survey, series, self.n_batches = survey_data(method, batches(), ranks)
-        holds_out = method.needs_validation and validation is None
+        holds_out = method.settings.needs_validation and validation is None
         self._tail = Tail(series if holds_out else [], method.history_length, survey.low.numel())
-        self._judge: Scoring | None = None
+        self._judge: Judge | None = None
         if callable(validation):
             self._judge, validation = validation, validation.rollouts
-        self._rollouts = self._given_rollouts(validation, survey) if method.needs_validation and validation else None
+        self._rollouts = (
+            self._given_rollouts(validation, survey) if method.settings.needs_validation and validation else None
+        )
         self.refining: Refining | None = None
         """The solves that may follow the last pass."""
         self.holdout_forecasts: list[tuple[Tensor, Tensor]] = []
         """Forecasts of the held-out tail and their truth, made before the tail went back into the fit."""
         if progress is None:
             # Ranks may have unlike free memory, and must agree on the solver.
-            method.start(ranks.on_first(lambda: method.make_plan(survey, names)))
+            method.restore({"plan": ranks.on_first(lambda: method.make_plan(survey, names))}, method.device)
             method.prepare(batches, ranks)
         else:
             self._check_resumable(progress, survey)
@@ -196,7 +200,7 @@ class FitRun:
         readouts, ridge, scores, self.holdout_forecasts = solution
         passes = (self._batches_without_tail if held else self._batches), self._batches
         readout = method.improve(readouts[1], self._batches, self._ranks)
-        if isinstance(method, Refinable) and (method.is_refined or method.settings.filtered):
+        if method.settings.is_resumable:
             # A driven forecast does not fail in time, so its error is what counts.
             judge = self._new_judge(fixed_horizon=bool(method.survey.n_inputs))
             self.refining = Refining(method, readouts, ridge, passes, judge, self._ranks)
@@ -206,7 +210,7 @@ class FitRun:
             self._start_pass()
         self._is_consistent = True
 
-    def _new_judge(self, *, fixed_horizon: bool) -> Scoring | None:
+    def _new_judge(self, *, fixed_horizon: bool) -> Judge | None:
         if self._judge is not None or not self._rollouts:
             return self._judge
         return Judge(self._rollouts, self._method.yardstick, fixed_horizon, stops_early=True, first_steps=_FIRST_STEPS)
@@ -216,7 +220,7 @@ class FitRun:
         for segments in self._batches():
             yield [one[: cuts.get(fingerprint(one), len(one)) + history] for one in segments]
 
-    def _solve(self, held: list[Segment], judge: Scoring | None) -> tuple[Any, float, dict[float, float], Any]:
+    def _solve(self, held: list[Segment], judge: Judge | None) -> tuple[Any, float, dict[float, float], Any]:
         """The readouts without and with the `held` tail, their λ, the scores of others, and forecasts of that tail."""
         method, accumulator, scores, forecasts = self._method, self._accumulator, {}, []
         solve, ridge = partial(method.solve, accumulator), method.settings.ridge
@@ -233,7 +237,7 @@ class FitRun:
         complete = readout
         # Earlier stages leave the tail out, or it would flatter the later stages' search.
         if held and self._is_last_stage:
-            if judge is not None and not method.is_refined:
+            if judge is not None and not method.settings.is_refined:
                 forecasts = [
                     (judge.rollouts.forecast(partial(method.forecast, last_stage=readout)), judge.rollouts.truth)
                 ]

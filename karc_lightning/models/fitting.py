@@ -9,13 +9,13 @@ from karc_lightning.fitting.method import KeepGoing
 from karc_lightning.fitting.resumable import Refining
 
 if TYPE_CHECKING:
-    from karc_lightning.models.base import ClosedFormForecaster
+    from karc_lightning.models.forecaster import Forecaster
 
 
 class Fitting:
     """What `start_fit` returns. Its `model` can forecast at any time, with the best weights so far."""
 
-    def __init__(self, model: "ClosedFormForecaster", refining: Refining | None) -> None:
+    def __init__(self, model: "Forecaster", refining: Refining | None) -> None:
         self.model, self._method, self._refining = model, model._method, refining
 
     @property

@@ -1,21 +1,30 @@
-"""A closed-form model without its Trainer: a `Method`, its checkpoints, and forecasting with it."""
+"""A closed-form model without a Trainer: a `Method`, its checkpoints, and fitting and forecasting with it."""
 
+import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from karc_lightning._checks import whole_number
+from karc_lightning._checks import real_number, whole_number
 from karc_lightning._columns import Names, in_order
 from karc_lightning._devices import with_float64
-from karc_lightning._trajectories import as_float64, check_finite, time_at
+from karc_lightning._trajectories import Segment, Span, Trajectories, as_float64, check_finite, time_at
+from karc_lightning.evaluation.rollouts import Rollouts, lead_in_within, scored_starts
 from karc_lightning.evaluation.yardstick import DivergenceWarning
 from karc_lightning.fitting.filter import filled
-from karc_lightning.fitting.method import Method
-from karc_lightning.fitting.ranks import to_device
+from karc_lightning.fitting.method import LONGEST_RUN, KeepGoing, Method, Passes
+from karc_lightning.fitting.ranks import Ranks, to_device
+from karc_lightning.fitting.resumable import extend_fit
+from karc_lightning.fitting.run import FitRun, survey_data
+from karc_lightning.fitting.targets import warn_if_targets
+from karc_lightning.models.fitting import Fitting
 from karc_lightning.models.scored import ScoredModel
+from karc_lightning.solvers.base import Accumulator
 
 _STATISTICS_SAVED_UP_TO_BYTES = 64 * 10**6
 _TRENDING_SHARE = 0.5
@@ -32,6 +41,11 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"plan": state["plan"] | {"survey": survey | added, "names": [None, None]}}
 
 
+def _alias(path: str) -> Any:
+    """A read-only attribute that stands for the one at `path`."""
+    return property(attrgetter(path), doc="")
+
+
 class Forecaster(ScoredModel):
     """A subclass defines `_new_method`, and passes its constructor's arguments as `settings` for checkpoints to store.
 
@@ -41,6 +55,24 @@ class Forecaster(ScoredModel):
 
     accepts_inputs: ClassVar[bool] = False
     _settings_free_after_fit = ("ridge", "validation_steps", "max_memory_gb", "save_statistics", "clip", "max_solves")
+
+    is_fitted: bool = _alias("_method.is_fitted")
+    column_names: Names = _alias("_method.names")
+    state_shape: tuple[int, ...] = _alias("_fitted.survey.state_shape")
+    n_inputs: int = _alias("_fitted.survey.n_inputs")
+    """How many known inputs the fitted model takes."""
+    training_ranges: Tensor = _alias("_fitted.yardstick.width")
+    """`(*state)`: the range that each value's column spanned in the training data."""
+    n_passes: int = _alias("_method.n_passes")
+    """Passes over the data: one for each stage."""
+    n_features: int = _alias("_fitted.n_features")
+    """Columns of the last stage's regression (on a grid, of each one), the constant included."""
+    n_parameters: int = _alias("_fitted.n_fitted_values")
+    """How many numbers were fitted."""
+    n_samples: int = _alias("_fitted.survey.n_samples")
+    """The number of training targets, symmetric images included."""
+    ridge_scores: dict[float, float] = _alias("_method.ridge_scores")
+    """The validation score of each λ that `ridge="auto"` tried for the last stage; lower is better."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -62,65 +94,18 @@ class Forecaster(ScoredModel):
         return with_float64(self._anchor.device)
 
     @property
-    def column_names(self) -> Names:
-        return self._method.names
-
-    @property
-    def n_inputs(self) -> int:
-        """How many known inputs the fitted model takes."""
-        return self._fitted.survey.n_inputs
-
-    @property
-    def training_ranges(self) -> Tensor:
-        """`(*state)`: the range that each value's column spanned in the training data."""
-        return self._fitted.yardstick.width
-
-    @property
     def history_length(self) -> int:
         """How many frames `forecast` needs."""
         return self._method.history_length
 
     @property
-    def _lead_in(self) -> int:
+    def lead_in(self) -> int:
         return self._method.lead_in
-
-    @property
-    def n_passes(self) -> int:
-        """Passes over the data: one for each stage."""
-        return self._method.n_passes
-
-    @property
-    def is_fitted(self) -> bool:
-        return self._method.is_fitted
-
-    @property
-    def state_shape(self) -> tuple[int, ...]:
-        return self._fitted.survey.state_shape
-
-    @property
-    def n_features(self) -> int:
-        """Columns of the last stage's regression (on a grid, of each one), the constant included."""
-        return self._fitted.n_features
-
-    @property
-    def n_parameters(self) -> int:
-        """How many numbers were fitted."""
-        return self._fitted.n_fitted_values
-
-    @property
-    def n_samples(self) -> int:
-        """The number of training targets, symmetric images included."""
-        return self._fitted.survey.n_samples
 
     @property
     def fitted_ridge(self) -> float:
         """The λ of the last stage."""
         return self._fitted.ridges[-1]
-
-    @property
-    def ridge_scores(self) -> dict[float, float]:
-        """The validation score of each λ that `ridge="auto"` tried for the last stage; lower is better."""
-        return self._method.ridge_scores
 
     def get_extra_state(self) -> dict[str, Any]:
         wanted, statistics = self.hparams.get("save_statistics"), self._method.statistics
@@ -138,6 +123,138 @@ class Forecaster(ScoredModel):
             self._method.restore(self._method.state(with_statistics=True), self._compute_device)
             self.attachments = to_device(self.attachments, self._compute_device)
         return self
+
+    # Fitting.
+
+    def _read(self, data: Trajectories, spans: list[Span], lead_in: int = 0) -> Iterator[list[Segment]]:
+        return ([replace(data.read(*span), lead_in=lead_in).to(self._compute_device)] for span in spans)
+
+    def _passes(
+        self, data: Trajectories, method: Method, held_out: list[Span] | None = None, *, as_gaps: bool = False
+    ) -> Passes:
+        if held_out:
+            data = data.with_gaps(held_out) if as_gaps else data.around(held_out, method.history_length)
+        spans = data.segments(method.history_length, LONGEST_RUN if as_gaps else None)
+        return lambda: self._read(data, spans)
+
+    def _start_run(self, batches: Passes, validation: Any, ranks: Ranks, names: Names, seed: int = 0) -> FitRun:
+        # A new method, so that data which is refused leaves the last fit as it was.
+        method = self._new_method()
+        method.device, method.seed = self._compute_device, seed
+        run = FitRun(method, batches, validation, ranks, names)
+        self._method, self.attachments = method, {}
+        return run
+
+    def fit(self, train: Any, val: Any = None, *, inputs: Any = None, val_inputs: Any = None) -> Self:
+        """Fit as `Trainer().fit(self, TrajectoryDataModule(train, val))` does, but silently and writing no files.
+
+        The model makes its own targets from `train`. `val` is other data of the same kind, on which λ is chosen.
+        """
+        self.start_fit(train, val, inputs=inputs, val_inputs=val_inputs).advance()
+        return self
+
+    @torch.no_grad()
+    def start_fit(
+        self,
+        train: Any,
+        val: Any = None,
+        *,
+        inputs: Any = None,
+        val_inputs: Any = None,
+        held_out: list[Span] | None = None,
+        seed: int = 0,
+    ) -> Fitting:
+        """Make the closed-form pass of `fit`, after which the model can forecast. The result makes any further solves.
+
+        `held_out` lists stretches `(trajectory, start, stop)` of `train` whose frames must not be targets. `seed` is
+        for a model that starts from random values.
+        """
+        data = train if isinstance(train, Trajectories) else Trajectories(train, inputs, name="train")
+        method = self._new_method()
+        passes, validation = self._passes(data, method, held_out), val
+        if val is not None and not isinstance(val, Rollouts) and not callable(val):
+            other = Trajectories(val, val_inputs, name="val", like=data.names)
+            warn_if_targets(data, other)
+            lead_in = lead_in_within(max(other.lengths), method.history_length, method.lead_in)
+            validation = self._read(other, scored_starts(other, lead_in), lead_in)
+        run = self._start_run(passes, validation, Ranks(self._compute_device), data.names, seed)
+        run.complete(refine=False)
+        fitting = Fitting(self, run.refining)
+        if held_out and val is not None and method.runs_through_gaps:
+            fitting.extend(data, held_out=held_out)
+        return fitting
+
+    @torch.no_grad()
+    def refit(self, data: Any, *, inputs: Any = None, keep_going: KeepGoing | None = None, **changes: Any) -> Self:
+        """A new model with this one's settings, fitted on `data`. λ is scaled by the number of samples.
+
+        A refined model goes on from its weights and keeps its scaling and its filter. It solves while `keep_going`,
+        by default three times. Any other is fitted afresh, with these `changes` to its settings.
+        """
+        method = self._fitted
+        data = data if isinstance(data, Trajectories) else Trajectories(data, inputs, name="data", like=method.names)
+        data = data.select(data.spans, longer_than=self.history_length)
+        passes = self._passes(data, method, as_gaps=method.runs_through_gaps)
+        survey = survey_data(method, passes(), Ranks(method.device))[0]
+        ridge = self.fitted_ridge * survey.n_samples / self.n_samples  # λ stands beside a sum over the samples.
+        if method.settings.is_resumable and method.settings.is_refined:
+            method.survey.check_alike(data.read(0, 0, 1), "data")
+            model = copy.deepcopy(self)
+            model.attachments = {}
+            model._method.take_survey(survey)
+            extend_fit(model._method, passes, ridge, keep_going)
+            return model
+        if self.n_passes == 1:  # Stages each have a λ of their own, which only "auto" finds again.
+            changes["ridge"] = ridge
+        model = type(self)(**{**self.hparams, **changes}).to(self.device)
+        model.start_fit(data, seed=method.seed).advance()
+        return model
+
+    def _require_statistics(self) -> Accumulator:
+        if self._method.settings.is_refined:
+            raise ValueError(
+                "A rate or a refined model is more than one regression, so this is not for it. Fit it again."
+            )
+        if self._method.statistics is None:
+            self._require_fit()
+            raise RuntimeError(
+                "This needs the accumulated statistics, which only rank 0 keeps and a checkpoint holds only when they "
+                "are small. Fit again, with save_statistics=True if the model is to be loaded from a file."
+            )
+        return self._method.statistics
+
+    @torch.no_grad()
+    def solve(self, ridge: float) -> Self:
+        """Solve the last stage again with another λ, without a pass over the data."""
+        ridge = real_number("ridge", ridge, allow_zero=True)
+        self._method.add_stage(self._method.solve(self._require_statistics(), ridge), ridge, self.ridge_scores)
+        self.attachments = {}  # They describe the readout that was replaced.
+        return self
+
+    @torch.no_grad()
+    def update(self, data: Any, *, inputs: Any = None) -> Self:
+        """Add trajectories to the fit. The result is that of fitting on all the data with the same scaling and λ.
+
+        To continue a trajectory without losing a sample, begin `data` with its last `history_length` frames.
+        """
+        if self.n_passes > 1:
+            raise ValueError(
+                "A model with several stages cannot be updated, as each depends on the last. Fit it again."
+            )
+        before, method = self._require_statistics(), self._method
+        new = Trajectories(data, inputs, name="data", like=method.names)
+        spans = new.segments(self.history_length)
+        survey = method.survey + survey_data(method, self._read(new, spans), Ranks(method.device))[0]
+        accumulator = method.new_accumulator()  # A copy, so that an error leaves the model as it was.
+        accumulator.merge(before.state())
+        for segments in self._read(new, spans):
+            method.add_segments(accumulator, segments)
+        method.add_stage(method.solve(accumulator, self.fitted_ridge), self.fitted_ridge, self.ridge_scores)
+        method.statistics, self.attachments = accumulator, {}
+        method.take_survey(survey)  # `clip` follows the wider range.
+        return self
+
+    # Forecasting.
 
     def forecast(self, history: Any, steps: int, *, inputs: Any = None) -> Tensor:
         """The next `steps` frames as a float64 tensor, in the data's own units. No state is kept between calls.

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self
 
@@ -49,10 +48,8 @@ def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
     model.save_hyperparameters(settings, frame=inspect.currentframe())
 
 
-def _descendants(kind: Any) -> Iterator[Any]:
-    yield kind
-    for subclass in kind.__subclasses__():
-        yield from _descendants(subclass)
+def _descendants(kind: Any) -> list[Any]:
+    return [kind, *(one for subclass in kind.__subclasses__() for one in _descendants(subclass))]
 
 
 class StoredModel(LightningModule):
@@ -86,14 +83,9 @@ class StoredModel(LightningModule):
         raise NotImplementedError
 
     @property
-    def _lead_in(self) -> int:
-        """How many frames of a history are read. A model that reads more than it needs has a filter, and takes NaN."""
-        return self.history_length
-
-    @property
     def lead_in(self) -> int:
         """How many frames of a history `forecast` reads, if it is given that many."""
-        return self._lead_in
+        return self.history_length
 
     @property
     def column_names(self) -> Names:
@@ -105,6 +97,13 @@ class StoredModel(LightningModule):
             raise RuntimeError(
                 f"This {type(self).__name__} is not fitted yet. Call Trainer().fit(model, data), or load the "
                 "checkpoint of a finished fit."
+            )
+
+    def _check_frames(self, shape: tuple[int, ...], name: str) -> None:
+        if shape != self.state_shape:
+            raise ValueError(
+                f"{name} has frames of shape {shape}, but the model was fitted on {self.state_shape}. "
+                "Give it in the layout of the training data, time first."
             )
 
     def _recent_frames(self, history: Any, steps: int) -> tuple[Tensor, bool, int]:
@@ -122,8 +121,9 @@ class StoredModel(LightningModule):
                 f"history is too short: shape {shape} gives {length} frames, and this model needs at least "
                 f"{self.history_length}. Pass more of the past."
             )
-        first = max(0, length - self._lead_in)
-        check = check_measured if self._lead_in > self.history_length else check_finite
+        first = max(0, length - self.lead_in)
+        # A model that reads more than it needs has a filter, and takes NaN.
+        check = check_measured if self.lead_in > self.history_length else check_finite
         recent = as_float64(history[:, first:], "history") if batched else as_float64(history[first:], "history")[None]
         if not recent.isfinite().all():
             for index, frames in enumerate(recent):
@@ -183,12 +183,7 @@ class StoredModel(LightningModule):
 def like_training(model: StoredModel, states: Any, inputs: Any = None, *, name: str) -> Trajectories:
     """A user's data in the column order that `model` was fitted on. Frames of another shape are refused."""
     model._require_fit()
-    data = (
-        states if isinstance(states, Trajectories) else Trajectories(states, inputs, name=name, like=model.column_names)
-    )
-    if data.state_shape != model.state_shape:
-        raise ValueError(
-            f"{name} has frames of shape {data.state_shape}, but the model was fitted on {model.state_shape}. "
-            "Give it in the layout of the training data, time first."
-        )
-    return data
+    if not isinstance(states, Trajectories):
+        states = Trajectories(states, inputs, name=name, like=model.column_names)
+    model._check_frames(states.state_shape, name)
+    return states

@@ -1,6 +1,5 @@
 """What the baselines share: their common settings, and a ridge readout of explicit features."""
 
-from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
@@ -29,8 +28,7 @@ class Baseline(Method):
     def __init__(self, options: dict[str, Any], history_length: int) -> None:
         choice("target", options["target"], ("increment", "state"))
         self.options = options
-        shared = FitSettings(**{field.name: options[field.name] for field in fields(FitSettings)})
-        super().__init__(shared, history_length)
+        super().__init__(FitSettings(options), history_length)
 
     @property
     def _learns_increments(self) -> bool:

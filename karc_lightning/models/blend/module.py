@@ -100,9 +100,9 @@ class Blend(KARC):
         return Members(Recipe(**self.attachments[_ATTACHMENT]["recipe"]), {DYNAMICS: self} | self._others[1], direct)
 
     @property
-    def _lead_in(self) -> int:
+    def lead_in(self) -> int:
         if self._stored is None:
-            return super()._lead_in
+            return super().lead_in
         models = self._members.models
         reach = [models[name]._committee_lead_in if name in models else MEMORY for name in self.weights()]
         return max(self.history_length, *reach)
@@ -159,7 +159,7 @@ class Blend(KARC):
         recent, batched, length = self._recent_frames(values, steps)
         if recent.isnan().any():  # Only the filter takes holes.
             return super().forecast(history, steps, inputs=inputs)
-        first = max(0, length - max(self._lead_in, recent_length(recent[0, 0].numel())))
+        first = max(0, length - max(self.lead_in, recent_length(recent[0, 0].numel())))
         states = as_float64(values[:, first:], "history") if batched else as_float64(values[first:], "history")[None]
         known = self._known_inputs(in_order(inputs, names.inputs, "inputs"), len(states), length, steps).cpu().numpy()
         dates = self._dates(history, length, steps)[first:] if any(map(recipe.needs_dates, self.weights())) else None

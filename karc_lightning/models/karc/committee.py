@@ -81,7 +81,7 @@ class Committee(ClosedFormForecaster):
         return max(one._method.lead_in for one in (self, *self._peers))
 
     @property
-    def _lead_in(self) -> int:
+    def lead_in(self) -> int:
         return self._committee_lead_in
 
     def _start_run(self, batches: Passes, validation: Any, ranks: Ranks, names: Names, seed: int = 0) -> FitRun:

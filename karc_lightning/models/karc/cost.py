@@ -163,7 +163,7 @@ class CostModel:
         if solver != "dual" and is_compiled(model.settings, features, problem.n_outputs):
             step, per_start = 0.0, times * (_PER_STEP + features * (1 + problem.n_outputs) * _PER_PRODUCT)
         weights = features * problem.n_outputs
-        if isinstance(model, WindowedKARC) and model.is_refined:
+        if isinstance(model, WindowedKARC) and model.settings.is_refined:
             weights = model.n_parameters(survey)
             per_row = (
                 weights * (_PER_FLOP * weights + _PER_PRODUCT * (3 * size + times * problem.n_outputs))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from karc_lightning.evaluation.score import Judge
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.features.scaling import Scaling
@@ -16,7 +17,7 @@ from karc_lightning.features.state_space import STATE_SPREAD, StateMap, stabilis
 from karc_lightning.features.window import Window
 from karc_lightning.fitting.directions import principal_components
 from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, likeliest_noise, smooth
-from karc_lightning.fitting.method import LONGEST_RUN, Passes, Readout, Scoring
+from karc_lightning.fitting.method import LONGEST_RUN, Passes, Readout
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import Estimate
 from karc_lightning.fitting.simulation import LONGEST_HISTORY, Encoder, StateRefinement, estimate_states, row_values
@@ -97,13 +98,13 @@ class HiddenKARC(WindowedKARC):
         return {name: value for name, value in readout.items() if name != "process"}
 
     def refinement(
-        self, readout: Readout, ridge: float, passes: Passes, judge: Scoring | None, ranks: Ranks
+        self, readout: Readout, ridge: float, passes: Passes, judge: Judge | None, ranks: Ranks
     ) -> StateRefinement:
         model, weights = self.map_of(readout), readout["weights"].clone()
         weights[: self.window.products.size * bool(self.settings.n_learnt)] = 0
         centre = StateMap.flatten(weights, model.combinations, model.gain)
         return StateRefinement(
-            *(model, self.scaled(passes), self.validator(judge), ranks),
+            *(model, partial(self.scaled, passes), self.validator(judge), ranks),
             steps=round(1 / self.ratios[0]),
             ridge=ridge,
             encoder=self.encoder,
@@ -267,7 +268,7 @@ class ComponentKARC(HiddenKARC):
 
     def prepare(self, passes: Passes, ranks: Ranks) -> None:
         every = math.ceil(self.survey.n_samples / _SAMPLE_ROWS)
-        sample = [self._histories(one.states)[:-1:every, :: self.settings.stride] for one in self._scaled(passes)]
+        sample = [self._histories(one.states)[:-1:every, :: self.settings.stride] for one in self.scaled(passes)]
         windows = torch.cat(ranks.concatenate([part.flatten(1).clone() for part in sample]))
         axes, offset = ranks.on_first(partial(principal_components, windows, self.n_states))
         reach = (windows @ axes + offset).abs().amax(0).clamp(min=1e-7)

@@ -1,7 +1,6 @@
 """The KARC LightningModule: its arguments. `method.py` has what it computes."""
 
 import inspect
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -140,15 +139,15 @@ class KARC(Portable):
         if isinstance(basis, Basis):
             n_basis, options = arguments_of(basis)
             given |= {"basis": basis.name, "n_basis": n_basis, "basis_options": options | (basis_options or {})}
-        settings = KARCSettings(**given)
+        settings = KARCSettings(given)
         self.basis = make_basis(settings.basis, settings.n_basis, **settings.basis_options or {})
-        super().__init__(asdict(settings))
+        super().__init__(settings.arguments)
 
     def _new_method(self) -> KARCMethod:
         if hasattr(self, "_method"):  # The basis may have been changed since, and the checkpoint must follow it.
             n_basis, options = arguments_of(self.basis)
             self.hparams.update(basis=self.basis.name, n_basis=n_basis, basis_options=plain("basis", options) or None)
-        settings = KARCSettings(**self.hparams)
+        settings = KARCSettings(dict(self.hparams))
         if settings.states:
             return (SubspaceKARC if settings.starts_linear else ComponentKARC)(settings, self.basis)
         if settings.is_field_rate:

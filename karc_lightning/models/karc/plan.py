@@ -1,7 +1,9 @@
 """From KARC's settings and a survey of the data to the parts that the method uses."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -51,17 +53,15 @@ class KARCPlan(Method):
 
     @property
     def n_features(self) -> int:
-        stage = self.n_passes - 1
-        return self.design.n_columns(stage) - len(self._unused_columns(stage)) - (self.settings.intercept == "none")
+        return self._row_width(self.n_passes - 1) - len(self._unused_columns(self.n_passes - 1))
 
-    @property
-    def is_field(self) -> bool | None:
-        return self.settings.on_grid or super().is_field
+    def _row_width(self, stage: int) -> int:
+        return self.design.n_columns(stage)
 
     @property
     def extrapolates(self) -> bool:
-        is_polynomial = self.settings.basis in ("monomial", "chebyshev")
-        return is_polynomial and self.settings.n_basis == 1 and self.design.orders == [1]
+        is_linear = self.settings.is_polynomial and self.settings.n_basis == 1 and self.design.orders == [1]
+        return is_linear or self.settings.differences
 
     def _layout(self, state_shape: tuple[int, ...], closed_axes: Sequence[int] = ()) -> DenseLayout:
         settings, device = self.settings, self.device
@@ -85,12 +85,14 @@ class KARCPlan(Method):
         return symmetric_images(states, self.settings.symmetries or [])
 
     def side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
-        states, inputs = states.flatten(0, 1), inputs.flatten(0, 1)
-        if not self.settings.fixed_combinations:
-            return inputs
-        layout = self._layout(tuple(states.shape[1:]))
-        combined = (layout.to_frames(states) @ self._combinations(layout)).flatten(0, -2)
-        return torch.cat([torch.stack([values.amin(0), values.amax(0)]) for values in (combined, inputs)], 1)
+        if self.settings.differences:
+            own = states.diff(dim=1).reshape(-1, math.prod(states.shape[2:]))
+        elif self.settings.fixed_combinations:
+            layout = self._layout(tuple(states.shape[2:]))
+            own = (layout.to_frames(states.flatten(0, 1)) @ self._combinations(layout)).flatten(0, -2)
+        else:
+            return inputs.flatten(0, 1)
+        return torch.cat([torch.stack(values.aminmax(dim=0)) for values in (own, inputs.flatten(0, 1))], 1)
 
     def new_design(self, survey: Survey, orders: list[int], closed_axes: Sequence[int] = ()) -> Design:
         return Design(
@@ -174,14 +176,11 @@ class KARCPlan(Method):
         Taking it out lets a trend continue, whatever the basis does outside the training range.
         """
         settings = self.settings
-        is_field = looks_like_a_field(survey.low, survey.high) if self.is_field is None else self.is_field
-        trends = survey.trends(0.9).double().mean() > 0.5
-        if settings.target == "state" or (settings.target == "auto" and is_field and not trends):
+        is_field = looks_like_a_field(survey.low, survey.high) if settings.is_field is None else settings.is_field
+        learns_change = settings.differences or (settings.substeps and not settings.on_grid)
+        prefers_state = is_field and not learns_change and survey.trends(0.9).double().mean() <= 0.5
+        if settings.target == "state" or (settings.target == "auto" and prefers_state):
             return None
-        return self._mean_increment(survey, scaling)
-
-    def _mean_increment(self, survey: Survey, scaling: Scaling) -> Tensor:
-        settings = self.settings
         drift = survey.total_change / survey.n_samples / scaling.half_range
         return torch.zeros_like(drift) if "none" in (settings.scaling, settings.intercept) else drift
 
@@ -234,19 +233,13 @@ class KARCPlan(Method):
         return direction / direction.norm()
 
     def _unused_columns(self, stage: int) -> list[int]:
-        return [] if self.settings.linear_memory else self.design.linear_memory_columns(stage)
+        memory = [] if self.settings.linear_memory else self.design.linear_memory_columns(stage)
+        return memory + [self._row_width(stage) - 1] * (self.settings.intercept == "none")
 
     def new_accumulator(self) -> Accumulator:
         design, layout, solver = self.design, self.design.layout, self.planned["solver"]
         if solver == "dual":
             return DualAccumulator(self.basis, design.delays, design.stride, design.orders, bool(self.intercept))
-        kind = QRAccumulator if solver == "qr" else PrimalAccumulator
-        stage = min(len(self.stages), self.n_passes - 1)
-        unused = self._unused_columns(stage)
-        if self.settings.intercept == "none":
-            unused.append(design.n_columns(stage) - 1)
-        return (
-            PooledAccumulator(layout.site_class, lambda: kind(unused))
-            if isinstance(layout, StencilLayout)
-            else kind(unused)
-        )
+        unused = self._unused_columns(min(len(self.stages), self.n_passes - 1))
+        new = partial(QRAccumulator if solver == "qr" else PrimalAccumulator, unused)
+        return PooledAccumulator(layout.site_class, new) if isinstance(layout, StencilLayout) else new()

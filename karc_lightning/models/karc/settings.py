@@ -1,37 +1,23 @@
 """KARC's settings, checked one by one and against each other. `KARC` says what each means."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from karc_lightning._checks import choice, flag, plain, real_number, whole_number
+from karc_lightning._checks import choice, flag, optional, plain, real_number, whole_number
 from karc_lightning.features.layouts import BOUNDARIES
 from karc_lightning.features.symmetry import parse_symmetries
 from karc_lightning.fitting.method import FitSettings
 from karc_lightning.solvers.planning import SOLVERS
 
-_COUNTS = ("n_basis", "delays", "stride", "stages", "members", "stencil_radius", "max_solves")
-_OPTIONAL_COUNTS = (
-    *("grid_dims", "rank", "substeps", "input_delays", "refine_steps"),
-    *("states", "derivatives", "components", "modulated"),
-)
-_FLAGS = ("linear_memory", "clip", "gradients", "velocity", "differences", "filtered")
-_CHOICES = {
-    "target": ("auto", "increment", "state"),
-    "solver": SOLVERS,
-    "readout": ("dense", "periodic", "stencil"),
-    "boundary": BOUNDARIES,
-    "intercept": ("shared", "local", "none"),
-}
 
-
-def _orders(order: Any) -> Any:
+def _orders(name: str, order: Any) -> Any:
     if isinstance(order, str):
-        return choice("order", order, ["auto"])
-    if isinstance(order := plain("order", order), list) and order:
+        return choice(name, order, ["auto"])
+    if isinstance(order := plain(name, order), list) and order:
         return sorted({whole_number("Each order", one) for one in order})
-    return whole_number("order", order)
+    return whole_number(name, order)
 
 
 def _numbers(name: str, value: Any, example: str, ndim: int | None = None) -> list[Any]:
@@ -44,120 +30,69 @@ def _numbers(name: str, value: Any, example: str, ndim: int | None = None) -> li
     return array.tolist()
 
 
-@dataclass(kw_only=True)
+def _combinations(name: str, value: Any) -> Any:
+    example = "a list of rows of coefficients, such as [[1, -1, 0]], or how many to learn"
+    return whole_number(name, value) if isinstance(value, int | np.integer) else _numbers(name, value, example, ndim=2)
+
+
+def _conserved(name: str, value: Any) -> Any:
+    return value if isinstance(value, bool) else _numbers(name, value, "True, or weights of the shape of a state")
+
+
 class KARCSettings(FitSettings):
-    """Plain values, as a checkpoint stores them."""
+    """The checks leave plain values, as a checkpoint stores them."""
 
-    basis: str
-    n_basis: int
-    basis_options: dict[str, Any] | None
-    delays: int
-    stride: int
-    order: int | list[int] | str
-    target: str
-    solver: str
-    readout: str
-    grid_dims: int | None
-    stencil_radius: int
-    boundary: str
-    intercept: str
-    stages: int
-    linear_memory: bool
-    rank: int | None
-    symmetries: list[Any] | None
-    combinations: list[list[float]] | int | None
-    noise: float
-    conserve: bool | list[Any]
-    clip: bool
-    substeps: int | None
-    derivatives: int | None
-    gradients: bool
-    velocity: bool
-    components: int | None
-    modulated: int | None
-    input_delays: int | None
-    differences: bool
-    refine_steps: int | None
-    max_solves: int
-    filtered: bool
-    members: int
-    states: int | None
+    checks = FitSettings.checks | {
+        **dict.fromkeys(("n_basis", "delays", "stride", "stages", "members", "stencil_radius"), whole_number),
+        **dict.fromkeys(("grid_dims", "rank", "components", "derivatives"), optional(whole_number)),
+        **dict.fromkeys(("substeps", "input_delays", "refine_steps", "states"), optional(whole_number)),
+        **dict.fromkeys(("linear_memory", "clip", "gradients", "velocity", "differences", "filtered"), flag),
+        "max_solves": partial(whole_number, minimum=0),
+        "modulated": optional(partial(whole_number, minimum=0)),
+        "target": partial(choice, known=("auto", "increment", "state")),
+        "solver": partial(choice, known=SOLVERS),
+        "readout": partial(choice, known=("dense", "periodic", "stencil")),
+        "boundary": partial(choice, known=BOUNDARIES),
+        "intercept": partial(choice, known=("shared", "local", "none")),
+        "basis_options": lambda name, value: plain(name, value) or None,
+        "order": _orders,
+        "symmetries": lambda _, value: parse_symmetries(value) or None,
+        "noise": partial(real_number, allow_zero=True),
+        "combinations": optional(_combinations),
+        "conserve": _conserved,
+    }
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.basis_options = plain("basis_options", self.basis_options) or None
-        for name, value in vars(self).items():
-            if name in _COUNTS or (name in _OPTIONAL_COUNTS and value is not None):
-                setattr(self, name, whole_number(name, value, minimum=int(name not in ("max_solves", "modulated"))))
-            elif name in _FLAGS:
-                setattr(self, name, flag(name, value))
-            elif name in _CHOICES:
-                setattr(self, name, choice(name, value, _CHOICES[name]))
-        self.order, self.symmetries = _orders(self.order), parse_symmetries(self.symmetries) or None
-        self.noise = real_number("noise", self.noise, allow_zero=True)
-        if isinstance(self.combinations, int | np.integer):
-            self.combinations = whole_number("combinations", self.combinations)
-        elif self.combinations is not None:
-            example = "a list of rows of coefficients, such as [[1, -1, 0]], or how many to learn"
-            self.combinations = _numbers("combinations", self.combinations, example, ndim=2)
-        if not isinstance(self.conserve, bool):
-            self.conserve = _numbers("conserve", self.conserve, "True, or weights of the shape of a state")
-        self._check_together()
-
-    @property
-    def span(self) -> int:
-        """The frames of the state that a row is made from."""
-        return 1 if self.starts_linear else (self.delays - 1) * self.stride + 1 + self.differences
-
-    @property
-    def input_memory(self) -> int:
-        return self.input_delays or self.delays
-
-    @property
-    def history_length(self) -> int:
-        return 1 if self.starts_linear else max(self.span, (self.input_memory - 1) * self.stride + 1)
-
-    @property
-    def n_learnt(self) -> int:
-        return self.combinations if isinstance(self.combinations, int) else 0
-
-    @property
-    def starts_linear(self) -> bool:
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        super().__init__(arguments)
+        self.on_grid: bool = self.readout != "dense"
+        self.is_field = self.on_grid or self.is_field
+        self.is_field_rate = self.on_grid and bool(self.substeps)
+        self.n_learnt = self.combinations if isinstance(self.combinations, int) else 0
+        self.fixed_combinations = self.combinations if isinstance(self.combinations, list) else []
+        self.is_polynomial = self.basis in ("monomial", "chebyshev")
+        self.has_linear_term = self.is_polynomial and (not isinstance(self.order, list) or 1 in self.order)
+        is_linear = self.is_polynomial and self.n_basis == 1 and self.order in (1, [1])
+        self.starts_linear = bool(self.states and (is_linear or self.n_learnt))
         """Whether this is a hidden-state model that starts from the subspace method."""
-        is_linear = self.has_linear_term and self.n_basis == 1 and self.order in (1, [1])
-        return bool(self.states) and (is_linear or bool(self.n_learnt))
 
-    @property
-    def fixed_combinations(self) -> list[list[float]]:
-        return self.combinations if isinstance(self.combinations, list) else []
+        self.input_memory: int = self.input_delays or self.delays
+        self.span: int = 1 if self.starts_linear else (self.delays - 1) * self.stride + 1 + self.differences
+        """The frames of the state that a row is made from."""
+        self.history_length = 1 if self.starts_linear else max(self.span, (self.input_memory - 1) * self.stride + 1)
 
-    @property
-    def is_windowed(self) -> bool:
+        self.is_refined = bool(self.substeps or self.refine_steps or self.states)
+        self.is_resumable = (self.is_refined and not self.is_field_rate) or self.filtered
+        measured = self.input_delays, self.differences, self.n_learnt, self.refine_steps, self.states
+        self.is_windowed = self.is_resumable or any(measured)
         """Whether any of the parts for measured data is in use."""
-        parts = self.input_delays, self.differences, self.refine_steps, self.filtered, self.n_learnt, self.states
-        return any(parts) or bool(self.substeps and not self.on_grid)
+        selects = bool(self.filtered or self.refine_steps or (self.states and self.max_solves))
+        self.needs_validation = (self.needs_validation or selects) and not self.is_field_rate
 
-    @property
-    def is_field_rate(self) -> bool:
-        return bool(self.substeps) and self.on_grid
-
-    @property
-    def has_linear_term(self) -> bool:
-        return self.basis in ("monomial", "chebyshev") and (not isinstance(self.order, list) or 1 in self.order)
-
-    @property
-    def on_grid(self) -> bool:
-        return self.readout != "dense"
-
-    @property
-    def allows_dual(self) -> bool:
-        """Whether the model's kernel has the closed form that the dual solver needs."""
-        return self._is_one_dense_readout and not self.is_windowed
-
-    @property
-    def _is_one_dense_readout(self) -> bool:
         is_plain = not (self.on_grid or self.rank or self.components) and self.modulated is None
-        return is_plain and self.stages == 1 and self.linear_memory
+        self._is_one_dense_readout = is_plain and self.stages == 1 and self.linear_memory
+        self.allows_dual = self._is_one_dense_readout and not self.is_windowed
+        """Whether the model's kernel has the closed form that the dual solver needs."""
+        self._check_together()
 
     def _check_together(self) -> None:
         is_plain = self.delays == self.stages == 1 and self.linear_memory and not self.noise and self.solver != "primal"

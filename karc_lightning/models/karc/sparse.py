@@ -18,7 +18,7 @@ class TableLibrary(Library):
     """The likelihood is the Kalman filter's. Its noise is a variance for each channel, and process over measurement."""
 
     def __init__(self, method: Any, segments: list[Segment]) -> None:
-        self._method, self._segments = method, list(method.scaled(lambda: [segments])())
+        self._method, self._segments = method, list(method.scaled(lambda: [segments]))
         centres = torch.cat([(x.centre / x.half_range).flatten() for x in (method.scaling, method._input_scaling)])
         changes = torch.cat([one.states.diff(dim=0) for one in self._segments])
         super().__init__(centres.tile(method.settings.delays).cpu().numpy(), method.settings.order, changes.numel())

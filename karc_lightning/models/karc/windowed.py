@@ -10,24 +10,22 @@ from torch import Tensor
 
 from karc_lightning._memory import refuse_if_larger
 from karc_lightning._trajectories import Segment
+from karc_lightning.evaluation.score import Judge, Score
 from karc_lightning.features.products import Products
 from karc_lightning.features.rows import Delayed, Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.features.window import Window, WindowMap
 from karc_lightning.fitting.directions import first_combinations
 from karc_lightning.fitting.filter import MOST_WINDOW_VALUES, Noise, estimate_windows, smooth
-from karc_lightning.fitting.method import Passes, Readout, Scoring
+from karc_lightning.fitting.method import Passes, Readout
 from karc_lightning.fitting.ranks import Ranks
 from karc_lightning.fitting.refinement import ONE_STEP, RATIOS, Estimate, Refinement
-from karc_lightning.fitting.resumable import Refinable
 from karc_lightning.fitting.shooting import BATCH_VALUES
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.blocks import with_noise
 from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES, Problem
-from karc_lightning.solvers.primal import PrimalAccumulator
-from karc_lightning.solvers.qr import QRAccumulator
 
 MOST_WEIGHTS = 4000
 _FILTERED_FRAMES = 300
@@ -35,36 +33,15 @@ _SAMPLE_ROWS = 8000
 _SHORT_PIECES, _FILTER_PIECES = 16, 100
 
 
-class WindowedKARC(KARCMethod, Refinable):
+class WindowedKARC(KARCMethod):
     """The steps of `KARCMethod`, taken on a whole window at a time so that they have derivatives."""
 
     @property
     def lead_in(self) -> int:
         return self.history_length + _FILTERED_FRAMES * self.settings.filtered
 
-    @property
-    def needs_validation(self) -> bool:
-        settings = self.settings
-        selects = settings.filtered or settings.refine_steps or (settings.states and settings.max_solves)
-        return super().needs_validation or bool(selects)
-
-    @property
-    def is_refined(self) -> bool:
-        return bool(self.settings.substeps or self.settings.refine_steps or self.settings.states)
-
-    @property
-    def n_features(self) -> int:
-        return self._sizes(self.survey, self.planned["orders"])[1] - (self.settings.intercept == "none")
-
-    @property
-    def extrapolates(self) -> bool:
-        return self.settings.differences or super().extrapolates
-
-    def side_coordinates(self, states: Tensor, inputs: Tensor) -> Tensor:
-        if not self.settings.differences:
-            return super().side_coordinates(states, inputs)
-        changes = states.diff(dim=1).reshape(-1, math.prod(states.shape[2:]))
-        return torch.cat([torch.stack(values.aminmax(dim=0)) for values in (changes, inputs.flatten(0, 1))], 1)
+    def _row_width(self, stage: int) -> int:
+        return self._sizes(self.survey, self.planned["orders"])[1]
 
     # Planning.
 
@@ -105,12 +82,12 @@ class WindowedKARC(KARCMethod, Refinable):
         settings, count, size = self.settings, self.n_parameters(survey), self.settings.span * survey.low.numel()
         if settings.input_delays and not survey.n_inputs:
             raise ValueError("input_delays is for known inputs, and this data has none. Pass inputs=, or leave it out.")
-        if (self.is_refined or settings.filtered) and size > MOST_WINDOW_VALUES:
+        if settings.is_resumable and size > MOST_WINDOW_VALUES:
             raise ValueError(
                 f"A rate, refinement and the filter follow at most {MOST_WINDOW_VALUES} values of the state, and this "
                 f"model's window of {settings.span} frames has {size:,}. Lower delays or stride, or use fewer columns."
             )
-        if self.is_refined:
+        if settings.is_refined:
             fix = f"Lower order, n_basis, {'states or combinations' if settings.states else 'delays or refine_steps'}."
             if count > MOST_WEIGHTS:
                 raise ValueError(
@@ -120,11 +97,6 @@ class WindowedKARC(KARCMethod, Refinable):
             needed = 8 * (5 * count**2 + 2 * self._row_values(survey, count))
             refuse_if_larger(needed, self.memory_limit, f"Refining {count:,} weights", fix)
         return super().plan(survey, scaling)
-
-    def _drift(self, survey: Survey, scaling: Scaling) -> Tensor | None:
-        if self.settings.substeps or self.settings.differences:
-            return self._mean_increment(survey, scaling)
-        return super()._drift(survey, scaling)
 
     def build(self) -> None:
         super().build()
@@ -167,10 +139,8 @@ class WindowedKARC(KARCMethod, Refinable):
             columns += [inputs[:, first : first + n_inputs]] * (first >= 0)
         return torch.cat(columns, 1)
 
-    def scaled(self, passes: Passes) -> Callable[[], Iterator[Segment]]:
-        return partial(self._scaled, passes)
-
-    def _scaled(self, passes: Passes) -> Iterator[Segment]:
+    def scaled(self, passes: Passes) -> Iterator[Segment]:
+        """One of the `passes`, as the map reads it."""
         for segments in passes():
             for segment in segments:
                 for image in self.images(segment.states[None]) if len(segment) > self.history_length else ():
@@ -190,7 +160,7 @@ class WindowedKARC(KARCMethod, Refinable):
         if not self.settings.n_learnt:
             return
         rows, sample = slice(None, None, math.ceil(self.survey.n_samples / _SAMPLE_ROWS)), []
-        for segment in self._scaled(passes):
+        for segment in self.scaled(passes):
             states = segment.states[None]
             ends, targets = self._examples(states, states, self.window.delayed(segment.inputs[None]), rows)
             sample.append(torch.cat([torch.stack(ends).mean(0), targets], 1))
@@ -209,10 +179,6 @@ class WindowedKARC(KARCMethod, Refinable):
             ends, targets = self._examples(seen, states, delayed, slice(first, first + block))
             features = torch.stack([self.window.features(end, combinations) for end in ends]).mean(0)
             accumulator.add(Rows(Delayed(features[:, :-1]), features[:, -1:], targets))
-
-    def new_accumulator(self) -> Accumulator:
-        unused = [self.n_features] * (self.settings.intercept == "none")
-        return (QRAccumulator if self.planned["solver"] == "qr" else PrimalAccumulator)(unused)
 
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         noise = self.stages[0] if self.stages else {}  # Solving again keeps the filter.
@@ -241,12 +207,14 @@ class WindowedKARC(KARCMethod, Refinable):
     def map_of(self, readout: Readout) -> WindowMap:
         return WindowMap(self.window, readout["weights"], readout["combinations"])
 
+    def validator(self, judge: Judge | None) -> Callable[[Estimate], Score] | None:
+        return (lambda one: judge(partial(self.forecast, last_stage=self.as_readout(one)))) if judge else None
+
     def refinement(
-        self, readout: Readout, ridge: float, passes: Passes, judge: Scoring | None, ranks: Ranks
+        self, readout: Readout, ridge: float, passes: Passes, judge: Judge | None, ranks: Ranks
     ) -> Refinement:
-        return Refinement(
-            self.map_of(readout), self.scaled(passes), self.validator(judge), ranks, steps=self._piece, ridge=ridge
-        )
+        model, segments = self.map_of(readout), partial(self.scaled, passes)
+        return Refinement(model, segments, self.validator(judge), ranks, steps=self._piece, ridge=ridge)
 
     # Forecasting.
 

@@ -105,14 +105,6 @@ class FieldKARC(KARCMethod):
         """The change of the weights that explains the most of what `last` misses. The last few are final."""
 
     @property
-    def needs_validation(self) -> bool:
-        return False
-
-    @property
-    def is_refined(self) -> bool:
-        return True
-
-    @property
     def extrapolates(self) -> bool:
         return self.settings.has_linear_term
 
