@@ -21,7 +21,7 @@ import torch
 
 import karc_datamodules
 import karc_lightning
-from karc_bench.results import Record, markdown_table, peak_gigabytes, run_all
+from karc_bench.results import Record, Results, markdown_table, peak_gigabytes
 
 _HERE = Path(__file__).parents[2]
 _FIVE_SECONDS = ["forecast", "in.csv", "--steps", "24", "--output", "out.csv", "--budget-seconds", "5"]
@@ -58,12 +58,11 @@ def forecasts() -> Record:
     forecast(series, 24, budget_seconds=3).model.save("blend.ckpt")
     days = pd.DataFrame(_cycles(400, 100, period=7), pd.date_range("2020", periods=400, name="date"))
     panel = days.rename(columns="s{}".format).melt(ignore_index=False, var_name="id").reset_index()
+    array = _cycles(3000, 16, period=50)
     return {
         "a forecast from a saved blend, s": _seconds(lambda: forecast(series, 24, model="blend.ckpt"), 5),
         "100 series of 400 days, budget 8 s, s": _seconds(lambda: forecast(panel, 14, budget_seconds=8)),
-        "a 3000 × 16 array, budget 8 s, s": _seconds(
-            lambda: forecast(_cycles(3000, 16, period=50), 24, budget_seconds=8)
-        ),
+        "a 3000 × 16 array, budget 8 s, s": _seconds(lambda: forecast(array, 24, budget_seconds=8)),
     }
 
 
@@ -95,16 +94,14 @@ def large_fit() -> Record:
 def direct_fit() -> Record:
     """The same size by torch. HᵀH takes minutes and is linear in the rows, so a tenth of them is timed."""
     features, gram = torch.randn(4000, 12_801, dtype=torch.float64), torch.eye(12_801, dtype=torch.float64)
-    return {
-        "seconds": 10 * _seconds(lambda: gram.addmm_(features.T, features))
-        + _seconds(lambda: torch.linalg.cholesky(gram))
-    }
+    product = _seconds(lambda: gram.addmm_(features.T, features))
+    return {"seconds": 10 * product + _seconds(lambda: torch.linalg.cholesky(gram))}
 
 
-def _in_own_process(case: Callable[[], Record], checkout: Path, folder: Path) -> Record:
+def _in_own_process(case: Callable[[], Record], checkout: Path, folder: str) -> Record:
     paths = os.pathsep.join(map(str, (checkout, checkout / "datamodules", _HERE / "benchmarks")))
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    environment |= {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(folder)}
+    environment |= {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": folder}
     script = f"import json, karc_bench.core_speed as cases; print(json.dumps(cases.{case.__name__}()))"
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment)
     return {"figures": json.loads(printed.splitlines()[-1])}
@@ -115,10 +112,13 @@ def markdown(records: list[Record]) -> str:
         {name: value for one in records if one["checkout"] == label for name, value in one["figures"].items()}
         for label in ("this", "release", "direct")
     )
-    for figures in filter(None, (now, before)):
-        figures["the direct fit ÷ the large fit"] = direct["seconds"] / figures["the large fit, s"]
-    rows = [[name, *(f"{one[name]:.3g}" if one else "" for one in (now, before))] for name in now | before]
-    return markdown_table(["", "now", "the last release"], rows)
+    rows: dict[str, Record] = {}
+    for column, figures in {"now": now, "the last release": before}.items():
+        if figures:
+            figures["the direct fit ÷ the large fit"] = direct["seconds"] / figures["the large fit, s"]
+        for name, value in figures.items():
+            rows.setdefault(name, {"": name})[column] = f"{value:.3g}"
+    return markdown_table(list(rows.values()))
 
 
 def main(release: str, output: str) -> None:
@@ -126,16 +126,12 @@ def main(release: str, output: str) -> None:
         data.load()  # Into the cache, so that no case includes the simulation.
     checkouts = {"this": _HERE, "release": Path(release).resolve(), "direct": _HERE}
     cases = [(case, label) for case in (first_run, forecasts, rollout, large_fit) for label in ("this", "release")]
+    results = Results(Path(output))
     with tempfile.TemporaryDirectory() as folder:
-        runs = [
-            (
-                f"{case.__name__}-{label}",
-                {"checkout": label},
-                partial(_in_own_process, case, checkouts[label], Path(folder)),
-            )
-            for case, label in [*cases, (direct_fit, "direct")]
-        ]
-        run_all(Path(output), "core_speed", runs, markdown)
+        for case, label in [*cases, (direct_fit, "direct")]:
+            stem = f"{case.__name__}-{label}"
+            results.add(stem, {"checkout": label}, _in_own_process, case, checkouts[label], folder)
+    results.write("core_speed", markdown)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,17 @@
-"""`tune(readable=True)` and pysindy's weak form on eight noisy polynomial systems.
-
-python -m karc_bench.equations FOLDER [--systems NAME ...]
-
-It needs the `bench` extra. It writes FOLDER/equations.json, and a rerun resumes from that folder.
-"""
+"""`tune(readable=True)` and pysindy's weak form on eight noisy polynomial systems. It needs the `bench` extra."""
 
 import argparse
 import itertools
-import time
 import warnings
-from functools import partial
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
 
-from karc_bench.results import Record, markdown_table, run_all, spread
-from karc_lightning import tune
+from karc_bench.results import Record, Results, grouped, markdown_table, spread
+from karc_bench.searches import tuned
 from karc_lightning._extras import require
 
 FRAMES, LEVELS, SECONDS = 2000, (0.01, 0.1), 30
@@ -70,34 +64,29 @@ def measure(method: str, system: str, noise: float) -> Record:
     data = clean + noise * clean.std(0) * random.normal(size=clean.shape)
     if method == "pysindy":
         return weak_form(data, step, true, names)
-    began = time.process_time()
-    model = tune(data, readable=True, budget_seconds=SECONDS, clock=time.process_time)
-    facts: Record = {"seconds": time.process_time() - began, "fits": model.attachments["readable"]["fits"]}
+    model, search = tuned(data, seconds=SECONDS, readable=True)
+    facts = {"seconds": search["search_seconds"], "fits": model.attachments["readable"]["fits"]}
     return compared(list(model.equations(time_step=step).values()), true) | facts
 
 
-def markdown(runs: list[Record]) -> str:
-    def cell(some: list[Record]) -> str:
-        errors, exact = [100 * run["error"] for run in some], sum(run["exact"] for run in some)
-        return f"{spread(errors, '.3f')}, {exact} exact" if some[1:] else f"{errors[0]:.3f}{'' if exact else ' †'}"
-
-    columns = list(itertools.product(LEVELS, ("KARC", "pysindy")))
-    table = [[run for run in runs if (run["noise"], run["method"]) == column] for column in columns]
-    rows = [[row[0]["system"], *(cell([run]) for run in row)] for row in zip(*table, strict=True)]
-    headings = ["system", *(f"{method}, {noise:.0%} noise" for noise, method in columns)]
-    return markdown_table(headings, [*rows, ["median [range]", *map(cell, table)]])
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    args, names = parser.parse_args(), ("method", "system", "noise")
-    warnings.simplefilter("ignore")
-    cases = itertools.product(("KARC", "pysindy"), args.systems, LEVELS)
-    runs = (("_".join(map(str, one)), dict(zip(names, one, strict=True)), partial(measure, *one)) for one in cases)
-    run_all(args.folder, "equations", runs, markdown)
+def markdown(records: list[Record]) -> str:
+    rows: dict[str, Record] = defaultdict(dict)
+    for (noise, method), runs in sorted(grouped(records, "noise", "method").items()):
+        column, errors = f"{method}, {noise:.0%} noise", [100 * run["error"] for run in runs]
+        for run, error in zip(runs, errors, strict=True):
+            rows[run["system"]][column] = f"{error:.3f}{'' if run['exact'] else ' †'}"
+        rows["median [range]"][column] = f"{spread(errors, '.3f')}, {sum(run['exact'] for run in runs)} exact"
+    return markdown_table([{"system": system} | row for system, row in rows.items()])
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="of results; a rerun resumes from it")
+    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    results = Results(args.folder)
+    for method, system, noise in itertools.product(("KARC", "pysindy"), args.systems, LEVELS):
+        labels = {"method": method, "system": system, "noise": noise}
+        results.add(f"{method}_{system}_{noise}", labels, measure, method, system, noise)
+    results.write("equations", markdown)

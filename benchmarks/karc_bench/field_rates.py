@@ -4,13 +4,13 @@ python -m karc_bench.field_rates OUTPUT_FOLDER
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from karc_bench.results import Record, markdown_table, run_all, spread, tuned
+from karc_bench.results import Record, Results, markdown_table, spread
+from karc_bench.searches import tuned
 from karc_lightning._extras import require
 
 TRAIN, STEPS, STARTS, SECONDS = 150, 100, 20, 30
@@ -54,10 +54,14 @@ def score(name: str) -> Record:
 
 
 def markdown(records: list[Record]) -> str:
-    rows = [[one["system"], spread(one["errors"], ".1e"), f"{np.median(one['persistence']):.2g}"] for one in records]
-    return markdown_table(["system", "`tune`", "persistence"], rows)
+    def cells(run: Record) -> Record:
+        return {"`tune`": spread(run["errors"], ".1e"), "persistence": f"{np.median(run['persistence']):.2g}"}
+
+    return markdown_table([{"system": run["system"]} | cells(run) for run in records])
 
 
 if __name__ == "__main__":
-    runs = [(f"{at}-{SECONDS}s", {"system": name}, partial(score, name)) for at, name in enumerate(SYSTEMS)]
-    run_all(Path(sys.argv[1]), "field_rates", runs, markdown, budget_seconds=SECONDS)
+    results = Results(Path(sys.argv[1]))
+    for number, system in enumerate(SYSTEMS):
+        results.add(f"{number}-{SECONDS}s", {"system": system}, score, system)
+    results.write("field_rates", markdown, budget_seconds=SECONDS)

@@ -1,29 +1,26 @@
 """The CPU time that `forecast` takes to read 1,000,000 × 5 floats, as a bare array and as tables with dates."""
 
-import argparse
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jsonargparse import auto_cli
 
-from karc_bench.results import Record, hardware, markdown_table, write_record
+from karc_bench.results import Record, hardware, markdown_table, spread, write_record
 from karc_lightning.forecasting.sources import open_source
 
 
 def markdown(seconds: Record) -> str:
-    usual = {name: float(np.median(times)) for name, times in seconds.items()}
-    rows = [
-        (name, f"{usual[name]:.2f} [{min(times):.2f}, {max(times):.2f}]", f"{usual[name] / usual['array']:.2f}")
-        for name, times in seconds.items()
-    ]
-    return markdown_table(["data", "CPU s, median [range]", "over the array's"], rows)
+    def cells(times: list[float]) -> Record:
+        ratio = np.median(times) / np.median(seconds["array"])
+        return {"CPU s, median [range]": spread(times, ".2f"), "over the array's": f"{ratio:.2f}"}
+
+    return markdown_table([{"data": name} | cells(times) for name, times in seconds.items()])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, help="where to store the figures as JSON")
-    output = parser.parse_args().output
+def main(output: Path | None = None) -> None:
+    """Print the times, and with `output` store them there as JSON."""
     values = np.random.default_rng(0).normal(size=(1_000_000, 5))
     table = pd.DataFrame(values, pd.date_range("2020", periods=len(values), freq="min", name="time"), list("abcde"))
     kinds = {
@@ -38,8 +35,8 @@ def main() -> None:
         seconds[name].append(time.process_time() - began)
     print(markdown(seconds))
     if output:
-        write_record(output, {"hardware": hardware(), "seconds": seconds}, 1, indent=1)
+        write_record(output, {"hardware": hardware(), "seconds": seconds}, indent=1)
 
 
 if __name__ == "__main__":
-    main()
+    auto_cli(main)

@@ -1,47 +1,57 @@
 """What the benchmarks share: stored records to resume from, and Markdown tables."""
 
+import hashlib
 import json
 import os
 import platform
 import statistics
 import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from karc_lightning._extras import require
-from karc_lightning._files import check_format_version, write_text
+from karc_lightning._files import atomic_path, check_format_version, write_text
 
 Record = dict[str, Any]
-Run = tuple[str, Record, Callable[[], Record]]
-"""The stem of its file, the labels of its record, and the function that measures it."""
 
 
-def read_record(path: Path, format_version: int) -> Record | None:
+def read_record(path: Path, format_version: int = 1) -> Record | None:
     """The record at `path`, or None if it is missing or cut short and has to be made again."""
     try:
         record = json.loads(path.read_text("utf-8"))
     except (FileNotFoundError, ValueError):
         return None
-    check_format_version(record.get("format_version") if isinstance(record, dict) else None, format_version, str(path))
+    found = record.pop("format_version", None) if isinstance(record, dict) else None
+    check_format_version(found, format_version, str(path))
     return record
 
 
-def write_record(path: Path, record: Record, format_version: int, *, indent: int | None = None) -> None:
-    """Write `record` atomically, as JSON."""
+def write_record(path: Path, record: Record, format_version: int = 1, *, indent: int | None = None) -> None:
     write_text(path, json.dumps({"format_version": format_version, **record}, indent=indent) + "\n")
 
 
-def stored_or(path: Path, format_version: int, labels: Record, measure: Callable[[], Record]) -> Record:
-    """The record at `path`. If there is none, `measure` makes it, and it is stored with the `labels`."""
-    record = read_record(path, format_version)
-    if record is None:
-        write_record(path, record := labels | measure(), format_version)
-    return {name: value for name, value in record.items() if name != "format_version"}
+def read_arrays(path: Path) -> Record:
+    """The arrays of an `.npz` file; none if it is missing or cut short."""
+    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
+        return dict(np.load(file, allow_pickle=False))
+    return {}
+
+
+def write_arrays(path: Path, arrays: Record) -> None:
+    with atomic_path(path) as temporary:
+        np.savez(temporary, allow_pickle=False, **arrays)
+
+
+def digest(*settings: Any) -> str:
+    """For the name of a record, so that a run with other settings never resumes from it."""
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
 
 
 @contextmanager
@@ -58,43 +68,48 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def run_all(
-    output: Path,
-    name: str,
-    runs: Iterable[Run],
-    markdown: Callable[[list[Record]], str],
-    **summary: Any,
-) -> None:
-    """Measure the `runs` that `output` lacks, each on one thread, and write their records and table."""
-    records = []
-    for stem, labels, measure in runs:
+class Results:
+    """The runs of one benchmark, each in a file of its own in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.records = folder, list[Record]()
+
+    def add(self, stem: str, labels: Record, measure: Callable[..., Record], *arguments: Any) -> None:
+        """Take the record in the file `stem`. If there is none, `measure` makes it on one thread."""
         print(stem, flush=True)
-        with one_thread():
-            records.append(stored_or(output / "runs" / f"{stem}.json", 1, labels, measure))
-    write_record(output / f"{name}.json", {"hardware": hardware(), **summary, "runs": records}, 1)
-    write_text(output / f"{name}.md", markdown(records))
-    print(f"\n{markdown(records)}\nWrote {name}.json and {name}.md in {output}.")
+        path = self.folder / "runs" / f"{stem}.json"
+        if (record := read_record(path)) is None:
+            with one_thread():
+                record = labels | measure(*arguments)
+            write_record(path, record)
+        self.records.append(record)
+
+    def write(self, name: str, markdown: Callable[[list[Record]], str], **summary: Any) -> None:
+        write_record(self.folder / f"{name}.json", {"hardware": hardware(), **summary, "runs": self.records})
+        write_text(self.folder / f"{name}.md", markdown(self.records))
+        print(f"\n{markdown(self.records)}\nWrote {name}.json and {name}.md in {self.folder}.")
 
 
-def tuned(*data: Any, seconds: float) -> tuple[Any, Record]:
-    """`tune`'s model after that much CPU time, and what a record says of its search."""
-    from karc_lightning import tune
-
-    began = time.process_time()
-    model = tune(*data, budget_seconds=seconds, clock=time.process_time)
-    search = {name: model.attachments["tuning"][name] for name in ("settings", "trials")}
-    return model, search | {"search_seconds": time.process_time() - began}
+def grouped(records: Iterable[Record], *labels: str) -> dict[Any, list[Record]]:
+    """By their value of one label, or their tuple of several, in the order in which they come."""
+    groups: dict[Any, list[Record]] = {}
+    for record in records:
+        groups.setdefault(itemgetter(*labels)(record), []).append(record)
+    return groups
 
 
 def spread(values: Iterable[float], form: str) -> str:
-    """The median and the range, each in that format."""
+    """The median and the range, each in that format; or the only value."""
     ordered = sorted(values)
-    return f"{statistics.median(ordered):{form}} [{ordered[0]:{form}}, {ordered[-1]:{form}}]"
+    median = f"{statistics.median(ordered):{form}}"
+    return f"{median} [{ordered[0]:{form}}, {ordered[-1]:{form}}]" if ordered[1:] else median
 
 
-def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table that ends in a newline. Whatever a cell holds, it stays one cell."""
-    lines = [headings, ["---"] * len(headings), *rows]
+def markdown_table(rows: list[Record]) -> str:
+    """Each row maps headings to cells. An empty column is left out, and whatever a cell holds, it stays one cell."""
+    named = dict.fromkeys(heading for row in sorted(rows, key=len, reverse=True) for heading in row)
+    headings = [heading for heading in named if any(str(row.get(heading, "")) for row in rows)]
+    lines = [headings, ["---"] * len(headings), *([row.get(heading, "") for heading in headings] for row in rows)]
     cells = ([" ".join(str(cell).replace("|", r"\|").split()) for cell in line] for line in lines)
     return "".join(f"| {' | '.join(line)} |\n" for line in cells)
 

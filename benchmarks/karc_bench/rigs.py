@@ -1,27 +1,26 @@
-"""`karc bench rigs`: four measured systems of nonlinearbenchmark.org, by their official protocol."""
+"""Self-tuned KARC on four measured rigs of nonlinearbenchmark.org, beside a linear ARX model and published figures."""
 
 import itertools
-import statistics
 import time
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.io
 import torch
 
-from karc_bench.results import Record, markdown_table, run_all
+from karc_bench.cli import add_names, add_number, new_parser
+from karc_bench.results import Record, Results, grouped, markdown_table, spread
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.tuning import linear_autoregression, tune
 
 HORIZON = 500
+Signals = tuple[np.ndarray, np.ndarray]
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """Rows `start` to `stop` of an input and an output in a file."""
 
     file: str
@@ -30,119 +29,95 @@ class Part:
     start: int = 0
     stop: int | None = None
 
-    def read(self, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, folder: Path) -> Signals:
         """The inputs `(T, 1)` and the outputs `(T,)`. An input may act on its own frame, so it moves up one row."""
         path = folder / self.file
         if not path.is_file():
-            raise FileNotFoundError(
-                f"There is no {path}. Download it from nonlinearbenchmark.org, or choose other --rigs."
-            )
+            raise FileNotFoundError(f"There is no {path}. Get it from nonlinearbenchmark.org, or choose other --rigs.")
         try:
             columns = pd.read_csv(path) if path.suffix == ".csv" else scipy.io.loadmat(path)
             pushes, outputs = (np.asarray(columns[name], float).ravel() for name in (self.input, self.output))
+            if len(outputs) < (self.stop or 0):
+                raise ValueError(f"it has {len(outputs):,} rows, and the protocol needs {self.stop:,}")
         except (KeyError, ValueError, scipy.io.matlab.MatReadError) as error:
             raise ValueError(f"{path} is not as its authors publish it ({error!r}). Download it again.") from error
-        if len(outputs) < (self.stop or 0):
-            raise ValueError(
-                f"{path} has {len(outputs):,} rows, and the protocol needs {self.stop:,}. Download it again."
-            )
         pushes = pushes[self.start : self.stop]
         return np.r_[pushes[1:], pushes[-1]][:, None], outputs[self.start : self.stop]
 
 
-@dataclass(frozen=True)
-class Rig:
-    """A test sees its first `history` outputs. Errors are shown times `factor`, in `unit`."""
+class Rig(NamedTuple):
+    """By the official protocol, a test sees its first `history` outputs."""
 
     train: Part
     tests: dict[str, Part]
-    history: int
     unit: str
-    factor: float
-    published: dict[str, str]
+    history: int = 50
 
 
 _silverbox = partial(Part, "SNLS80mV.mat", "V1", "V2")
 _circuit = partial(Part, "WienerHammerBenchmark.csv", "uBenchMark", "yBenchMark")
-# The published figures are those of Champneys et al. (arXiv 2405.10779), or are marked as second-hand.
 RIGS = {
     "silverbox": Rig(
-        _silverbox(40650, 105712),
-        {"multisine": _silverbox(105712, 127400), "arrow": _silverbox(100, 40575)},
-        *(50, "mV", 1e3),
-        {"multisine": "0.36 (SUBNET); 0.23 (DS3M, second-hand)", "arrow": "1.4 (SUBNET); 0.334 (NL-LFR, second-hand)"},
+        _silverbox(40650, 105712), {"multisine": _silverbox(105712, 127400), "arrow": _silverbox(100, 40575)}, "mV"
     ),
-    "wiener_hammerstein": Rig(
-        _circuit(5200, 105200), {"": _circuit(105200, 184000)}, 50, "mV", 1e3, {"": "0.241 (SUBNET)"}
-    ),
-    "tanks": Rig(
-        Part("dataBenchmark.mat", "uEst", "yEst"),
-        {"": Part("dataBenchmark.mat", "uVal", "yVal")},
-        *(50, "V", 1.0),
-        {"": "0.306 (SUBNET); 0.191 (grey box)"},
-    ),
-    "emps": Rig(
-        Part("DATA_EMPS.mat", "vir", "qm"),
-        {"": Part("DATA_EMPS_PULSES.mat", "vir", "qm")},
-        20,
-        "mm",
-        1e3,
-        {"": "2.64 (dynoNet)"},
-    ),
+    "wiener_hammerstein": Rig(_circuit(5200, 105200), {"": _circuit(105200, 184000)}, "mV"),
+    "tanks": Rig(Part("dataBenchmark.mat", "uEst", "yEst"), {"": Part("dataBenchmark.mat", "uVal", "yVal")}, "V"),
+    "emps": Rig(Part("DATA_EMPS.mat", "vir", "qm"), {"": Part("DATA_EMPS_PULSES.mat", "vir", "qm")}, "mm", history=20),
+}
+_FROM_SI = {"V": 1.0, "mV": 1e3, "mm": 1e3}
+# Those of Champneys et al. (arXiv 2405.10779), unless they are marked as second-hand.
+_PUBLISHED = {
+    "silverbox, multisine, mV": "0.36 (SUBNET); 0.23 (DS3M, second-hand)",
+    "silverbox, arrow, mV": "1.4 (SUBNET); 0.334 (NL-LFR, second-hand)",
+    "wiener_hammerstein, mV": "0.241 (SUBNET)",
+    "tanks, V": "0.306 (SUBNET); 0.191 (grey box)",
+    "emps, mm": "2.64 (dynoNet)",
 }
 
 
-def free_run_rmse(model: Any, inputs: np.ndarray, outputs: np.ndarray, history: int) -> float | None:
-    """Over all but the first `history` outputs, which are all that the model sees; None if it blows up."""
-    future = quietly(model)(torch.from_numpy(outputs[:history]), len(outputs) - history, torch.from_numpy(inputs))
-    error = float((future - torch.from_numpy(outputs[history:])).square().mean().sqrt())
-    return error if error < 100 * np.ptp(outputs) else None
+def free_run_rmse(model: Any, rig: Rig, inputs: np.ndarray, outputs: np.ndarray) -> float | None:
+    """In the rig's unit, over all the outputs but those that the model sees; None if it blows up."""
+    history, truth = map(torch.from_numpy, np.split(outputs, [rig.history]))
+    error = float((quietly(model)(history, len(truth), torch.from_numpy(inputs)) - truth).square().mean().sqrt())
+    return error * _FROM_SI[rig.unit] if error < 100 * np.ptp(outputs) else None
 
 
-def _run(rig: Rig, folder: Path, seconds: float | None, seed: int) -> Record:
+def _run(rig: Rig, data: dict[Part, Signals], seconds: float | None, seed: int) -> Record:
     """`tune` for `seconds`, or without them the linear ARX model."""
-    inputs, outputs = rig.train.read(folder)
-    shared: dict[str, Any] = {"inputs": inputs, "horizon": HORIZON, "max_history": rig.history}
+    inputs, outputs = data[rig.train]
+    shared: Record = {"inputs": inputs, "horizon": HORIZON, "max_history": rig.history}
     if seconds is None:
         model = linear_autoregression(outputs, budget_seconds=600, **shared)
     else:
         model = tune(outputs, budget_seconds=seconds, seed=seed, clock=time.process_time, **shared)
-    errors = {name: free_run_rmse(model, *part.read(folder), rig.history) for name, part in rig.tests.items()}
-    search = model.attachments["tuning"]
-    return {
-        "rmse": {name: error and error * rig.factor for name, error in errors.items()},
-        "settings": search["settings"],
-        "trials": search["trials"],
-    }
+    errors = {name: free_run_rmse(model, rig, *data[part]) for name, part in rig.tests.items()}
+    return {"rmse": errors} | {name: model.attachments["tuning"][name] for name in ("settings", "trials")}
 
 
 def markdown(records: list[Record]) -> str:
     """A row for each test record: KARC's median over the seeds with their range, beside the others."""
-    budgets, rows = sorted({one["seconds"] for one in records} - {None}), []
-
-    def cell(name: str, test: str, seconds: float | None) -> str:
-        errors = [one["rmse"][test] or np.inf for one in records if (one["rig"], one["seconds"]) == (name, seconds)]
-        text = f"{statistics.median(errors):.3g}" + f" [{min(errors):.3g}, {max(errors):.3g}]" * (len(errors) > 1)
-        return text.replace("inf", "blows up")
-
-    for name in dict.fromkeys(one["rig"] for one in records):
-        for test in (rig := RIGS[name]).tests:
-            label = ", ".join(filter(None, (name, test, rig.unit)))
-            rows.append([label, *(cell(name, test, seconds) for seconds in [*budgets, None]), rig.published[test]])
-    return markdown_table(["rig", *(f"KARC, {seconds:g} s" for seconds in budgets), "linear ARX", "published"], rows)
+    rows: dict[str, Record] = {}
+    by_budget = sorted(records, key=lambda run: run["seconds"] or np.inf)
+    for (name, seconds), runs in grouped(by_budget, "rig", "seconds").items():
+        for test in RIGS[name].tests:
+            row = rows.setdefault(", ".join(filter(None, (name, test, RIGS[name].unit))), {})
+            errors = spread((np.inf if run["rmse"][test] is None else run["rmse"][test] for run in runs), ".3g")
+            row[f"KARC, {seconds:g} s" if seconds else "linear ARX"] = errors.replace("inf", "blows up")
+    return markdown_table([{"rig": label, **row, "published": _PUBLISHED[label]} for label, row in rows.items()])
 
 
-def compare(folder: Path, output: Path, *, rigs: list[str], budgets: list[float], seeds: int) -> None:
-    """Run what is not yet in `output`, and write `rigs.json` and `rigs.md` there."""
-    for name in rigs:  # A missing file is refused now, and not after the rigs before it.
-        for part in (RIGS[name].train, *RIGS[name].tests.values()):
-            part.read(folder)
-    runs = (
-        (
-            f"{name}-linear" if seconds is None else f"{name}-{seconds:g}s-seed{seed}",
-            {"rig": name, "seconds": seconds, "seed": seed},
-            partial(_run, RIGS[name], folder, seconds, seed),
-        )
-        for name, (seconds, seed) in itertools.product(rigs, [(None, 0), *itertools.product(budgets, range(seeds))])
-    )
-    run_all(output, "rigs", runs, markdown)
+def main(argv: list[str]) -> None:
+    parser = new_parser("rigs", __doc__)
+    parser.add_argument("--data", type=Path, required=True, metavar="DIR", help="the folder of the rigs' files")
+    add_names(parser, "--rigs", RIGS)
+    add_number(parser, "--budget-seconds", float, [30.0, 120.0], "CPU seconds for each search")
+    add_number(parser, "--seeds", int, 3, "searches for each budget")
+    args = parser.parse_args(argv)
+    # All are read first, so that a missing file is refused before any search.
+    data = {part: part.read(args.data) for name in args.rigs for part in (RIGS[name].train, *RIGS[name].tests.values())}
+    results = Results(args.output)
+    for name in args.rigs:
+        for seconds, seed in [(None, 0), *itertools.product(args.budget_seconds, range(args.seeds))]:
+            stem = f"{name}-{seconds:g}s-seed{seed}" if seconds else f"{name}-linear"
+            results.add(stem, {"rig": name, "seconds": seconds, "seed": seed}, _run, RIGS[name], data, seconds, seed)
+    results.write("rigs", markdown)

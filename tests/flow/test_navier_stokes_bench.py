@@ -5,8 +5,7 @@ import pytest
 import torch
 import yaml
 
-from karc_bench.navier_stokes import ROWS
-from karc_bench.navier_stokes.rows import enstrophy_spectrum
+from karc_bench.navier_stokes import ROWS, enstrophy_spectrum
 from karc_datamodules import NavierStokesDataModule
 from karc_lightning import KARCFNO
 from karc_lightning._configs import find_config

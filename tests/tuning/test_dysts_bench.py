@@ -67,7 +67,7 @@ def test_a_tie_is_nobodys_win():
 
     table = markdown([record("A", "karc", 9), record("A", "esn", 9), record("B", "karc", 3), record("B", "esn", 99)])
     assert "| KARC | 7.0 [4.0, 10.0] | 0 |" in table and "| ESN | 54.5 [10.0, 99.0] | 1 |" in table
-    assert "| B | 4.0 [4.0, 4.0] | 99.0 [99.0, 99.0]+ |" in table
+    assert "| B | 4.0 | 99.0+ |" in table
 
 
 def test_stored_formats_stay_readable(tmp_path):

@@ -27,7 +27,7 @@ def test_batched_peer_matches_reservoirpy_fitted_and_stepped_by_itself(peer, inc
     data, ridges = henon(1300), np.array([1e-6, 1e-2])
     train, frames = data[:900], 1000 + 50 * np.arange(4)[:, None]
     starts = Starts(data[frames + np.arange(-80, 0)], data[frames + np.arange(80)])
-    batched = Readouts.fit(PEERS[peer](), train, ridges, increment=increment).valid_steps(starts, np.arange(2))
+    batched = Readouts(PEERS[peer](), train, ridges, increment=increment).valid_steps(starts, np.arange(2))
 
     for ridge, found in zip(ridges, batched, strict=True):
         features = PEERS[peer]()

@@ -1,10 +1,10 @@
 """The methods that the diffusion benchmark compares, and how each is brought to a budget of full steps."""
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -18,13 +18,13 @@ from karc_diffusers._sampler import Sampler
 from karc_diffusers._schedule import Schedule
 from karc_diffusers._scheduler import StepHook
 
+GROUPS = ("plain", "paper", "blends", "default", "passes", "calibrated", "taylorseer", "firstblock")
 _BASIS_NAMES = {"chebyshev": "Spectrum", "fourier": "KARC Fourier", "bspline": "KARC B-spline"}
 _THRESHOLD_BISECTIONS = 7
 _TUNING_PROMPTS = 4
 
 
-@dataclass(frozen=True)
-class Method:
+class Method(NamedTuple):
     """One row of the table."""
 
     name: str
@@ -59,7 +59,7 @@ def sample(sampler: Sampler, method: Method, prompts: list[str], first_seed: int
 
 
 def _timed_call(sampler: Sampler, call: dict[str, Any]) -> Sample:
-    pipe, times, full_steps, steps_done = sampler.pipe, [], set(), 0
+    pipe, model, times, full_steps, steps_done = sampler.pipe, sampler.pipe.transformer, [], set(), 0
 
     def now() -> None:
         if sampler.device.type != "cpu":
@@ -73,13 +73,11 @@ def _timed_call(sampler: Sampler, call: dict[str, Any]) -> Sample:
             now()
         return result
 
-    last_block = getattr(pipe.transformer, block_lists(pipe.transformer)[-1])[-1]
+    last_block = getattr(model, block_lists(model)[-1])[-1]
     attention = next(part for part in last_block.children() if "Attention" in type(part).__name__)
     projection = next(part for part in attention.modules() if isinstance(part, torch.nn.Linear))
     with ExitStack() as hooks:
-        hooks.enter_context(
-            pipe.transformer.register_forward_pre_hook(lambda *_: None if times else now(), prepend=True)
-        )
+        hooks.enter_context(model.register_forward_pre_hook(lambda *_: None if times else now(), prepend=True))
         hooks.enter_context(projection.register_forward_hook(lambda *_: full_steps.add(steps_done)))
         hooks.callback(StepHook(pipe.scheduler, on_step).remove)
         images = pipe(**call, output_type="np").images
@@ -90,10 +88,9 @@ class Contenders:
     """Builds each group of methods for one budget, tuning on prompts that are never scored."""
 
     def __init__(self, sampler: Sampler, prompts: list[str], first_seed: int) -> None:
-        self._sampler = sampler
-        self._prompts = prompts
-        self._first_seed = first_seed
-        self._steps = sampler.settings["num_inference_steps"]
+        self._sampler, self._prompts, self._first_seed = sampler, prompts, first_seed
+        self._pipe, self._steps = sampler.pipe, sampler.settings["num_inference_steps"]
+        self._enable = partial(enable_karc, sampler.pipe)
 
     def plain(self, budget: Budget) -> list[Method]:
         return [Method("Fewer steps, no forecasts", steps=budget.full_steps)]
@@ -110,45 +107,35 @@ class Contenders:
         ]
 
     def default(self, budget: Budget) -> list[Method]:
-        return [Method("KARC default", partial(enable_karc, self._sampler.pipe, full_steps=budget.full_steps))]
+        return [Method("KARC default", partial(self._enable, full_steps=budget.full_steps))]
 
     def passes(self, budget: Budget) -> list[Method]:
         start = time.perf_counter()
-        with enable_karc(self._sampler.pipe, passes=budget.full_steps) as handle:
-            self._sampler.pipe(**self._sampler.call(self._prompts[0], self._first_seed))
+        with self._enable(passes=budget.full_steps) as handle:
+            self._pipe(**self._sampler.call(self._prompts[0], self._first_seed))
         return [self._profiled("KARC passes", handle.profile, start)]
 
     def calibrated(self, budget: Budget) -> list[Method]:
         calls, start = self._sampler.calls(self._prompts, self._first_seed), time.perf_counter()
-        profile = calibrate(self._sampler.pipe, calls, full_steps=budget.full_steps)
+        profile = calibrate(self._pipe, calls, full_steps=budget.full_steps)
         return [self._profiled("KARC calibrated", profile, start)]
 
     def _profiled(self, name: str, profile: Any, start: float) -> Method:
         cost = (profile._passes, time.perf_counter() - start)
-        enabled = partial(enable_karc, self._sampler.pipe, profile=profile)
-        return Method(name, enabled, settings=f"full_steps={profile.full_steps}", calibration=cost)
+        return Method(name, partial(self._enable, profile=profile), None, f"full_steps={profile.full_steps}", cost)
 
     def taylorseer(self, budget: Budget) -> list[Method]:
         """The best warm-up and order within the budget, for the attention-only mode and the one that skips blocks."""
         from diffusers import TaylorSeerCacheConfig
 
-        methods = []
-        for name, lite in (("TaylorSeer", False), ("TaylorSeer lite", True)):
-            candidates = [
-                self._cache(
-                    name,
-                    TaylorSeerCacheConfig,
-                    cache_interval=interval,
-                    disable_cache_before_step=warmup,
-                    max_order=order,
-                    use_lite_mode=lite,
-                    taylor_factors_dtype=self._sampler.pipe.transformer.dtype,
-                )
-                for interval, warmup in _taylorseer_schedules(self._steps, budget.full_steps)
-                for order in (1, 2)
-            ]
-            methods.append(self._best(candidates))
-        return methods
+        def candidates(name: str, lite: bool) -> Iterator[Method]:
+            mode = {"use_lite_mode": lite, "taylor_factors_dtype": self._pipe.transformer.dtype}
+            for (interval, warmup), order in itertools.product(schedules, (1, 2)):
+                options = {"cache_interval": interval, "disable_cache_before_step": warmup, "max_order": order}
+                yield self._cache(name, TaylorSeerCacheConfig, **options, **mode)
+
+        schedules = _taylorseer_schedules(self._steps, budget.full_steps)
+        return [self._best(*candidates("TaylorSeer", False)), self._best(*candidates("TaylorSeer lite", True))]
 
     def firstblock(self, budget: Budget) -> list[Method]:
         """The threshold whose mean number of full steps is nearest the budget. The first block comes on top."""
@@ -167,14 +154,13 @@ class Contenders:
         tuned = budget.alpha is None
         schedules = _widening_schedules(self._steps, budget.full_steps) if tuned else [{"alpha": budget.alpha}]
         settings = [schedule | options for schedule in schedules]
-        enable = partial(partial, enable_karc, self._sampler.pipe)
-        return self._best([Method(name, enable(**one), settings=_spell(one)) for one in settings])
+        return self._best(*(Method(name, partial(self._enable, **one), settings=_spell(one)) for one in settings))
 
-    def _best(self, candidates: list[Method]) -> Method:
+    def _best(self, *candidates: Method) -> Method:
         return candidates[0] if len(candidates) == 1 else max(candidates, key=lambda method: self._trial(method)[0])
 
     def _cache(self, name: str, config: Any, **options: Any) -> Method:
-        return Method(name, partial(_cached, self._sampler.pipe, config(**options)), settings=_spell(options))
+        return Method(name, partial(_cached, self._pipe, config(**options)), settings=_spell(options))
 
     def _samples(self, method: Method) -> list[Sample]:
         return list(sample(self._sampler, method, self._prompts[:_TUNING_PROMPTS], self._first_seed))
@@ -185,11 +171,9 @@ class Contenders:
 
     def _trial(self, method: Method) -> tuple[float, float]:
         """Mean PSNR and mean number of full steps."""
-        pairs = list(zip(self._references, self._samples(method), strict=True))
-        return (
-            statistics.mean(psnr(trial.image, reference.image) for reference, trial in pairs),
-            statistics.mean(trial.full_steps for _, trial in pairs),
-        )
+        trials = self._samples(method)
+        scores = (psnr(trial.image, full.image) for trial, full in zip(trials, self._references, strict=True))
+        return statistics.mean(scores), statistics.mean(trial.full_steps for trial in trials)
 
 
 def _widening_schedules(steps: int, budget: int) -> list[dict[str, Any]]:

@@ -2,36 +2,35 @@
 
 import textwrap
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from karc_bench.results import markdown_table
-from karc_lightning._extras import require
+from karc_bench.results import Record, markdown_table
 from karc_lightning._files import atomic_path
 
-_COLUMNS = {
-    "alpha": ("α", "{alpha:g}"),
-    "method": ("method", "{method}"),
-    "full_steps": ("full steps", "{full_steps:.3g}"),
-    "psnr": ("PSNR", "{psnr:.1f}"),
-    "unrounded_psnr": (
-        "unrounded: median [range]",
-        "{unrounded_psnr_median:.1f} [{unrounded_psnr_min:.1f}, {unrounded_psnr_max:.1f}]",
-    ),
-    "ssim": ("SSIM", "{ssim:.4f}"),
-    "lpips": ("LPIPS", "{lpips:.5f}"),
-    "speedup": ("speed-up", "{speedup:.2f}"),
-    "calibration_passes": ("calibration", "{calibration_passes} passes, {calibration_seconds:.0f} s"),
+_CELLS = {
+    "α": "{alpha:g}",
+    "method": "{method}",
+    "full steps": "{full_steps:.3g}",
+    "PSNR": "{psnr:.1f}",
+    "unrounded: median [range]": "{unrounded_psnr_median:.1f} [{unrounded_psnr_min:.1f}, {unrounded_psnr_max:.1f}]",
+    "SSIM": "{ssim:.4f}",
+    "LPIPS": "{lpips:.5f}",
+    "speed-up": "{speedup:.2f}",
+    "calibration": "{calibration_passes:d} passes, {calibration_seconds:.0f} s",
 }
 
 
-def results_table(rows: list[dict[str, Any]]) -> str:
-    """The rows, without the columns that were not measured."""
-    columns = {key: column for key, column in _COLUMNS.items() if any(row.get(key) is not None for row in rows)}
-    cells = (["" if row[key] is None else cell.format(**row) for key, (_, cell) in columns.items()] for row in rows)
-    return markdown_table([heading for heading, _ in columns.values()], cells)
+def results_table(rows: list[Record]) -> str:
+    def cell(form: str, row: Record) -> str:
+        try:
+            return form.format(**row)
+        except (KeyError, TypeError):  # It was not measured.
+            return ""
+
+    return markdown_table([{heading: cell(form, row) for heading, form in _CELLS.items()} for row in rows])
 
 
 def save_contact_sheet(path: Path, prompts: list[str], columns: dict[str, list[np.ndarray]]) -> None:
@@ -52,11 +51,8 @@ def save_contact_sheet(path: Path, prompts: list[str], columns: dict[str, list[n
         figure.savefig(temporary, dpi=float(np.clip(image_height / inches, 90, 350)))
 
 
-def log_to_wandb(results: dict[str, Any], sheets: list[Path], folder: Path) -> None:
-    wandb = require("wandb", "wandb")
-    rows = results["rows"]
-    config = {key: value for key, value in results.items() if key != "rows"}
-    with wandb.init(job_type="bench-diffusion", config=config, dir=folder) as run:
+def log_to_wandb(wandb: ModuleType, config: Record, rows: list[Record], sheets: list[Path]) -> None:
+    with wandb.init(job_type="bench-diffusion", config=config, dir=sheets[0].parent) as run:
         table = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
         images = [wandb.Image(str(sheet), caption=sheet.stem) for sheet in sheets]
         run.log({"diffusion/table": table, "diffusion/contact_sheet": images})

@@ -4,60 +4,97 @@ import inspect
 import statistics
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-from karc_bench.diffusion import GROUPS, report
-from karc_bench.diffusion.methods import Budget, Contenders, Method, sample
-from karc_bench.diffusion.scores import score, to_bytes
-from karc_bench.results import hardware, write_record
+from karc_bench.cli import add_names, add_number
+from karc_bench.diffusion import report
+from karc_bench.diffusion.methods import GROUPS, Budget, Contenders, Method, sample
+from karc_bench.diffusion.scores import load_lpips, score, to_bytes
+from karc_bench.results import Record, hardware, write_record
 from karc_diffusers._adapters import BLOCK_LISTS, block_lists, check_pipeline, denoisers
-from karc_diffusers._sampler import Sampler
 from karc_diffusers._schedule import Schedule
+from karc_lightning._extras import require
 from karc_lightning._files import write_text
+from karc_lightning.cli.pipeline_flags import given_prompts, load_sampler, pipeline_parser, prepare_folder, read_prompts
 
-_SHEET_PROMPTS = 5
-_ALPHAS = (0.75, 3.0)
-_SMALL_BUDGETS = (7, 5)
+_SHEET_PROMPTS, _ALPHAS, _SMALL_BUDGETS = 5, (0.75, 3.0), (7, 5)
+_CALIBRATION_PROMPTS = [
+    "a lighthouse on a cliff at dusk, photograph",
+    "portrait of an elderly fisherman in a wool hat",
+    "a bowl of ramen seen from above",
+    "a watercolour of a fox asleep in the snow",
+    "a crowded night market with neon signs",
+    "an isometric drawing of a small library",
+    "a chalkboard that reads OPEN TODAY",
+    "macro photograph of frost on a leaf",
+]
 
 
-def compare(sampler: Sampler, prompts: list[str], tuning: list[str], lpips: Any, flags: Namespace) -> str:
-    """Score the methods that `flags` name on `prompts`, tuned on `tuning`. Write the results; return their table."""
-    steps, seed, output = flags.steps, flags.seed, flags.output
+def main(argv: list[str]) -> None:
+    parser = pipeline_parser("bench diffusion", __doc__)
+    add_number(parser, "--alpha", float, [], "Spectrum's schedules (without either flag: 0.75 3)", allow_zero=True)
+    add_number(parser, "--full-steps", int, [], "budgets with a tuned schedule (without either: 7 5)")
+    add_names(parser, "--methods", GROUPS)
+    add = parser.add_argument
+    add("--calibration-file", type=Path, help="prompts to calibrate and tune on (default: eight built-in ones)")
+    add("--alexnet", type=Path, help="torchvision's AlexNet weights, for LPIPS (default: its cache, or a download)")
+    add("--output", type=Path, default=Path("bench-diffusion"), help="a folder (default: %(default)s)")
+    add("--wandb", action="store_true", help="also log to Weights & Biases, in the project $WANDB_PROJECT")
+    flags = parser.parse_args(argv)
+    prompts = given_prompts(flags)
+    tuning = read_prompts(flags.calibration_file) if flags.calibration_file else _CALIBRATION_PROMPTS
+    for prompt in set(prompts) & set(tuning):
+        raise ValueError(f"{prompt!r} is both scored and used to calibrate. Give a --calibration-file without it.")
+    prepare_folder(flags.output)
+    _compare(prompts, tuning, flags)
+
+
+def _compare(prompts: list[str], tuning: list[str], flags: Namespace) -> None:
+    """Score the methods that `flags` name on `prompts`, tuned on `tuning`, and write the results."""
+    wandb, lpips, sampler = flags.wandb and require("wandb", "wandb"), load_lpips(flags.alexnet), load_sampler(flags)
     check_pipeline(sampler.pipe)
-    contenders = Contenders(sampler, tuning, first_seed=seed + len(prompts))
-    budgets = _budgets(steps, flags.alpha, flags.full_steps)
-    groups = _usable_groups(flags.methods, sampler.pipe)
+    contenders = Contenders(sampler, tuning, first_seed=flags.seed + len(prompts))
+    budgets, groups = _budgets(flags.steps, flags.alpha, flags.full_steps), _usable_groups(flags.methods, sampler.pipe)
 
     # The first call pays for kernel selection and allocation.
-    list(sample(sampler, Method("Warm-up", steps=2), prompts[:1], seed))
-    references = list(sample(sampler, Method("Full run"), prompts, seed))
-    results = _describe(sampler, seed, references)
-    sheets = []
+    list(sample(sampler, Method("Warm-up", steps=2), prompts[:1], flags.seed))
+    references = list(sample(sampler, Method("Full run"), prompts, flags.seed))
+    config = {
+        "hardware": hardware(),
+        "model": sampler.model,
+        "device": str(sampler.device),
+        "dtype": str(sampler.pipe.transformer.dtype),
+        "prompts": len(prompts),
+        "seed": flags.seed,
+        "sampling": sampler.settings,
+        "full_run_seconds": statistics.median(full.seconds for full in references),
+    }
+    rows, sheets = [], []
     for budget in budgets:
-        columns = {f"All {steps} steps": [to_bytes(full.image) for full in references[:_SHEET_PROMPTS]]}
+        columns = {f"All {flags.steps} steps": [to_bytes(full.image) for full in references[:_SHEET_PROMPTS]]}
         for method in (method for group in groups for method in getattr(contenders, group)(budget)):
             print(f"{budget.full_steps} full steps: {method.name}", file=sys.stderr, flush=True)
             scores, columns[method.name] = [], []
-            for ours, full in zip(sample(sampler, method, prompts, seed), references, strict=True):
+            for ours, full in zip(sample(sampler, method, prompts, flags.seed), references, strict=True):
                 cost = {"full_steps": ours.full_steps, "speedup": full.seconds / ours.seconds}
                 scores.append(score(ours.image, full.image, lpips) | cost)
                 if len(scores) <= _SHEET_PROMPTS:
                     columns[method.name].append(to_bytes(ours.image))
             passes, seconds = method.calibration or (None, None)
             row = {"alpha": budget.alpha, "method": method.name, **_summarise(scores), "settings": method.settings}
-            results["rows"].append(row | {"calibration_passes": passes, "calibration_seconds": seconds})
+            rows.append(row | {"calibration_passes": passes, "calibration_seconds": seconds})
             # After every row, so that an interrupted run keeps what it measured.
-            write_record(output / "results.json", results, format_version=1, indent=1)
+            write_record(flags.output / "results.json", config | {"rows": rows}, indent=1)
         name = f"{budget.full_steps}_full_steps" if budget.alpha is None else f"alpha_{budget.alpha:g}"
-        sheets.append(output / f"contact_sheet_{name}.png")
+        sheets.append(flags.output / f"contact_sheet_{name}.png")
         report.save_contact_sheet(sheets[-1], prompts[:_SHEET_PROMPTS], columns)
-    if lpips is not None and "lpips" not in results["rows"][0]:
+    if lpips is not None and "lpips" not in rows[0]:
         print("LPIPS is left out: these images are too small for AlexNet.", file=sys.stderr)
-    table = report.results_table(results["rows"])
-    write_text(output / "table.md", table)
-    if flags.wandb:
-        report.log_to_wandb(results, sheets, output)
-    return table
+    write_text(flags.output / "table.md", table := report.results_table(rows))
+    if wandb:
+        report.log_to_wandb(wandb, config, rows, sheets)
+    print(table, end="")
 
 
 def _budgets(steps: int, alphas: list[float], full_steps: list[int]) -> list[Budget]:
@@ -87,21 +124,7 @@ def _usable_groups(chosen: list[str], pipe: Any) -> list[str]:
     return groups
 
 
-def _describe(sampler: Sampler, seed: int, references: list[Any]) -> dict[str, Any]:
-    return {
-        "hardware": hardware(),
-        "model": sampler.model,
-        "device": str(sampler.device),
-        "dtype": str(sampler.pipe.transformer.dtype),
-        "prompts": len(references),
-        "seed": seed,
-        "sampling": sampler.settings,
-        "full_run_seconds": statistics.median(full.seconds for full in references),
-        "rows": [],
-    }
-
-
-def _summarise(scores: list[dict[str, float]]) -> dict[str, float]:
+def _summarise(scores: list[Record]) -> Record:
     series = {name: [image[name] for image in scores] for name in scores[0]}
     row = {name: statistics.fmean(values) for name, values in series.items()}
     for name in ("psnr", "unrounded_psnr"):

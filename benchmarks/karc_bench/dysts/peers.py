@@ -8,29 +8,33 @@ run as one batch. The tests check both against reservoirpy's own fit and step.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from karc_bench.dysts.systems import SEED, Problem, Starts
+from karc_bench.results import Record
+from karc_bench.searches import tuned_peer
 from karc_lightning._extras import require
 
 RIDGES = 10.0 ** np.array([-28, -25, -22, -20, -18, -16, -14, -12, -10, -8, -6, -5, -4, -3, -2, -1, 0, 1.0])
 WASHOUT = 200
 MAX_FEATURES = 1500
 
-Outcome = tuple[np.ndarray, dict[str, Any]]
+Outcome = tuple[np.ndarray, Record]
+"""The valid steps from each test start, and what the record says of the search."""
 
 
 class EchoState:
     """A leaky reservoir whose readout also sees the input."""
 
-    def __init__(self, *, units: int, degree: int, bias_scaling: float, **options: float) -> None:
+    def __init__(self, *, units: int, degree: int, bias_scaling: float, lr: float, **options: float) -> None:
         nodes, matrices = require("reservoirpy.nodes", "bench"), require("reservoirpy.mat_gen", "bench")
         self.node = nodes.Reservoir(
             units,
+            lr=min(lr, 1.0),
             rc_connectivity=degree / units,
             Win=matrices.uniform,
             bias=np.random.default_rng(SEED).uniform(-bias_scaling, bias_scaling, units),
@@ -86,19 +90,11 @@ Features = EchoState | VectorAutoregression
 """A reservoirpy node, with a batched copy of its step. A state is `(B, ...)`."""
 
 
-@dataclass(frozen=True)
 class Readouts:
     """Ridge readouts of one set of features: `weights` is `(ridges, features, d)` and `bias` is `(ridges, d)`."""
 
-    features: Features
-    weights: np.ndarray
-    bias: np.ndarray
-    increment: bool
-
-    @classmethod
-    def fit(
-        cls, features: Features, train: np.ndarray, ridges: np.ndarray, *, increment: bool, noise: float = 0.0
-    ) -> "Readouts":
+    def __init__(self, features: Features, train: np.ndarray, ridges: np.ndarray, increment: bool, noise: float = 0.0):
+        self.features, self.increment = features, increment
         seen = train[:-1] + noise * np.random.default_rng(SEED + 1).standard_normal(train[:-1].shape)
         inputs = features.training_features(seen)[WASHOUT:]
         targets = (train[1:] - seen if increment else train[1:])[WASHOUT:]
@@ -107,9 +103,10 @@ class Readouts:
         factor = scipy.linalg.qr(centred, mode="raw", overwrite_a=True)[1]
         left, singular, right = np.linalg.svd(factor[:width, :width])
         gains = singular / (singular**2 + ridges[:, None])
-        weights = right.T @ (gains[:, :, None] * (left.T @ factor[:width, width:]))
-        return cls(features, weights, target_mean - input_mean @ weights, increment)
+        self.weights = right.T @ (gains[:, :, None] * (left.T @ factor[:width, width:]))
+        self.bias = target_mean - input_mean @ self.weights
 
+    @np.errstate(all="ignore")
     def valid_steps(self, starts: Starts, ridge_indices: np.ndarray, chosen: slice = slice(None)) -> np.ndarray:
         """`Starts.valid_steps` as `(ridges, chosen starts)`. A rollout is dropped from the batch once it has failed."""
         histories, truth, allowance = starts.histories[chosen], starts.truth[chosen], starts.allowance()[chosen]
@@ -134,70 +131,51 @@ class Readouts:
 
 
 def _search(
-    problem: Problem, seconds: float, suggest: Callable[[Any], Features], first: list[dict[str, Any]]
+    problem: Problem, seconds: float, kind: Any, suggest: Callable[[Any], Record], first: list[Record]
 ) -> Outcome:
-    """Search until `seconds` of CPU time are spent. The trial that crosses the line still counts."""
-    optuna = require("optuna", "bench")
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    began = time.process_time()
-    sampler = optuna.samplers.TPESampler(seed=SEED, n_startup_trials=len(first) + 3, multivariate=True)
-    study = optuna.create_study(direction="maximize", sampler=sampler)
-    for settings in first:
-        study.enqueue_trial(settings)
-    scores: dict[str, float] = {}
-    best: tuple[float, Readouts, np.ndarray, dict[str, Any]] | None = None
-    while best is None or time.process_time() - began < seconds:
-        trial = study.ask()
-        features, increment = suggest(trial), trial.suggest_categorical("increment", [True, False])
-        settings = {**trial.params, **trial.user_attrs}
-        key = str(sorted(settings.items()))
-        if key not in scores:
-            try:
-                with np.errstate(all="ignore"):
-                    readouts = Readouts.fit(
-                        features, problem.train, RIDGES, increment=increment, noise=settings.get("noise", 0.0)
-                    )
-                    rough = readouts.valid_steps(problem.val_starts, np.arange(len(RIDGES)), slice(0, None, 3))
-                    finalists = np.argsort(-rough.mean(1), kind="stable")[:4]
-                    means = readouts.valid_steps(problem.val_starts, finalists).mean(1)
-            except (ValueError, RuntimeError):  # Overflowing monomials, or an eigenvalue solver that gave up.
-                scores[key] = 0.0
-            else:
-                scores[key], winner = float(means.max()), finalists[[means.argmax()]]
-                if best is None or scores[key] > best[0]:
-                    best = (scores[key], readouts, winner, {**settings, "ridge": float(RIDGES[winner[0]])})
-        study.tell(trial, scores[key])
-    facts = {"settings": best[3], "trials": len(scores), "search_seconds": time.process_time() - began}
-    with np.errstate(all="ignore"):
-        return best[1].valid_steps(problem.test, best[2])[0], facts
+    """`suggest` gives the settings of the features `kind`. Each trial tries every λ on a third of the starts first."""
+
+    def settings(trial: Any) -> Record:
+        return suggest(trial) | {"increment": trial.suggest_categorical("increment", [True, False])}
+
+    @np.errstate(all="ignore")
+    def fit(increment: bool, noise: float = 0.0, **options: Any) -> tuple[Any, float, float]:
+        try:
+            readouts = Readouts(kind(**options), problem.train, RIDGES, increment, noise)
+        except (ValueError, RuntimeError):  # Overflowing monomials, or an eigenvalue solver that gave up.
+            return None, math.nan, 0.0
+        rough = readouts.valid_steps(problem.val_starts, np.arange(len(RIDGES)), slice(0, None, 3))
+        finalists = np.argsort(-rough.mean(1), kind="stable")[:4]
+        means = readouts.valid_steps(problem.val_starts, finalists).mean(1)
+        return readouts, float(RIDGES[finalists[means.argmax()]]), float(means.max())
+
+    readouts, search = tuned_peer(settings, fit, first, seconds, n_startup_trials=len(first) + 3, multivariate=True)
+    return readouts.valid_steps(problem.test, np.flatnonzero(search["settings"]["ridge"] == RIDGES))[0], search
 
 
 def esn(problem: Problem, seconds: float) -> Outcome:
-    """The valid steps from each test start of the best ESN found, and its settings."""
-
-    def suggest(trial: Any) -> Features:
-        return EchoState(
-            units=trial.suggest_int("units", 100, MAX_FEATURES, log=True),
-            degree=trial.suggest_int("degree", 3, 12),
-            sr=trial.suggest_float("sr", 0.003, 1.5, log=True),
-            lr=min(trial.suggest_float("lr", 0.1, 1.25), 1.0),  # No leak at all gets a fifth of the range.
-            input_scaling=trial.suggest_float("input_scaling", 0.02, 3.0, log=True),
-            input_connectivity=trial.suggest_float("input_connectivity", 0.3, 1.0),
-            bias_scaling=trial.suggest_float("bias_scaling", 0.1, 3.0, log=True),
-        )
+    def suggest(trial: Any) -> Record:
+        return {
+            "units": trial.suggest_int("units", 100, MAX_FEATURES, log=True),
+            "degree": trial.suggest_int("degree", 3, 12),
+            "sr": trial.suggest_float("sr", 0.003, 1.5, log=True),
+            "lr": trial.suggest_float("lr", 0.1, 1.25),  # Above 1 it counts as 1, so that no leak is often tried.
+            "input_scaling": trial.suggest_float("input_scaling", 0.02, 3.0, log=True),
+            "input_connectivity": trial.suggest_float("input_connectivity", 0.3, 1.0),
+            "bias_scaling": trial.suggest_float("bias_scaling", 0.1, 3.0, log=True),
+        }
 
     shared = {"units": 400, "degree": 5, "input_connectivity": 1.0, "bias_scaling": 1.0, "increment": True}
     recipes = [(0.05, 1.0, 0.3), (0.4, 0.8, 0.3), (0.9, 0.4, 0.5), (0.1, 1.0, 1.0), (0.8, 0.9, 0.1)]
     first = [{**shared, "sr": radius, "lr": leak, "input_scaling": scaling} for radius, leak, scaling in recipes]
     first.append({**first[0], "units": 900, "sr": 0.01, "input_scaling": 0.5})
-    return _search(problem, seconds, suggest, first)
+    return _search(problem, seconds, EchoState, suggest, first)
 
 
 def nvar(problem: Problem, seconds: float, *, all_degrees: bool = False) -> Outcome:
-    """The valid steps from each test start of the best NVAR found, and its settings."""
     width = problem.train.shape[1] + all_degrees
 
-    def suggest(trial: Any) -> Features:
+    def suggest(trial: Any) -> Record:
         order = trial.suggest_int("order", 2, 14 if all_degrees else 7)
         while order > 2 and math.comb(width + order - 1, order) > MAX_FEATURES:
             order -= 1
@@ -205,10 +183,8 @@ def nvar(problem: Problem, seconds: float, *, all_degrees: bool = False) -> Outc
         while delay > 1 and math.comb(delay * width + order - 1, order) > MAX_FEATURES:
             delay -= 1
         strides = trial.suggest_int("strides", 1, 10, log=True)
-        trial.suggest_categorical("noise", [0.0, 1e-5, 1e-4, 1e-3, 1e-2])  # Training noise steadies many delays.
-        trial.set_user_attr("order", order)
-        trial.set_user_attr("delay", delay)
-        return VectorAutoregression(delay=delay, order=order, strides=strides, all_degrees=all_degrees)
+        noise = trial.suggest_categorical("noise", [0.0, 1e-5, 1e-4, 1e-3, 1e-2])  # It steadies many delays.
+        return {"order": order, "delay": delay, "strides": strides, "noise": noise}
 
     recipes = [(2, 2, 1), (4, 2, 1), (8, 2, 1), (2, 3, 1), (4, 3, 1), (3, 4, 1), (2, 5, 1), (6, 2, 3), (4, 3, 3)]
     if all_degrees:
@@ -216,7 +192,7 @@ def nvar(problem: Problem, seconds: float, *, all_degrees: bool = False) -> Outc
     shared = {"increment": True, "noise": 0.0}
     first = [{**shared, "delay": delay, "order": order, "strides": strides} for delay, order, strides in recipes]
     first += [{**first[index], "noise": 1e-3} for index in (1, 4)]
-    return _search(problem, seconds, suggest, first)
+    return _search(problem, seconds, partial(VectorAutoregression, all_degrees=all_degrees), suggest, first)
 
 
 def copy_forecast(train: np.ndarray, histories: np.ndarray, *, match_length: int, steps: int) -> np.ndarray:
@@ -231,7 +207,7 @@ def copy_forecast(train: np.ndarray, histories: np.ndarray, *, match_length: int
 
 
 def copying(problem: Problem, seconds: float) -> Outcome:
-    """The valid steps from each test start of copying, with the match length that is best on validation."""
+    """With the match length that is best on validation."""
 
     def steps(starts: Starts, length: int) -> np.ndarray:
         horizon = starts.truth.shape[1]

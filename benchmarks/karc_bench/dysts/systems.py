@@ -3,18 +3,17 @@
 import json
 import math
 import warnings
-import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.integrate import ode
 
+from karc_bench.results import read_arrays, write_arrays
 from karc_lightning._extras import require
-from karc_lightning._files import atomic_path, check_format_version
+from karc_lightning._files import check_format_version
 from karc_lightning.metrics import valid_prediction_time
 
 FORMAT_VERSION = 1
@@ -38,8 +37,7 @@ class UnsuitableSystem(ValueError):
     """The system falls under an exclusion rule."""
 
 
-@dataclass(frozen=True)
-class Starts:
+class Starts(NamedTuple):
     """Forecast problems: `histories` is `(B, LEAD_IN, d)` and `truth` is `(B, horizon, d)`."""
 
     histories: np.ndarray
@@ -57,8 +55,7 @@ class Starts:
         return (steps - (~limited).long()).numpy()
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """What a method sees of one system at one noise level. Only the truth of `test` is free of noise."""
 
     train: np.ndarray
@@ -68,27 +65,21 @@ class Problem:
     steps_per_lyapunov_time: float
 
 
-def drawn_names() -> list[str]:
-    """The catalogue's autonomous, bounded ordinary differential equations, in the order that the seed gives."""
+def suitable_systems(cache: Path, excluded: dict[str, str]) -> Iterator[tuple[str, tuple[np.ndarray, float]]]:
+    """The name and `load_system` of the catalogue's autonomous, bounded ODEs, in the order that the seed gives.
+
+    The reason for each system that is skipped goes into `excluded`.
+    """
     flows = require("dysts.flows", "bench")
     catalogue = json.loads((Path(str(flows.__file__)).parent / "data" / "chaotic_attractors.json").read_text("utf-8"))
-    names = [
-        name
-        for name, facts in sorted(catalogue.items())
-        if not (facts["delay"] or facts["nonautonomous"] or facts["unbounded_indices"])
-    ]
-    return [names[index] for index in np.random.default_rng(SEED).permutation(len(names))]
-
-
-def suitable_names(cache: Path, excluded: dict[str, str]) -> Iterator[str]:
-    """Walk the draw, noting in `excluded` why each skipped system was skipped."""
-    for name in (name for name in drawn_names()[DRAWN_BEFORE:] if name not in DEVELOPED_ON):
+    unwanted = ("delay", "nonautonomous", "unbounded_indices")
+    names = [name for name, facts in sorted(catalogue.items()) if not any(facts[trait] for trait in unwanted)]
+    for name in np.random.default_rng(SEED).permutation(names)[DRAWN_BEFORE:].tolist():
         try:
-            load_system(name, cache)
+            if name not in DEVELOPED_ON:
+                yield name, load_system(name, cache)
         except UnsuitableSystem as reason:
             excluded[name] = str(reason)
-        else:
-            yield name
 
 
 def integrate(system: Any, state: np.ndarray, frames: int, *, tolerance: float = 1e-13) -> np.ndarray:
@@ -98,8 +89,7 @@ def integrate(system: Any, state: np.ndarray, frames: int, *, tolerance: float =
     solver = ode(lambda time, point: system.rhs(point, time))
     solver.set_integrator("dop853", rtol=tolerance, atol=tolerance * scale, nsteps=500, first_step=step / 2)
     trajectory = np.empty((frames, len(state)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         for frame in range(frames):
             # The clock restarts at each frame, so that rounding in a large time does not jitter the step.
             state = trajectory[frame] = solver.set_initial_value(state, 0.0).integrate(step)
@@ -122,12 +112,10 @@ def lyapunov_exponent(system: Any, trajectory: np.ndarray) -> float:
     return float(np.mean(growth[5:])) / FRAMES_PER_PERIOD
 
 
-def _horizon(steps_per_lyapunov_time: float) -> int:
-    return math.ceil(HORIZON_LYAPUNOV_TIMES * steps_per_lyapunov_time)
-
-
-def _stretch(starts: int, horizon: int) -> int:
-    return LEAD_IN + (starts - 1) * START_SPACING + horizon
+def _stretch(starts: int, steps_per_lyapunov_time: float) -> np.ndarray:
+    """The frames of each start's history and truth, `(starts, LEAD_IN + horizon)`, counted from the first."""
+    horizon = math.ceil(HORIZON_LYAPUNOV_TIMES * steps_per_lyapunov_time)
+    return START_SPACING * np.arange(starts)[:, None] + np.arange(LEAD_IN + horizon)
 
 
 def _simulate(name: str) -> tuple[np.ndarray, float]:
@@ -140,24 +128,20 @@ def _simulate(name: str) -> tuple[np.ndarray, float]:
     if not 1 / longest <= exponent <= 1 / shortest:
         raise UnsuitableSystem(f"largest Lyapunov exponent of {exponent:.3f} per period")
     steps = FRAMES_PER_PERIOD / exponent
-    later = _stretch(VALIDATION_STARTS, _horizon(steps)) + _stretch(TEST_STARTS, _horizon(steps))
+    later = sum(_stretch(starts, steps).max() + 1 for starts in (VALIDATION_STARTS, TEST_STARTS))
     return np.concatenate([train, integrate(system, train[-1], later)]), steps
 
 
 def load_system(name: str, cache: Path) -> tuple[np.ndarray, float]:
     """The trajectory, `(T, d)`, and its frames per Lyapunov time. A damaged cache file is rebuilt."""
     path = cache / f"{name}.npz"
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            stored = {key: arrays[key] for key in ("format_version", "trajectory", "steps", "excluded")}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    if "excluded" not in (stored := read_arrays(path)):
         try:
             (trajectory, steps), reason = _simulate(name), ""
         except UnsuitableSystem as error:
             trajectory, steps, reason = np.empty((0, 0)), 0.0, str(error)
         stored = {"format_version": FORMAT_VERSION, "trajectory": trajectory, "steps": steps, "excluded": reason}
-        with atomic_path(path) as temporary:
-            np.savez(temporary, **stored)
+        write_arrays(path, stored)
     check_format_version(int(stored["format_version"]), FORMAT_VERSION, f"The cached trajectory {path}")
     if str(stored["excluded"]):
         raise UnsuitableSystem(str(stored["excluded"]))
@@ -168,17 +152,12 @@ def make_problem(trajectory: np.ndarray, steps_per_lyapunov_time: float, *, nois
     """Standardise `trajectory`, `(T, d)`, by its training part, add observation noise and split it in time."""
     clean = (trajectory - trajectory[:TRAIN_FRAMES].mean(0)) / trajectory[:TRAIN_FRAMES].std(0)
     seen = clean + noise * np.random.default_rng(SEED).standard_normal(clean.shape)
-    horizon = _horizon(steps_per_lyapunov_time)
-    test_begins = TRAIN_FRAMES + _stretch(VALIDATION_STARTS, horizon)
-
-    def starts(first: int, count: int, truth: np.ndarray) -> Starts:
-        origins = first + LEAD_IN + START_SPACING * np.arange(count)[:, None]
-        return Starts(seen[origins + np.arange(-LEAD_IN, 0)], truth[origins + np.arange(horizon)])
-
+    val = TRAIN_FRAMES + _stretch(VALIDATION_STARTS, steps_per_lyapunov_time)
+    test = val.max() + 1 + _stretch(TEST_STARTS, steps_per_lyapunov_time)
     return Problem(
         train=seen[:TRAIN_FRAMES],
-        val=seen[TRAIN_FRAMES:test_begins],
-        val_starts=starts(TRAIN_FRAMES, VALIDATION_STARTS, seen),
-        test=starts(test_begins, TEST_STARTS, clean),
+        val=seen[TRAIN_FRAMES : test.min()],
+        val_starts=Starts(seen[val[:, :LEAD_IN]], seen[val[:, LEAD_IN:]]),
+        test=Starts(seen[test[:, :LEAD_IN]], clean[test[:, LEAD_IN:]]),
         steps_per_lyapunov_time=steps_per_lyapunov_time,
     )

@@ -1,26 +1,22 @@
-"""`karc bench noise`: how near self-tuned KARC comes to the horizon that noise allows."""
+"""Self-tuned KARC on noisy chaos, against a Kalman filter on the true equations and a tuned ESN."""
 
+import itertools
 import math
-import statistics
-import time
-from collections.abc import Iterator
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from karc_bench.cli import add_names, add_number, new_parser
 from karc_bench.noise.systems import SYSTEMS, System
-from karc_bench.results import Record, Run, markdown_table, run_all, spread, tuned
-from karc_lightning._extras import require
+from karc_bench.results import Record, Results, grouped, markdown_table, spread
+from karc_bench.searches import tuned, tuned_peer
 from karc_lightning.evaluation.rollouts import Forecasting, quietly
 from karc_lightning.models.baselines import ESN
 
 TRAIN_FRAMES, TEST_FRAMES = 10_000, 20_000
 _HISTORY, _STARTS, _LYAPUNOV_TIMES, _THRESHOLD = 300, 60, 12, 0.3
 _MISSING_SHARE = 0.1
-_TITLES = {"karc": "KARC", "esn": "ESN", "limit": "true-equation filter"}
 
 
 class Problem:
@@ -75,16 +71,10 @@ def _limit(problem: Problem, seconds: float) -> Record:
 
 
 def _esn(problem: Problem, seconds: float) -> Record:
-    """Searched by Optuna, then fitted on all the training data."""
-    optuna = require("optuna", "bench")
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0, n_startup_trials=6), direction="maximize")
-    for leak in (1.0, 0.3):
-        study.enqueue_trial({"units": 300, "spectral_radius": 0.9, "leak_rate": leak, "input_scaling": 0.5})
-    began = time.process_time()
-    while not study.trials[0].state.is_finished() or time.process_time() - began < seconds:
-        trial = study.ask()
-        settings: dict[str, Any] = {
+    """The settings that validate best are fitted again on all the training data."""
+
+    def suggest(trial: Any) -> Record:
+        return {
             "units": trial.suggest_int("units", 100, 1000, log=True),
             "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.5),
             "leak_rate": trial.suggest_float("leak_rate", 0.05, 1.0, log=True),
@@ -94,35 +84,46 @@ def _esn(problem: Problem, seconds: float) -> Record:
             "washout": 100,
             "solver": "primal",
         }
+
+    def fit(**settings: Any) -> tuple[ESN, float, float]:
         model = ESN(**settings, validation_steps=100).fit(*np.split(problem.train, [problem.fitted]))
-        trial.set_user_attr("settings", settings | {"ridge": model.fitted_ridge})
-        study.tell(trial, problem.validate(quietly(model)))
-    best = study.best_trial.user_attrs["settings"]
-    horizons = problem.test(quietly(ESN(**best).fit(problem.train)))
-    return {"horizons": horizons, "settings": best, "trials": len(study.trials)}
+        return model, model.fitted_ridge, problem.validate(quietly(model))
+
+    first = [{"units": 300, "spectral_radius": 0.9, "leak_rate": leak, "input_scaling": 0.5} for leak in (1.0, 0.3)]
+    _, search = tuned_peer(suggest, fit, first, seconds, n_startup_trials=6)
+    return search | {"horizons": problem.test(quietly(ESN(**search["settings"]).fit(problem.train)))}
+
+
+_METHODS = {"karc": _karc, "esn": _esn, "limit": _limit}
+_TITLES = {"karc": "KARC", "esn": "ESN", "limit": "true-equation filter"}
 
 
 def markdown(records: list[Record]) -> str:
     """Each case's median horizons with their range, and each method's mean share of the filter's."""
-    runs = {(one["system"], one["noise"], one["method"]): one["horizons"] for one in records}
-    cases, methods = list(dict.fromkeys(key[:2] for key in runs)), [m for m in _TITLES if any(m in key for key in runs)]
-    medians = np.array([[statistics.median(runs[*case, method]) for method in methods] for case in cases])
-    rows = [[case[0], f"{case[1]:.0%}", *(spread(runs[*case, one], ".1f") for one in methods)] for case in cases]
-    rows.append(["mean share of the filter's", "", *(f"{share:.2f}" for share in (medians / medians[:, -1:]).mean(0))])
-    return markdown_table(["system", "noise", *(_TITLES[method] for method in methods)], rows)
+    rows = [
+        {"system": system, "noise": f"{level:.0%}"}
+        | {_TITLES[run["method"]]: spread(run["horizons"], ".1f") for run in runs}
+        for (system, level), runs in grouped(records, "system", "noise").items()
+    ]
+    medians = {
+        name: np.median([run["horizons"] for run in runs], 1) for name, runs in grouped(records, "method").items()
+    }
+    shares = {_TITLES[name]: f"{(own / medians['limit']).mean():.2f}" for name, own in medians.items()}
+    return markdown_table([*rows, {"system": "mean share of the filter's"} | shares])
 
 
-def compare(output: Path, *, systems: list[str], levels: list[float], methods: list[str], seconds: float) -> None:
-    """Run what is not yet in `output`, and write `noise.json` and `noise.md` there."""
-
-    def runs() -> Iterator[Run]:
-        for name in systems:
-            clean, unit = SYSTEMS[name].simulate(TRAIN_FRAMES + TEST_FRAMES)
-            for level in levels:
-                for method in [*methods, "limit"]:
-                    labels = {"system": name, "noise": level, "method": method, "steps_per_lyapunov_time": unit}
-                    measure = {"karc": _karc, "esn": _esn, "limit": _limit}[method]
-                    problem = Problem(SYSTEMS[name], level, clean, unit)
-                    yield f"{name}-noise{level:g}-{method}-{seconds:g}s", labels, partial(measure, problem, seconds)
-
-    run_all(output, "noise", runs(), markdown, budget_seconds=seconds)
+def main(argv: list[str]) -> None:
+    parser = new_parser("noise", __doc__)
+    add_names(parser, "--systems", SYSTEMS)
+    add_number(parser, "--noise", float, [0.01, 0.1], "levels, as fractions of each spread")
+    add_names(parser, "--methods", ["karc", "esn"])
+    add_number(parser, "--budget-seconds", float, 60.0, "CPU seconds for each search")
+    args = parser.parse_args(argv)
+    results, seconds = Results(args.output), args.budget_seconds
+    for name in args.systems:
+        clean, unit = SYSTEMS[name].simulate(TRAIN_FRAMES + TEST_FRAMES)
+        for level, method in itertools.product(args.noise, [*args.methods, "limit"]):
+            labels = {"system": name, "noise": level, "method": method, "steps_per_lyapunov_time": unit}
+            problem = Problem(SYSTEMS[name], level, clean, unit)
+            results.add(f"{name}-noise{level:g}-{method}-{seconds:g}s", labels, _METHODS[method], problem, seconds)
+    results.write("noise", markdown, budget_seconds=seconds)

@@ -1,5 +1,5 @@
 # The paper's experiments, row by row, with its published figures and the search space of every baseline.
-# The keys of a system, a row and a search are the fields of `System`, `Row` and `Search` in rows.py.
+# The keys of a row are the fields of `Row` in rows.py. A system's pictures and timed rollout are `shown_steps` long.
 
 systems:
   lorenz63:
@@ -51,8 +51,8 @@ shared:
 
 # One table for each system. A row with `peers` also stands for reservoirpy's and resdag's ESNs, on the same terms.
 rows:
-  lorenz63/KARC: {model: "config:lorenz63", paper: {vpt: 8.152, nrmse: 6.559e-4, dimension: 495}}
-  lorenz63/KARC, best: {model: "config:lorenz63_best"}
+  lorenz63/KARC: {config: lorenz63, paper: {vpt: 8.152, nrmse: 6.559e-4, dimension: 495}}
+  lorenz63/KARC, best: {config: lorenz63_best}
   lorenz63/ESN:
     model: ESN
     peers: true
@@ -72,8 +72,8 @@ rows:
     search: {values: {order: [4, 6, 8, 10, 12, 14, 16, 18]}}
     steps: 1200
 
-  double_scroll/KARC: {model: "config:double_scroll", paper: {vpt: 16.736, nrmse: 5.293e-4, dimension: 1891}}
-  double_scroll/KARC, best: {model: "config:double_scroll_best"}
+  double_scroll/KARC: {config: double_scroll, paper: {vpt: 16.736, nrmse: 5.293e-4, dimension: 1891}}
+  double_scroll/KARC, best: {config: double_scroll_best}
   double_scroll/ESN:
     model: ESN
     peers: true
@@ -88,8 +88,8 @@ rows:
     steps: 175
     paper: {vpt: 0.8, nrmse: 1.587e-1, dimension: 63}
 
-  ks22/KARC: {model: "config:ks22", steps: 1400, paper: {vpt: 11.875, nrmse: 6.301e-4, dimension: 12801}}
-  ks22/KARC, best: {model: "config:ks22_best"}
+  ks22/KARC: {config: ks22, steps: 1400, paper: {vpt: 11.875, nrmse: 6.301e-4, dimension: 12801}}
+  ks22/KARC, best: {config: ks22_best}
   ks22/KARC, dense Fourier:
     model: KARC
     settings: {<<: *fourier, n_basis: 10, delays: 20}
@@ -113,8 +113,8 @@ rows:
     paper: {vpt: 2.575, nrmse: 1.589e-2, dimension: 40000}
     note: "shrunk to 10,000 frames: all 40,000 need 26 GB"
 
-  ks200/KARC: {model: "config:ks200", paper: {vpt: 9.0}, note: &shrunk "shrunk to 10,000 frames of 80,000"}
-  ks200/KARC, best: {model: "config:ks200_best", note: *shrunk}
+  ks200/KARC: {config: ks200, paper: {vpt: 9.0}, note: &shrunk "shrunk to 10,000 frames of 80,000"}
+  ks200/KARC, best: {config: ks200_best, note: *shrunk}
   ks200/KARC, dense Fourier:
     model: KARC
     settings: {<<: *fourier, n_basis: 6, delays: 8}
@@ -140,8 +140,8 @@ rows:
     search: {values: *volterra_values, frames: 1500}
     steps: 40
 
-  shallow_water/KARC: {model: "config:shallow_water", steps: 100, paper: {vpt: 40, nrmse: 2.917e-2, dimension: 98305}}
-  shallow_water/KARC, best: {model: "config:shallow_water_best"}
+  shallow_water/KARC: {config: shallow_water, steps: 100, paper: {vpt: 40, nrmse: 2.917e-2, dimension: 98305}}
+  shallow_water/KARC, best: {config: shallow_water_best}
   shallow_water/ESN:
     model: ESN
     settings:
@@ -160,28 +160,28 @@ rows:
     steps: 60
     paper: {vpt: 26, nrmse: 2.335e-2, dimension: 3000}
 
-# A row that is `like` an earlier one takes its keys. With `settings` of its own, it varies that row's tuned settings.
+# A row that is `like` an earlier one takes its keys. With `changes`, it varies that row's tuned settings.
 sweeps:
   bases:
     title: Bases
     rows:
       double_scroll/KARC, Fourier: {like: KARC, paper: {vpt: 16.736}}
-      double_scroll/KARC, B-spline: {like: KARC, steps: 350, settings: {basis: bspline, basis_options: null, ridge: 1.0e-4}}
-      double_scroll/KARC, Chebyshev: {like: KARC, steps: 350, settings: {basis: chebyshev, basis_options: null, ridge: 1.0e-4}}
-      ks22/KARC, Fourier: {like: KARC, steps: 900, settings: {basis: fourier, basis_options: null, ridge: 1.0e-6}, paper: {vpt: 11.0}}
-      ks22/KARC, B-spline: {like: KARC, steps: 900, settings: {basis: bspline, basis_options: null, ridge: 1.0e-6}, paper: {vpt: 10.0}}
+      double_scroll/KARC, B-spline: {like: KARC, steps: 350, changes: {basis: bspline, basis_options: null, ridge: 1.0e-4}}
+      double_scroll/KARC, Chebyshev: {like: KARC, steps: 350, changes: {basis: chebyshev, basis_options: null, ridge: 1.0e-4}}
+      ks22/KARC, Fourier: {like: KARC, steps: 900, changes: {basis: fourier, basis_options: null, ridge: 1.0e-6}, paper: {vpt: 11.0}}
+      ks22/KARC, B-spline: {like: KARC, steps: 900, changes: {basis: bspline, basis_options: null, ridge: 1.0e-6}, paper: {vpt: 10.0}}
       ks22/KARC, Chebyshev: {like: KARC, paper: {vpt: 9.0}}
       shallow_water/KARC, Fourier: {like: KARC, paper: {vpt: 40}}
-      shallow_water/KARC, B-spline: {like: KARC, steps: 60, settings: {basis: bspline, basis_options: null, ridge: 1.0e-8}}
-      shallow_water/KARC, Chebyshev: {like: KARC, steps: 60, settings: {basis: chebyshev, basis_options: null, ridge: 1.0e-8}}
+      shallow_water/KARC, B-spline: {like: KARC, steps: 60, changes: {basis: bspline, basis_options: null, ridge: 1.0e-8}}
+      shallow_water/KARC, Chebyshev: {like: KARC, steps: 60, changes: {basis: chebyshev, basis_options: null, ridge: 1.0e-8}}
   rank:
     title: Rank of the readout
     rows:
       ks22/KARC: {like: KARC, paper: {vpt: 10.075, nrmse: 6.3e-2}, note: "the full readout, of rank 64"}
       ks22/KARC, rank 48:
-        &rank {like: KARC, steps: 1100, keeps_ridge: true, settings: {rank: 48}, paper: {vpt: 10.1, nrmse: 6.304e-2}, note: ratio 0.75}
-      ks22/KARC, rank 32: {<<: *rank, settings: {rank: 32}, paper: {vpt: 8.312, nrmse: 6.319e-2}, note: ratio 0.5}
-      ks22/KARC, rank 16: {<<: *rank, settings: {rank: 16}, paper: {vpt: 2.062, nrmse: 5.484e-2}, note: ratio 0.25}
+        &rank {like: KARC, steps: 1100, keeps_ridge: true, changes: {rank: 48}, paper: {vpt: 10.1, nrmse: 6.304e-2}, note: ratio 0.75}
+      ks22/KARC, rank 32: {<<: *rank, changes: {rank: 32}, paper: {vpt: 8.312, nrmse: 6.319e-2}, note: ratio 0.5}
+      ks22/KARC, rank 16: {<<: *rank, changes: {rank: 16}, paper: {vpt: 2.062, nrmse: 5.484e-2}, note: ratio 0.25}
   random_features:
     title: Random features
     rows:
@@ -191,38 +191,38 @@ sweeps:
         search: {values: *mlp_values, smaller: {units: 400}}
         steps: 350
         paper: {vpt: 2.656, nrmse: 5.3e-2}
-      double_scroll/random features, 2,000: {like: &tuned "random features, 1,000", settings: {units: 2000}}
-      double_scroll/random features, 4,000: {like: *tuned, settings: {units: 4000}, paper: {vpt: 10.752, nrmse: 1.179e-3}}
+      double_scroll/random features, 2,000: {like: &tuned "random features, 1,000", changes: {units: 2000}}
+      double_scroll/random features, 4,000: {like: *tuned, changes: {units: 4000}, paper: {vpt: 10.752, nrmse: 1.179e-3}}
       double_scroll/KARC: {like: KARC, paper: {vpt: 16.736, nrmse: 5.293e-4}}
       ks22/random features, 1,000:
         model: RandomFeatures
         settings: {<<: *mlp, units: 1000}
         search: {values: *mlp_values, smaller: {units: 600}, frames: 5000}
         steps: 200
-      ks22/random features, 2,500: {like: *tuned, settings: {units: 2500}}
-      ks22/random features, 5,000: {like: *tuned, settings: {units: 5000}, paper: {vpt: 0.625, nrmse: 1.513e-1}}
+      ks22/random features, 2,500: {like: *tuned, changes: {units: 2500}}
+      ks22/random features, 5,000: {like: *tuned, changes: {units: 5000}, paper: {vpt: 0.625, nrmse: 1.513e-1}}
       ks22/KARC: {like: KARC, paper: {vpt: 11.875, nrmse: 6.301e-4}}
   sensitivity:
     title: Sensitivity
     rows:
-      double_scroll/ESN, units 300: {like: ESN, settings: {units: 300}}
-      double_scroll/ESN, units 1000: {like: ESN, settings: {units: 1000}}
-      double_scroll/ESN, units 3000: {like: ESN, settings: {units: 3000}}
-      double_scroll/ESN, units 5000: {like: ESN, settings: {units: 5000}}
-      double_scroll/NG-RC, order 2: {like: NG-RC, settings: {order: 2}}
-      double_scroll/NG-RC, order 3: {like: NG-RC, settings: {order: 3}}
-      double_scroll/NG-RC, order 4: {like: NG-RC, settings: {order: 4}}
-      double_scroll/NG-RC, order 5: {like: NG-RC, settings: {order: 5}}
-      ks22/ESN, units 1000: {like: ESN, settings: {units: 1000}, frames: 20000, note: "shrunk to 20,000 frames"}
-      ks22/ESN, units 3000: {like: ESN, settings: {units: 3000}, frames: 20000, note: "shrunk to 20,000 frames"}
-      ks22/ESN, units 8000: {like: ESN, settings: {units: 8000}, frames: 20000, note: "shrunk to 20,000 frames"}
-      ks22/VolterraRC, α 0.1: {like: VolterraRC, settings: {memory: 0.1}, frames: 5000, note: "shrunk to 5,000 frames"}
-      ks22/VolterraRC, α 0.3: {like: VolterraRC, settings: {memory: 0.3}, frames: 5000, note: "shrunk to 5,000 frames"}
-      ks22/VolterraRC, α 0.52: {like: VolterraRC, settings: {memory: 0.52}, frames: 5000, note: "shrunk to 5,000 frames"}
-      ks22/VolterraRC, α 0.7: {like: VolterraRC, settings: {memory: 0.7}, frames: 5000, note: "shrunk to 5,000 frames"}
-      shallow_water/ESN, units 3000: {like: ESN, settings: {units: 3000}}
-      shallow_water/ESN, units 5000: {like: ESN, settings: {units: 5000}}
-      shallow_water/ESN, units 8000: {like: ESN, settings: {units: 8000}}
-      shallow_water/VolterraRC, α 0.1: {like: VolterraRC, settings: {memory: 0.1}}
-      shallow_water/VolterraRC, α 0.5: {like: VolterraRC, settings: {memory: 0.5}}
-      shallow_water/VolterraRC, α 0.9: {like: VolterraRC, settings: {memory: 0.9}}
+      double_scroll/ESN, units 300: {like: ESN, changes: {units: 300}}
+      double_scroll/ESN, units 1000: {like: ESN, changes: {units: 1000}}
+      double_scroll/ESN, units 3000: {like: ESN, changes: {units: 3000}}
+      double_scroll/ESN, units 5000: {like: ESN, changes: {units: 5000}}
+      double_scroll/NG-RC, order 2: {like: NG-RC, changes: {order: 2}}
+      double_scroll/NG-RC, order 3: {like: NG-RC, changes: {order: 3}}
+      double_scroll/NG-RC, order 4: {like: NG-RC, changes: {order: 4}}
+      double_scroll/NG-RC, order 5: {like: NG-RC, changes: {order: 5}}
+      ks22/ESN, units 1000: {like: ESN, changes: {units: 1000}, frames: 20000, note: "shrunk to 20,000 frames"}
+      ks22/ESN, units 3000: {like: ESN, changes: {units: 3000}, frames: 20000, note: "shrunk to 20,000 frames"}
+      ks22/ESN, units 8000: {like: ESN, changes: {units: 8000}, frames: 20000, note: "shrunk to 20,000 frames"}
+      ks22/VolterraRC, α 0.1: {like: VolterraRC, changes: {memory: 0.1}, frames: 5000, note: "shrunk to 5,000 frames"}
+      ks22/VolterraRC, α 0.3: {like: VolterraRC, changes: {memory: 0.3}, frames: 5000, note: "shrunk to 5,000 frames"}
+      ks22/VolterraRC, α 0.52: {like: VolterraRC, changes: {memory: 0.52}, frames: 5000, note: "shrunk to 5,000 frames"}
+      ks22/VolterraRC, α 0.7: {like: VolterraRC, changes: {memory: 0.7}, frames: 5000, note: "shrunk to 5,000 frames"}
+      shallow_water/ESN, units 3000: {like: ESN, changes: {units: 3000}}
+      shallow_water/ESN, units 5000: {like: ESN, changes: {units: 5000}}
+      shallow_water/ESN, units 8000: {like: ESN, changes: {units: 8000}}
+      shallow_water/VolterraRC, α 0.1: {like: VolterraRC, changes: {memory: 0.1}}
+      shallow_water/VolterraRC, α 0.5: {like: VolterraRC, changes: {memory: 0.5}}
+      shallow_water/VolterraRC, α 0.9: {like: VolterraRC, changes: {memory: 0.9}}

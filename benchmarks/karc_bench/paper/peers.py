@@ -4,6 +4,7 @@ Each library draws its reservoir, runs it, solves and forecasts with its own cod
 matrices, the input in the readout, and their most accurate solver where ours uses QR.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -20,18 +21,14 @@ _DEGREE = 3
 class _Peer:
     """Takes the settings of `ESN` that both libraries have. Frames are flat."""
 
+    library: str
+    _collect: Callable[..., None]
+    _solve: Callable[..., None]
+    _rollout: Callable[..., Tensor]
+
     def __init__(self, *, units: int, washout: int, ridge: float, input_degree: int = 3, **settings: Any) -> None:
         self.units, self.history_length, self.fitted_ridge = units, washout, ridge
-        self.input_degree, self.settings = input_degree, settings
-
-    def _collect(self, frames: Tensor) -> None:
-        raise NotImplementedError
-
-    def _solve(self, ridge: float) -> None:
-        raise NotImplementedError
-
-    def _rollout(self, histories: Tensor, steps: int) -> Tensor:
-        raise NotImplementedError
+        self.input_degree, self.settings, self._module = input_degree, settings, require(self.library, "bench")
 
     @torch.no_grad()
     def fit(self, train: Any, val: Any = None) -> Self:
@@ -57,16 +54,13 @@ class _Peer:
 class ReservoirpyESN(_Peer):
     """`Reservoir` and `Ridge`, stepped as bare nodes, which is faster than as a `Model`."""
 
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(**settings)
-        self._carry = float(settings.get("target", "increment") == "increment")
-        self._nodes, self._matrices = require("reservoirpy.nodes", "bench"), require("reservoirpy.mat_gen", "bench")
+    library = "reservoirpy.nodes"
 
     def _collect(self, frames: Tensor) -> None:
-        settings, uniform, series = self.settings, self._matrices.uniform, frames.numpy()
-        width = series.shape[1]
+        settings, uniform, series = self.settings, require("reservoirpy.mat_gen", "bench").uniform, frames.numpy()
+        width, self._carry = series.shape[1], float(settings.get("target", "increment") == "increment")
         sparse_input = {"degree": self.input_degree, "direction": "in"} if self.input_degree < width else {}
-        self.reservoir = self._nodes.Reservoir(
+        self.reservoir = self._module.Reservoir(
             W=uniform(self.units, self.units, degree=_DEGREE, direction="in", sr=settings["spectral_radius"], seed=0),
             Win=uniform(self.units, width, input_scaling=settings["input_scaling"], seed=1, **sparse_input),
             bias=settings["bias_scaling"] * np.random.default_rng(2).uniform(-1, 1, self.units),
@@ -74,7 +68,7 @@ class ReservoirpyESN(_Peer):
         )
         features = np.hstack([self.reservoir.run(series[:-1]), series[:-1]])[self.history_length - 1 :]
         targets = (series[1:] - self._carry * series[:-1])[self.history_length - 1 :]
-        self.readout = self._nodes.Ridge(solver="qr" if settings["solver"] == "qr" else "normal")
+        self.readout = self._module.Ridge(solver="qr" if settings["solver"] == "qr" else "normal")
         self.readout.initialize(features, targets)
         # The two halves of `Ridge.fit`, apart, so that another λ does not repeat the first.
         self._sums = self.readout.worker(features, targets)
@@ -98,9 +92,7 @@ class ReservoirpyESN(_Peer):
 class ResdagESN(_Peer):
     """`classic_esn`, or with `squares` `ott_esn`, in float64. Its forecast feeds outputs back, so it learns states."""
 
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(**settings)
-        self._resdag = require("resdag", "bench")
+    library = "resdag"
 
     def _input_weights(self, rows: int, columns: int, **_: Any) -> Tensor:
         generator = torch.Generator().manual_seed(1)
@@ -109,7 +101,7 @@ class ResdagESN(_Peer):
         return self.settings["input_scaling"] * values * kept
 
     def _collect(self, frames: Tensor) -> None:
-        settings, models, width = self.settings, self._resdag.models, frames.shape[1]
+        settings, models, width = self.settings, self._module.models, frames.shape[1]
         self.graph = (models.ott_esn if settings["squares"] else models.classic_esn)(
             self.units,
             width,
@@ -124,7 +116,7 @@ class ResdagESN(_Peer):
             seed=0,
             **{name: settings[name] for name in ("spectral_radius", "leak_rate", "bias_scaling")},
         ).eval()
-        self.readout = next(part for part in self.graph.modules() if isinstance(part, self._resdag.layers.ReadoutLayer))
+        self.readout = next(part for part in self.graph.modules() if isinstance(part, self._module.layers.ReadoutLayer))
         # As `ESNTrainer` does, but keeping what the readout sees, so that another λ does not run the reservoir again.
         seen: list[Tensor] = []
         with self.readout.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):

@@ -137,7 +137,7 @@ def main() -> None:
             with one_thread():
                 record[name] = list(measure())
             print(name, *record[name], sep="\n  ", flush=True)
-            write_record(arguments.output, record, format_version=2, indent=1)
+            write_record(arguments.output, record, 2, indent=1)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Other libraries on the suite's cases: `python -m karc_bench.suite.peers FOLDER --output DIR`.
 In an environment of their own, run: pip install jax-sysid==1.1.0 sippy-unipi chronos-forecasting statsforecast"""
 
-from argparse import ArgumentParser
 from functools import partial
 from importlib import import_module
 from operator import itemgetter
@@ -11,9 +10,11 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from jsonargparse import auto_cli
 
-from karc_bench.results import Record, Run, markdown_table, run_all
+from karc_bench.results import Record, Results
 from karc_bench.suite.cases import CALENDAR, CASES, RIGS, Array, ForecastCase, TuneCase
+from karc_bench.suite.tables import errors_table
 
 SECONDS, SEED, ORDERS, UNITS = 30, 0, (2, 5, 10), 16
 STEP = 0.1  # The unit of the weights. L-BFGS starts with a step of one unit, and a long one makes the model unstable.
@@ -111,20 +112,22 @@ def _statistical(method: str, case: ForecastCase) -> tuple[Array, Record]:
     return np.stack([model.forecast(values[:origin], case.steps)["mean"][:, None] for origin in case.origins]), {}
 
 
-def _run(name: str, method: str, folder: Path) -> Run:
-    def measure() -> Record:
-        peer: Any = {"jax-sysid": _jax_sysid, "Chronos-2": _chronos}.get(method, partial(_statistical, method))
-        forecast, notes = peer(case := CASES[name](folder))
-        return {"seconds": SECONDS if peer is _jax_sysid else None, "seed": SEED, "error": case.error(forecast)} | notes
+def _measure(name: str, method: str, folder: Path) -> Record:
+    peer: Any = {"jax-sysid": _jax_sysid, "Chronos-2": _chronos}.get(method, partial(_statistical, method))
+    forecast, notes = peer(case := CASES[name](folder))
+    return {"seconds": SECONDS if peer is _jax_sysid else None, "seed": SEED, "error": case.error(forecast)} | notes
 
-    return f"{name.replace('/', '_')}_{method}", {"case": name, "method": method}, measure
+
+def main(folder: Path, output: Path = Path("results/peers")) -> None:
+    """Run the peers on the suite's data in `folder`."""
+    results, monthly = Results(output), [name for name in CASES if "/" in name]
+    cases = {"AutoETS": monthly, "Theta": monthly, "Chronos-2": [*CALENDAR], "jax-sysid": [*RIGS, "bouc_wen"]}
+    for method, names in cases.items():
+        for name in names:
+            labels = {"case": name, "method": method}
+            results.add(f"{name.replace('/', '_')}_{method}", labels, _measure, name, method, folder)
+    results.write("suite_peers", errors_table)
 
 
 if __name__ == "__main__":
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the folder of the suite's data")
-    parser.add_argument("--output", type=Path, required=True, help="the folder for the records")
-    args, columns, monthly = parser.parse_args(), ("case", "method", "error"), [name for name in CASES if "/" in name]
-    cases = {"AutoETS": monthly, "Theta": monthly, "Chronos-2": [*CALENDAR], "jax-sysid": [*RIGS, "bouc_wen"]}
-    runs = (_run(name, method, args.folder) for method, names in cases.items() for name in names)
-    run_all(args.output, "suite_peers", runs, lambda done: markdown_table(columns, map(itemgetter(*columns), done)))
+    auto_cli(main)

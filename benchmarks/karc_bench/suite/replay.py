@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from karc_bench.suite.cases import CASES
 from karc_lightning.models.blend.members import DIRECT, by_step, mixed
 from karc_lightning.models.blend.weighing import weigh
 from karc_lightning.models.karc.committee import median
@@ -50,15 +49,16 @@ def _blended(stored: dict[str, Any], without: str = "", **changes: Any) -> np.nd
     return mixed(tests, {name: by_step(weights[name], steps, tuple(state)) for name in tests}, tests["persistence"])
 
 
-def replay(data: Path, paths: list[tuple[str, Path]]) -> dict[str, dict[str, float]]:
+def replay(cases: dict[str, Any], folder: Path) -> dict[str, dict[str, float]]:
     """For each rule and case, the test error without the rule over that with it. A blow-up counts as `WORST_RATIO`."""
     logs: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    paths = [(name, path) for name in cases for path in sorted(folder.glob(f"{name.replace('/', '-')}-*s-*.pt"))]
     for name, path in paths:
-        case, stored = CASES[name](data), torch.load(path, weights_only=True)
+        case, stored = cases[name], torch.load(path, weights_only=True)
         forecast, rules = (_raced, _RACE) if "candidates" in stored else (_blended, _BLEND)
         with np.errstate(over="ignore", invalid="ignore"):
             for rule, changes in rules.items():
                 ratio = case.error(forecast(stored, **changes)) / case.error(forecast(stored))
                 ratio = np.clip(np.nan_to_num(ratio, nan=WORST_RATIO), 1 / WORST_RATIO, WORST_RATIO)
                 logs[rule][name.split("/")[0]].append(np.log(ratio))
-    return {rule: {name: float(np.exp(np.mean(one))) for name, one in cases.items()} for rule, cases in logs.items()}
+    return {rule: {name: float(np.exp(np.mean(one))) for name, one in own.items()} for rule, own in logs.items()}

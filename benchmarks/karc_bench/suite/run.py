@@ -86,8 +86,7 @@ def _forecast(case: ForecastCase, seconds: float, seed: int, store: Path | None,
 
 def measure(case: TuneCase | ForecastCase, seconds: float, seed: int, store: Path | None, missing: float = 0) -> Record:
     """The test `error`, the CPU seconds `taken`, and the best-validating row or member as `leader`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         if isinstance(case, TuneCase):
             return _tuned(case, seconds, seed, store)
         return _forecast(case, seconds, seed, store, missing)

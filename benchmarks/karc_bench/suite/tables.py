@@ -25,25 +25,21 @@ def errors_table(records: list[Record], cases: tuple[str, ...] = ()) -> str:
     cells = {case: row for case, row in _cells(records).items() if case in cases or not cases}
     columns = list(dict.fromkeys(column for row in cells.values() for column in row))
     columns.sort(key=lambda name: (not name[0].isdigit(), name[0].isdigit() and (len(name), name)))
-
-    def cell(errors: list[float]) -> str:
-        return spread(errors, ".3g") if len(errors) > 1 else "".join(f"{one:.3g}" for one in errors)
-
-    return markdown_table(
-        ["case", *columns], [[case, *(cell(row[one]) for one in columns)] for case, row in cells.items()]
-    )
+    texts = {case: {column: spread(errors, ".3g") for column, errors in row.items()} for case, row in cells.items()}
+    return markdown_table([{"case": case} | dict.fromkeys(columns, "") | row for case, row in texts.items()])
 
 
 def coverage_table(records: list[Record]) -> str:
     shares = defaultdict(list)
     for one in (one for one in records if "covered" in one and not one["missing"] and one["seconds"] == 30):
         shares[one["case"].split("/")[0]].append(one["covered"])
-    return markdown_table(list(shares), [[f"{statistics.fmean(one):.0%}" for one in shares.values()]])
+    return markdown_table([{case: f"{statistics.fmean(own):.0%}" for case, own in shares.items()}])
 
 
 def ablation_table(ratios: dict[str, dict[str, float]]) -> str:
     rows = []
     for rule, cases in ratios.items():
         worst, harmed = max(cases, key=cases.__getitem__), sum(ratio > 1.1 for ratio in cases.values())
-        rows.append([rule, f"{statistics.geometric_mean(cases.values()):.2f}", harmed, f"{worst}, {cases[worst]:.2g}"])
-    return markdown_table(["without", "error ratio", "cases 10% worse", "worst"], rows)
+        row = {"without": rule, "error ratio": f"{statistics.geometric_mean(cases.values()):.2f}"}
+        rows.append(row | {"cases 10% worse": harmed, "worst": f"{worst}, {cases[worst]:.2g}"})
+    return markdown_table(rows)
