@@ -87,15 +87,10 @@ def one_step_error_bound(
         dictionary_error: ε_Ψ, the largest error of an ideal readout on the training targets and on the truncated map.
         readout_norm: B_W, a bound on that readout's spectral norm.
     """
-    given = {
-        "lipschitz": lipschitz,
-        "memory_weight": memory_weight,
-        "dictionary_error": dictionary_error,
-        "readout_norm": readout_norm,
-    }
-    lipschitz, memory_weight, dictionary_error, readout_norm = (
-        real_number(name, value, allow_zero=True) for name, value in given.items()
-    )
+    lipschitz = real_number("lipschitz", lipschitz, allow_zero=True)
+    memory_weight = real_number("memory_weight", memory_weight, allow_zero=True)
+    dictionary_error = real_number("dictionary_error", dictionary_error, allow_zero=True)
+    readout_norm = real_number("readout_norm", readout_norm, allow_zero=True)
     features, smallest, ridge = feature_norm_bound(model), model.smallest_singular_value(), model.fitted_ridge
     floor = smallest**2 + ridge
     if floor == 0:

@@ -1,7 +1,8 @@
 """Split conformal prediction intervals, for each step ahead and each coordinate."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from karc_lightning._checks import real_number, whole_number
 from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
 from karc_lightning._memory import free_memory, refuse_if_larger
-from karc_lightning._trajectories import Trajectories, as_float64, check_finite, sliceable
+from karc_lightning._trajectories import Span, Trajectories, as_float64, check_finite, sliceable, stack_alike
 from karc_lightning.evaluation.rollouts import lead_in_within, place_starts, quietly
 from karc_lightning.evaluation.trusted import trusted_steps
 from karc_lightning.evaluation.yardstick import Yardstick
@@ -29,28 +30,32 @@ _MUST_NARROW = 1.015
 _FAR = 1e100
 
 
-def recent_change(history: Tensor) -> Tensor:
-    """The mean absolute step at the end of `history` `(T, ...)`; NaN for a single frame."""
-    return history[-_SCALE_WINDOW - 1 :].diff(dim=0).abs().mean(0)
+def checked_coverage(coverage: float) -> float:
+    if (coverage := real_number("coverage", coverage)) >= 1:
+        raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
+    return coverage
 
 
-def travelled(last: Tensor, forecast: Tensor) -> Tensor:
-    """How far `forecast` `(B, steps, *state)` has moved by each step, since the frames `last` `(B, 1, *state)`."""
-    return forecast.diff(dim=1, prepend=last).abs().cumsum(1).nan_to_num(nan=_FAR, posinf=_FAR)
+def width_signals(histories: Iterable[Any], forecast: Tensor) -> list[Tensor]:
+    """What widths may follow: the mean absolute step at the end of each history (NaN for a single frame), how far
+    the `forecast` has moved by each step, and its level. Each broadcasts with `(B, steps, *state)`.
+
+    The histories are `(T, *state)` each, or one tensor of them all.
+    """
+    batches = [histories] if isinstance(histories, Tensor) else (one[None] for one in histories)
+    recent = [as_float64(batch[:, -_SCALE_WINDOW - 1 :], "history").to(forecast.device) for batch in batches]
+    change = torch.cat([batch.diff(dim=1).abs().mean(1, keepdim=True) for batch in recent])
+    moves = forecast.diff(dim=1, prepend=torch.cat([batch[:, -1:] for batch in recent])).abs()
+    return [change, moves.cumsum(1).nan_to_num(nan=_FAR, posinf=_FAR), forecast]
 
 
-def _local_scale(change: Tensor, travel: Tensor, typical_change: Tensor, typical_travel: Tensor) -> Tensor:
-    """How lively the history and the forecast are, as a factor about 1 that stays clear of 0."""
-    past, future = (
-        torch.where(typical > 0, value / typical, 1.0).nan_to_num(nan=1.0)
-        for value, typical in ((change, typical_change), (travel, typical_travel))
+def _scale(signals: Sequence[Tensor], typical: Sequence[Tensor]) -> Tensor:
+    """The `signals` against their `typical` values, as a factor about 1 that stays clear of 0."""
+    change, travel, level = (
+        torch.where(usual > 0, value.clamp(min=0) / usual, 1.0).nan_to_num(nan=1.0)
+        for value, usual in zip(signals, typical, strict=True)
     )
-    return (past.unsqueeze(1) + future + _SCALE_FLOOR) / (2 + _SCALE_FLOOR)
-
-
-def _level_scale(forecast: Tensor, typical_level: Tensor) -> Tensor:
-    """How high the forecast lies, as a factor about 1 that stays clear of 0."""
-    return (torch.where(typical_level > 0, forecast.clamp(min=0) / typical_level, 1.0).nan_to_num(nan=1.0) + 1) / 2
+    return (change + travel + _SCALE_FLOOR) / (2 + _SCALE_FLOOR) * ((level + 1) / 2)
 
 
 @dataclass
@@ -85,10 +90,8 @@ class PredictionIntervals:
             history: What it was made from, `(T, *state)` or `(B, T, *state)`. The widths follow its last 20 steps.
         """
         forecast = as_float64(in_order(forecast, self.columns, "forecast"), "forecast")
-        history, state = (
-            sliceable(in_order(history, self.columns, "history"), "history"),
-            tuple(self.half_widths.shape[1:]),
-        )
+        history = sliceable(in_order(history, self.columns, "history"), "history")
+        state = tuple(self.half_widths.shape[1:])
         axis, past = forecast.ndim - len(state) - 1, tuple(history.shape)
         alike = len(past) == forecast.ndim and past[:axis] == forecast.shape[:axis]
         if axis not in (0, 1) or not alike or not forecast.shape[axis + 1 :] == past[axis + 1 :] == state:
@@ -99,12 +102,11 @@ class PredictionIntervals:
         first = max(0, past[axis] - _SCALE_WINDOW - 1)
         recent = as_float64(history[:, first:].swapaxes(0, 1) if axis else history[first:], "history")
         check_finite(recent, "history", first)
-        paths, recent = (forecast, recent) if axis else (forecast[None], recent[:, None])
-        recent, steps = recent.to(paths.device), min(self.calibrated_steps, paths.shape[1])
-        typical = self.typical_change.to(paths.device), self.typical_travel[:steps].to(paths.device)
-        scale = _local_scale(recent_change(recent), travelled(recent[-1][:, None], paths[:, :steps]), *typical)
-        if self.typical_level is not None:
-            scale = scale * _level_scale(paths[:, :steps], self.typical_level.to(paths.device))
+        paths, recent = (forecast, recent.swapaxes(0, 1)) if axis else (forecast[None], recent[None])
+        steps = min(self.calibrated_steps, paths.shape[1])
+        level = torch.zeros(()) if self.typical_level is None else self.typical_level
+        typical = [one.to(paths.device) for one in (self.typical_change, self.typical_travel[:steps], level)]
+        scale = _scale(width_signals(recent, paths[:, :steps]), typical)
         widths = torch.full_like(paths, math.inf)
         widths[:, :steps] = scale * self.half_widths[:steps].to(paths.device)
         widths = torch.where(forecast.isfinite(), widths.reshape(forecast.shape), math.inf)
@@ -141,33 +143,20 @@ class PredictionIntervals:
         return cls(**{field.name: stored[field.name] for field in fields(cls) if field.name in stored})
 
 
-def _starts(data: Trajectories, history_length: int, most: int) -> list[tuple[int, int]]:
-    """(trajectory, first frame to forecast) of up to `most` evenly spread starts."""
-    if max(data.lengths) <= history_length:
-        raise ValueError(
-            f"held_out is too short: this model needs {history_length} frames of history and then some to forecast, "
-            f"but the longest trajectory has {max(data.lengths)}. Hold out more."
-        )
-    return [(index, stop - 1) for index, _, stop in place_starts(data, history_length, 1, count=most)]
-
-
-def _errors(
-    model: Forecaster, data: Trajectories, starts: list[tuple[int, int]], length: int, steps: int
-) -> tuple[Tensor, ...]:
-    """The absolute errors, how far the forecasts `travelled`, the truth, and the last frames of the histories.
+def _errors(model: Forecaster, data: Trajectories, starts: list[Span], length: int, steps: int) -> list[Tensor]:
+    """The absolute errors, the truth, the last frames of the histories, and the `width_signals`.
 
     An error is infinite where the forecast diverged, and NaN past the end of the data.
     """
-    segments = [data.read(index, first - length, first + steps) for index, first in starts]
+    segments = [data.read(index, start, start + length + steps) for index, start, _ in starts]
     frames = torch.arange(length + steps)
     padded = [frames.clamp(max=len(segment) - 1) for segment in segments]
-    states = torch.stack([segment.states[rows] for segment, rows in zip(segments, padded, strict=True)])
-    inputs = torch.stack([segment.inputs[rows] for segment, rows in zip(segments, padded, strict=True)])
-    forecast = quietly(model)(states[:, :length], steps, inputs)
-    errors = (forecast - states[:, length:]).abs().nan_to_num(nan=math.inf, posinf=math.inf).cpu()
+    states, inputs = stack_alike([segment[rows] for segment, rows in zip(segments, padded, strict=True)])[0]  # type: ignore[index]
+    forecast, truth = quietly(model)(states[:, :length], steps, inputs).cpu(), states[:, length:].cpu()
+    errors = (forecast - truth).abs().nan_to_num(nan=math.inf, posinf=math.inf)
     errors[torch.stack(padded)[:, length:] < frames[length:]] = math.nan
-    last = states[:, length - 1 : length].cpu()
-    return errors, travelled(last, forecast.cpu()), states[:, length:].cpu(), last
+    histories = (data.read(index, max(0, stop - _SCALE_WINDOW - 2), stop - 1).states for index, _, stop in starts)
+    return [errors, truth, states[:, length - 1 : length].cpu(), *width_signals(histories, forecast)[:2]]
 
 
 def _alike_starts(scores: Tensor) -> Tensor:
@@ -212,27 +201,25 @@ def calibrate_intervals(
             which keeps the coverage when the amplitude drifts.
         inputs: The known inputs `(T, n_inputs)` beside `held_out`, for a model that takes them.
     """
-    steps, coverage = whole_number("steps", steps), real_number("coverage", coverage)
-    if coverage >= 1:
-        raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
+    steps, coverage = whole_number("steps", steps), checked_coverage(coverage)
     data = like_training(model, held_out, inputs, name="held_out")
-    size = math.prod(data.state_shape)
-    length = lead_in_within(max(data.lengths), model.history_length, model.lead_in)
-    steps = max(1, min(steps, max(data.lengths) - length))
-    enough = math.ceil(4 / (1 - coverage))
-    starts = _starts(data, length, max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
+    size, longest = math.prod(data.state_shape), max(data.lengths)
+    length = lead_in_within(longest, model.history_length, model.lead_in)
+    if longest <= length:
+        raise ValueError(
+            f"held_out is too short: this model needs {length} frames of history and then some to forecast, "
+            f"but the longest trajectory has {longest}. Hold out more."
+        )
+    steps, enough = min(steps, longest - length), math.ceil(4 / (1 - coverage))
+    starts = place_starts(data, length, 1, count=max(enough, min(_MOST_STARTS, _SCORE_VALUES // (steps * size))))
     what = f"Calibrating {steps:,} steps from {len(starts):,} starts"
     refuse_if_larger(64 * len(starts) * steps * size, free_memory(), what, "Lower steps.")
 
     batch = max(1, _BATCH_VALUES // ((length + steps) * size + model.n_features))
-    batches = (starts[first : first + batch] for first in range(0, len(starts), batch))
-    errors, travel, truth, last = map(
-        torch.cat, zip(*(_errors(model, data, some, length, steps) for some in batches), strict=True)
-    )
-    histories = (data.read(index, max(0, first - _SCALE_WINDOW - 1), first).states.cpu() for index, first in starts)
-    changes = torch.stack(list(map(recent_change, histories)))
+    parts = (_errors(model, data, starts[at : at + batch], length, steps) for at in range(0, len(starts), batch))
+    errors, truth, last, change, travel = map(torch.cat, zip(*parts, strict=True))
     spacing = sum(max(0, frames - length) for frames in data.lengths) / len(starts)
-    intervals = conformal_intervals(errors, travel * local, changes * local, coverage, spacing)
+    intervals = conformal_intervals(errors, [change * local, travel * local, 0 * last], coverage, spacing)
     yardstick, is_past_the_end = Yardstick.of([truth[:, 0]]), errors.reshape(*errors.shape[:2], -1)[:, :, 0].isnan()
     own, *naive = (
         yardstick.squared_errors(values, truth).masked_fill(is_past_the_end, math.nan)[..., None].numpy()
@@ -245,51 +232,32 @@ def calibrate_intervals(
 
 
 def conformal_intervals(
-    errors: Tensor, travel: Tensor, changes: Tensor, coverage: float, spacing: float, *, may_be_constant: bool = False
+    errors: Tensor, signals: list[Tensor], coverage: float, spacing: float, *, chooses: bool = False
 ) -> PredictionIntervals:
-    """From forecasts' absolute `errors` and how far they `travelled`, and the `recent_change` before each start."""
-    typical_change = changes.nanmean(0).nan_to_num()
-    typical_travel = travel.median(0).values  # The median, since some forecasts may have diverged.
-    shares = [(1, 1), (1, 0), (0, 0)] if may_be_constant else [(1, 1)]
-    choices, sizes = [], []
-    for by_change, by_travel in shares:
-        scale = _local_scale(changes, travel, by_change * typical_change, by_travel * typical_travel)
-        choices.append(_conformal_quantiles(errors / scale, coverage, spacing))
-        sizes.append(
-            (choices[-1] * scale.clamp(max=10).mean(0)[: len(choices[-1])]).sum(0)
-            * _MUST_NARROW ** (by_change + by_travel)
-        )
-    # A forecast that follows a season travels far and errs no more for it. Each coordinate keeps what narrows it.
-    best = torch.stack(sizes).nan_to_num(nan=math.inf).argmin(0)
-    half_widths = torch.stack(choices).gather(0, best.expand(1, *choices[0].shape))[0]
-    return PredictionIntervals(
-        coverage, half_widths, typical_change * (best < 2), typical_travel * (best < 1), 0, len(errors)
-    )
+    """From absolute `errors` and their `width_signals`: the first two, unless it `chooses` for each coordinate.
 
-
-def following_the_level(
-    intervals: PredictionIntervals, errors: Tensor, travel: Tensor, changes: Tensor, levels: Tensor, spacing: float
-) -> PredictionIntervals:
-    """`intervals`, but growing with the forecasts' `levels` in the coordinates where that fits the errors better.
-
-    Counts and amounts err more when they are high. Widths that do not follow them cover too little once they rise.
+    A forecast that follows a season travels far and errs no more for it, so a signal stays only if it narrows the
+    intervals. Counts err more when they are high, so the level takes over where it fits the errors better.
     """
-    coverage, steps = intervals.coverage, intervals.calibrated_steps
-    typical = levels.flatten(0, 1).nanmedian(0).values.nan_to_num().clamp(min=0)
-    scale = _level_scale(levels, typical)
-    half_widths = _conformal_quantiles(errors / scale, coverage, spacing)
+    change, travel, level = signals
+    typical = [change[:, 0].nanmean(0).nan_to_num(), travel.median(0).values]  # Some forecasts may have diverged.
+    typical.append(level.flatten(0, 1).nanmedian(0).values.nan_to_num().clamp(min=0))
 
-    def loss(half_widths: Tensor, scale: Tensor) -> Tensor:  # The pinball loss, which the true quantile minimises.
-        beyond = errors[:, :steps] - half_widths * scale[:, :steps]
-        return torch.maximum(coverage * beyond, (coverage - 1) * beyond).nansum(1)
+    def tried(follows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The half-widths, their mean size, and each start's pinball loss, which the true quantile minimises."""
+        scale = _scale(signals, [usual * used for usual, used in zip(typical, follows, strict=True)])
+        widths = _conformal_quantiles(errors / scale, coverage, spacing)
+        size = (widths * scale.clamp(max=10).mean(0)[: len(widths)]).sum(0) * _MUST_NARROW ** int(follows.sum())
+        beyond = errors[:, : len(widths)] - widths * scale[:, : len(widths)]
+        return widths, size, torch.maximum(coverage * beyond, (coverage - 1) * beyond).nansum(1)
 
-    before = _local_scale(changes, travel, intervals.typical_change, intervals.typical_travel)
-    gains = loss(intervals.half_widths, before) - _MUST_NARROW * loss(half_widths, scale)
-    follows = (typical > 0) & (gains.sum(0) > 0) & (gains.sign().sum(0) > 0)  # A few large misses must not decide.
-    return replace(
-        intervals,
-        half_widths=torch.where(follows, half_widths, intervals.half_widths),
-        typical_change=intervals.typical_change * ~follows,
-        typical_travel=intervals.typical_travel * ~follows,
-        typical_level=typical * follows,
-    )
+    options = torch.tensor([(1, 1, 0), (1, 0, 0), (0, 0, 0), (0, 0, 1)][: 4 if chooses else 1])
+    widths, sizes, losses = map(torch.stack, zip(*map(tried, options), strict=True))
+    best = sizes[:3].nan_to_num(nan=math.inf).argmin(0)
+    if chooses:
+        gains = losses.take_along_dim(best[None, None], 0)[0] - _MUST_NARROW * losses[3]
+        # A few large misses must not decide.
+        best = torch.where((typical[2] > 0) & (gains.sum(0) > 0) & (gains.sign().sum(0) > 0), 3, best)
+    change, travel, level = (usual * used[best] for usual, used in zip(typical, options.T, strict=True))
+    widths = widths.take_along_dim(best[None, None], 0)[0]
+    return PredictionIntervals(coverage, widths, change, travel, 0, len(errors), None, level if chooses else None)

@@ -60,9 +60,10 @@ class LongRunReport:
         )
 
 
-def _require_autonomous(model: Forecaster) -> None:
+def _autonomous_data(model: Forecaster, data: Any, name: str) -> Trajectories:
     if model._fitted.survey.n_inputs:
         raise ValueError("Long-run checks need a model without known inputs, as it must run on by itself.")
+    return like_training(model, data, name=name)
 
 
 def largest_lyapunov_exponent(model: Forecaster, history: Any, steps: int = _LYAPUNOV_STEPS, *, seed: int = 0) -> float:
@@ -71,9 +72,8 @@ def largest_lyapunov_exponent(model: Forecaster, history: Any, steps: int = _LYA
     This is Benettin's method: a perturbation of the whole delay window is renormalised every few steps, and the first
     tenth of the steps is discarded. The result is NaN if the orbit diverges.
     """
-    _require_autonomous(model)
+    data = _autonomous_data(model, history, "history")
     rounds = math.ceil(whole_number("steps", steps) / _RENORMALISE_EVERY)
-    data = like_training(model, history, name="history")
     length, unit = model.history_length, model._fitted.scaling.half_range
     window = data.read(-1, max(0, data.lengths[-1] - length), data.lengths[-1]).states.to(unit.device)
     gap = torch.randn(window.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64).to(unit.device)
@@ -101,12 +101,6 @@ def _distance(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.sqrt(((np.sqrt(first) - np.sqrt(second)) ** 2).sum() / total)) if total > 1e-20 else 0.0
 
 
-def _median_valid_steps(model: Forecaster, frames: Tensor) -> float:
-    data, length = Trajectories(frames, name="reference"), model.history_length
-    starts = place_starts(data, length, open_horizon(data, length, longest=len(frames)))
-    return float(valid_times(quietly(model), data, starts, length, first_steps=250)[0].double().quantile(0.5))
-
-
 def check_long_run(model: Forecaster, reference: Any, *, steps: int | None = None) -> LongRunReport:
     """Run `model` freely from the start of `reference`, and compare the result's statistics with it.
 
@@ -117,15 +111,16 @@ def check_long_run(model: Forecaster, reference: Any, *, steps: int | None = Non
         steps: The length of the rollout. By default 100 times the median VPT on `reference`, and at least as long as
             `reference` is.
     """
-    _require_autonomous(model)
-    data = like_training(model, reference, name="reference")
+    data = _autonomous_data(model, reference, "reference")
     length, longest = model.history_length, int(np.argmax(data.lengths))
     needed = length + _FEWEST_REFERENCE_FRAMES
     if data.lengths[longest] < needed:
         raise ValueError(f"reference has {data.lengths[longest]} frames, and needs at least {needed}. Give more.")
     most = max(4 * needed, _REFERENCE_VALUES // math.prod(data.state_shape))
     frames = as_float64(data.read(longest, 0, most).states, "reference").cpu()
-    valid_steps = _median_valid_steps(model, frames)
+    data = Trajectories(frames, name="reference")
+    starts = place_starts(data, length, open_horizon(data, length, longest=len(frames)))
+    valid_steps = float(valid_times(quietly(model), data, starts, length, first_steps=250)[0].double().quantile(0.5))
     segment = min(_LONGEST_SEGMENT, len(frames) // 8)
     if steps is None:
         steps = max(math.ceil(_VALID_TIMES * valid_steps), len(frames))

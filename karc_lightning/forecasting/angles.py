@@ -38,31 +38,24 @@ def with_open_angles(recording: Recording, fitted_names: list[str] | None = None
     )
 
 
-def with_closed_angles(outcome: Outcome, recording: Recording) -> Outcome:
+def with_closed_angles(outcome: Outcome, open_names: list[str]) -> Outcome:
     """The bounds lie to either side of an angle, so they may pass the ends of its range."""
+    recording, bounds = outcome.recording, outcome.bounds
     if not recording.angles:
         return outcome
-    frames, fitted = np.concatenate(recording.trajectories), outcome.recording.names
+    frames = np.concatenate(recording.trajectories)
     every = Angles(frames, recording.names, recording.angles)
-    names = [_UNWRAPPED.format(name) if _UNWRAPPED.format(name) in fitted else name for name in every.names]
+    names = [_UNWRAPPED.format(name) if _UNWRAPPED.format(name) in open_names else name for name in every.names]
     angles = Angles(frames.reshape(len(frames), -1), names, recording.angles)
-    order = [fitted.index(name) for name in angles.open_names]
-
-    def closed(wide: np.ndarray) -> np.ndarray:
-        return every.wrapped(angles.closed(wide[..., order]))
-
-    bounds, scores, values = outcome.bounds, outcome.scores, closed(outcome.values)
+    values = every.wrapped(angles.closed(outcome.values))
+    examples = {name: every.wrapped(angles.closed(one)) for name, one in outcome.examples.items()}
     if bounds is not None:
-        table, half = bounds[..., order][..., angles.firsts], ((bounds[1] - bounds[0]) / 2)[..., order]
+        half = (bounds[1] - bounds[0]) / 2
         # The arc of the unit circle that lies within the two intervals' reach of the forecast.
-        reach, radius = (np.abs(angles.pairs(one)) for one in (half.clip(max=4), outcome.values[..., order]))
+        reach, radius = (np.abs(angles.pairs(one)) for one in (half.clip(max=4), outcome.values))
         cosine = np.minimum((1 + radius**2 - reach**2) / (2 * radius + 1e-12), 1 - reach**2 / 2)
-        half = half[..., angles.firsts]
+        half, table = half[..., angles.firsts], bounds[..., angles.firsts]
         half[..., angles.columns] = np.arccos(cosine.clip(-1)) * angles.periods[angles.columns] / (2 * np.pi)
         half, centre = half.clip(max=every.periods / 2), values.reshape(half.shape)
         bounds = np.where(every.periods > 0, [centre - half, centre + half], table).reshape(2, *values.shape)
-    if scores is not None:
-        examples = {name: closed(one) for name, one in scores.examples.items()}
-        scores = replace(scores, truth=closed(scores.truth), examples=examples)
-    history = closed(outcome.history)
-    return replace(outcome, recording=recording, history=history, values=values, bounds=bounds, scores=scores)
+    return replace(outcome, values=values, bounds=bounds, examples=examples)

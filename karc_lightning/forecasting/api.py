@@ -1,19 +1,24 @@
 """`forecast`: from data to its continuation."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from karc_lightning._checks import real_number, whole_number
 from karc_lightning._devices import usable_device
+from karc_lightning.diagnostics.intervals import checked_coverage
 from karc_lightning.forecasting.angles import with_closed_angles, with_open_angles
-from karc_lightning.forecasting.fitting import Request, choose_and_fit
-from karc_lightning.forecasting.outcome import outcome_of
+from karc_lightning.forecasting.continuation import continued
+from karc_lightning.forecasting.fitting import choose_and_fit
 from karc_lightning.forecasting.outputs import check_size
+from karc_lightning.forecasting.prepare import Task, end_of
+from karc_lightning.forecasting.report import report
 from karc_lightning.forecasting.result import Forecast
-from karc_lightning.forecasting.saved import Saved, matching, remember_source
-from karc_lightning.forecasting.sources import is_table, open_source
+from karc_lightning.forecasting.saved import Saved
+from karc_lightning.forecasting.sources import open_source
 from karc_lightning.forecasting.wall_clock import on_wall_clock
+from karc_lightning.reporting.outcome import Outcome
 
 
 def forecast(
@@ -59,9 +64,7 @@ def forecast(
         >>> np.allclose(result.values, np.sin(0.3 * np.arange(200, 210)), atol=1e-4), result.trusted_steps
         (True, 10)
     """
-    steps, lines = whole_number("steps", steps), []
-    if real_number("coverage", coverage) >= 1:
-        raise ValueError(f"coverage is a share below 1, such as 0.9, not {coverage:g}.")
+    steps, coverage, lines = whole_number("steps", steps), checked_coverage(coverage), []
 
     def say(line: str) -> None:
         lines.append(line)
@@ -69,32 +72,32 @@ def forecast(
             progress(line)
 
     try:
-        saved, fit = None if model is None else Saved.of(model), None
-        if saved and inputs is None and is_table(data):
+        saved = None if model is None else Saved.of(model)
+        if saved and inputs is None and (isinstance(data, str | os.PathLike) or hasattr(type(data), "columns")):
             inputs = saved.inputs or None
-        source = open_source(data, reading | {"angles": saved.angles if saved and not angles else angles or {}}, inputs)
-        for note in source.recording.notes[:12] if data is not source.recording else ():
+        given, restore = open_source(data, reading | {"angles": angles or (saved.angles if saved else {})}, inputs)
+        for note in given.notes[:12] if data is not given else ():
             say(note)
-        check_size(source.recording, steps)
-        recording = with_open_angles(source.recording, saved.names if saved else None)
-        recording, steps, restore = on_wall_clock(recording, steps, say)
-        if saved:
-            recording = matching(saved, recording, say)
-            model = saved.model if device is None else saved.model.to(usable_device(device))
-        else:
-            request = Request(
-                steps=steps,
-                budget_seconds=real_number("budget_seconds", budget_seconds),
-                coverage=coverage,
-                seed=whole_number("seed", seed, minimum=0) % 2**32,
-                max_trials=None if max_trials is None else whole_number("max_trials", max_trials),
-                max_memory_gb=None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),
-                device=usable_device(device),
-            )
-            fit = choose_and_fit(recording, request, say)
-            model = fit.model
-            remember_source(model, recording, source.recording.angles)
-        outcome = with_closed_angles(restore(outcome_of(model, recording, steps, fit, say)), source.recording)
+        check_size(given, steps)
+        recording, leads = on_wall_clock(with_open_angles(given, saved.names if saved else None), steps, say)
+        if saved is None:
+            limits = {
+                "seed": whole_number("seed", seed, minimum=0) % 2**32,
+                "max_trials": None if max_trials is None else whole_number("max_trials", max_trials),
+                "max_memory_gb": None if max_memory_gb is None else real_number("max_memory_gb", max_memory_gb),
+            }
+            seconds = real_number("budget_seconds", budget_seconds)
+            task = Task(recording, int(leads.max()) + 1, seconds, usable_device(device), limits, say)
+            fit = choose_and_fit(task, coverage)
+            scores, saved = report(task, fit.model, fit.held_out), Saved.fitted_on(fit.model, recording, given.angles)
+        elif device is not None:
+            saved.model.to(usable_device(device))
+        recording, places = saved.matching(recording, say)
+        if model is not None:
+            scores, which = ({}, {}), saved.called.replace("The model", "that model")
+            say(f"Forecasting with {which}. There is no held-out error, since the model may have seen this data.")
+        history = end_of(given, given.ends[-1], 0, saved.model.history_length).states
+        outcome = Outcome(given, history, *continued(saved.model, recording, places, leads, say), *scores)
     except (ValueError, MemoryError) as error:
         if " --" in str(error) and not hasattr(error, "__notes__"):
             error.add_note("In Python, each flag is a keyword of forecast: --gaps split is gaps='split'.")
@@ -102,4 +105,4 @@ def forecast(
     for line in lines if progress is None else ():
         if line.startswith("Warning: "):
             warnings.warn(line.removeprefix("Warning: "), stacklevel=2)
-    return Forecast(model, outcome, source, lines)
+    return Forecast(saved.model, with_closed_angles(outcome, recording.names), restore, lines)

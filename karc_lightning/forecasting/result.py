@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ from matplotlib.figure import Figure
 
 from karc_datamodules.files.writer import write_forecast, write_intervals
 from karc_lightning.forecasting.outputs import Outputs
-from karc_lightning.forecasting.sources import Source
 from karc_lightning.reporting.canvas import save_figure
 from karc_lightning.reporting.outcome import Outcome, draw
 
@@ -27,16 +27,11 @@ class Forecast:
         model: The fitted model, which `forecast(newer_data, steps, model=...)` takes.
     """
 
-    def __init__(self, model: Any, outcome: Outcome, source: Source, report: list[str]) -> None:
-        self.model, self.trusted_steps = model, outcome.trusted_steps
-        self._outcome, self._report = outcome, report
-        bounds = outcome.bounds
-        lower, upper = (np.full_like(outcome.values, end) for end in (-np.inf, np.inf)) if bounds is None else bounds
-        names, wanted = outcome.recording.names, source.recording.names
-        order = ... if names == wanted else (..., [names.index(name) for name in wanted])
-        self.values, self.lower, self.upper = (
-            source.restore(outcome.recording.restore(part)[order].copy()) for part in (outcome.values, lower, upper)
-        )
+    def __init__(self, model: Any, outcome: Outcome, like_data: Callable[[np.ndarray], Any], report: list[str]) -> None:
+        self.model, self.trusted_steps, self._outcome, self._report = model, outcome.trusted_steps, outcome, report
+        values, bounds, on_grid = outcome.values, outcome.bounds, outcome.recording.restore
+        lower, upper = (np.full_like(values, end) for end in (-np.inf, np.inf)) if bounds is None else bounds
+        self.values, self.lower, self.upper = (like_data(on_grid(part).copy()) for part in (values, lower, upper))
 
     def __repr__(self) -> str:
         return "\n".join(self._report).strip()

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,67 +29,68 @@ from karc_lightning.forecasting.angles import with_open_angles
 
 _NAME = Path("the data")
 _INDEX = "time (index)"
+BY_TRAJECTORY = ("trajectories", "timelines", "labels", "inputs", "observed")
+"""The lists of a recording that have an entry for each trajectory, unless they are empty."""
 
-
-@dataclass
-class Source:
-    """`restore` takes values `(series, steps, *state)` in the data's own layout, which continue `recording.ends`."""
-
-    recording: Recording
-    restore: Callable[[np.ndarray], Any]
-
-
-def is_table(data: Any) -> bool:
-    """Whether `data` may have columns that can be named."""
-    return isinstance(data, str | os.PathLike) or hasattr(type(data), "columns")
+Source = tuple[Recording, Callable[[np.ndarray], Any]]
+"""A recording, and what turns values `(series, steps, *file_shape)` that continue it into the data's own type."""
 
 
 def open_source(data: Any, reading: dict[str, Any], inputs: Any = None) -> Source:
     """`data` is a path, a `Recording`, a table, a labelled or plain array, or a list of the last two."""
     reading = {"gaps": "fill"} | reading
-    is_several = isinstance(data, list | tuple) and len(data) > 0 and not np.isscalar(data[0])
     if isinstance(inputs, str) or (isinstance(inputs, list | tuple) and all(isinstance(one, str) for one in inputs)):
-        reading = reading | {"inputs": inputs}
-    elif inputs is not None and not is_several:
-        source = open_source(data, reading)
-        if reading["gaps"] == "fill" and hasattr(data, "shape") and len(source.recording.trajectories[0]) != len(data):
-            raise ValueError("The data's rows are not its frames, so give the inputs as its columns, and name those.")
-        return _with_inputs(source, inputs, reading["gaps"] == "fill")
-    elif inputs is not None:
+        reading, inputs = reading | {"inputs": inputs}, None
+    if isinstance(data, list | tuple) and data and not np.isscalar(data[0]):
+        inputs = [None] * len(data) if inputs is None else inputs
         if not isinstance(inputs, list | tuple) or len(inputs) != len(data):
             raise ValueError(
                 f"data has {len(data)} series, so inputs must be a list of as many arrays, or column names."
             )
         return _of_several([open_source(item, reading, known) for item, known in zip(data, inputs, strict=True)])
+    recording, restore = _of_one(data, reading)
+    if inputs is None:
+        return recording, restore
+    if reading["gaps"] == "fill" and hasattr(data, "shape") and len(recording.trajectories[0]) != len(data):
+        raise ValueError("The data's rows are not its frames, so give the inputs as its columns, and name those.")
+    return _with_inputs(recording, inputs, reading["gaps"] == "fill"), restore
+
+
+def _of_one(data: Any, reading: dict[str, Any]) -> Source:
     if isinstance(data, str | os.PathLike | Recording):
         recording = data if isinstance(data, Recording) else read_file(data, **reading)
-        return _of_file(replace(recording, angles=recording.angles or reading.get("angles", {})))
+        if angles := reading.get("angles"):
+            recording = replace(recording, angles=recording.angles or angles)
+        return recording, partial(_like_file, recording)
     for name in reading:
         choice("reading option", name, ReadOptions.__dataclass_fields__)
     options = ReadOptions(**reading)
-    if is_several:
-        return _of_several([open_source(item, reading) for item in data])
     if isinstance(data, pd.DataFrame | pd.Series):
         return _of_pandas(data, options)
     table = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(table, nw.DataFrame | nw.LazyFrame | nw.Series):
         return _of_narwhals(table, options)
-    return _of_xarray(data, options) if hasattr(data, "dims") and hasattr(data, "coords") else _of_array(data, options)
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        return _of_xarray(data, options)
+    if isinstance(data, torch.Tensor):
+        device = "cpu" if data.is_mps else data.device
+        return _record_array(data, options), lambda values: torch.as_tensor(values[0], device=device)
+    return _record_array(data, options), lambda values: values[0]
 
 
-def _with_inputs(source: Source, inputs: Any, fills: bool) -> Source:
-    known, recording = as_float64(inputs, "inputs").cpu(), source.recording
-    if len(recording.trajectories) > 1 or known.ndim not in (1, 2) or len(known) < len(recording.trajectories[0]):
+def _with_inputs(recording: Recording, inputs: Any, fills: bool) -> Recording:
+    known, length = as_float64(inputs, "inputs").cpu(), len(recording.trajectories[0])
+    if len(recording.trajectories) > 1 or known.ndim not in (1, 2) or len(known) < length:
         raise ValueError(
             f"inputs has shape {tuple(known.shape)}, and the data has {recording.describe()}. Give one unbroken series "
             "and a row of inputs for each of its frames and each step, or name a table's columns."
         )
-    known, length = known.reshape(len(known), -1), len(recording.trajectories[0])
+    known = known.reshape(len(known), -1)
     if fills and known[:length].isnan().any():
         past = regularise(Series(values=known[:length].numpy()), ReadOptions(gaps="fill"), recording.notes)[-1].values
         known = torch.cat([torch.as_tensor(past), known[length:]]) if len(past) == length else known
     check_finite(known, "inputs")
-    return Source(replace(recording, inputs=[known.numpy()], input_names=column_names(inputs) or []), source.restore)
+    return replace(recording, inputs=[known.numpy()], input_names=column_names(inputs) or [])
 
 
 def trajectories_of(recording: Recording) -> Trajectories:
@@ -103,34 +104,18 @@ def trajectories_of(recording: Recording) -> Trajectories:
     return Trajectories(states, inputs or None, name=recording.path.name)
 
 
-def sliced(recording: Recording, *key: Any) -> Recording:
-    """`recording` with each frame indexed by `key`. Frames on disk stay there."""
-
-    def part(frames: Any) -> Any:
-        if isinstance(frames, DiskTrajectory):
-            return DiskTrajectory(partial(_read_part, frames, key), (len(frames), *frames[:0, *key].shape[1:]))
-        return None if frames is None else frames[:, *key]
-
-    states, masks = list(map(part, recording.trajectories)), list(map(part, recording.observed))
-    return replace(recording, trajectories=states, observed=masks)
-
-
-def _read_part(frames: DiskTrajectory, key: tuple[Any, ...], start: int, stop: int) -> np.ndarray:
-    return frames[start:stop, *key]
+def _like_file(recording: Recording, values: np.ndarray) -> Any:
+    """An array; or for a table, a DataFrame with its times as the index."""
+    if not recording.columns:
+        return values if recording.labels else values[0]
+    table, timeline = _table(recording, values), recording.timelines[-1]
+    if timeline is None:
+        return table
+    times = _future(recording, values.shape[1]).rename(" ".join(timeline.spellings))
+    return table.drop(columns=list(timeline.spellings)).set_index(times)
 
 
-def _of_file(recording: Recording) -> Source:
-    def restore(values: np.ndarray) -> pd.DataFrame:
-        table, timeline = _table(recording, values), recording.timelines[-1]
-        if timeline is None:
-            return table
-        times = _future(recording, values.shape[1])
-        return table.drop(columns=list(timeline.spellings)).set_index(times.rename(" ".join(timeline.spellings)))
-
-    return Source(recording, restore if recording.columns else lambda values: values if recording.labels else values[0])
-
-
-def _of_array(data: Any, options: ReadOptions, times: Times | None = None, names: list[str] | None = None) -> Source:
+def _record_array(data: Any, options: ReadOptions, times: Times | None = None, names: Any = ()) -> Recording:
     values = data if isinstance(data, DiskTrajectory) else as_float64(data, "data").cpu().numpy()
     if not values.shape or 0 in values.shape:
         raise ValueError("data is empty. Pass an array of shape (time,) or (time, *state), or a list of them.")
@@ -142,12 +127,8 @@ def _of_array(data: Any, options: ReadOptions, times: Times | None = None, names
         if 0 < (absent := np.isnan(values).all(axis=0)).sum() < absent.size:
             values, mask = values[:, ~absent], ~absent
             notes.append(f"{absent.sum():,} of {absent.size:,} points have no values, and are NaN in the forecast.")
-    series = Series(values=values, names=names or [], **(vars(times) if times else {}))
-    recording = record(_NAME, regularise(series, options, notes), options, notes, names=series.names, mask=mask)
-    if isinstance(data, torch.Tensor):
-        device = "cpu" if data.is_mps else data.device
-        return Source(recording, lambda values: torch.as_tensor(values[0], device=device))
-    return Source(recording, lambda values: values[0])
+    series = Series(values=values, names=list(names), **(vars(times) if times else {}))
+    return record(_NAME, regularise(series, options, notes), options, notes, names=series.names, mask=mask)
 
 
 def _of_xarray(data: Any, options: ReadOptions) -> Source:
@@ -165,43 +146,35 @@ def _of_xarray(data: Any, options: ReadOptions) -> Source:
     if index.dtype.kind in "iuf" and time in array.coords:
         times = Times(index.to_numpy(float), {time: spell_plainly})
     options = replace(options, time=None, variable=())
-    source = _of_array(array.to_numpy(), options, times, names if array.ndim < 3 else [])
+    recording = _record_array(array.to_numpy(), options, times, names if array.ndim < 3 else [])
 
     def restore(values: np.ndarray) -> Any:
         steps, kind = values.shape[1], array.dtype if array.dtype.kind == "f" else float
         result = array.isel({time: [0] * steps}).drop_vars([name for name in array.coords if time in array[name].dims])
         result = result.copy(data=values[0].astype(kind))
         if times:
-            result = result.assign_coords({time: _as_dtype_of(index.to_series(), _future(source.recording, steps))})
+            result = result.assign_coords({time: _as_dtype_of(index.to_series(), _future(recording, steps))})
         elif hasattr(index, "calendar") and index.freq:  # a climate model's, such as one of 360 days
             result = result.assign_coords({time: [index[-1:].shift(1 + at, index.freq)[0] for at in range(steps)]})
         return result.to_dataset("variable").assign_attrs(data.attrs) if is_set else result
 
-    return Source(source.recording, restore)
+    return recording, restore
 
 
 def _of_several(sources: list[Source]) -> Source:
-    parts, first = [source.recording for source in sources], sources[0].recording
+    parts, restores = zip(*sources, strict=True)
+    first = parts[0]
     for number, part in enumerate(parts):
         if (part.state_shape, part.names, part.labels) != (first.state_shape, first.names, []):
             raise ValueError(
                 f"data[{number}] has {part.describe()}, but data[0] has {first.describe()}. Each must be one series, "
                 "with time first and the same columns in the same order."
             )
-    recording = replace(
-        first,
-        trajectories=[frames for part in parts for frames in part.trajectories],
-        inputs=[known for part in parts for known in part.inputs],
-        observed=[mask for part in parts for mask in part.observed],
-        timelines=[timeline for part in parts for timeline in part.timelines],
-        labels=[str(number) for number, part in enumerate(parts) for _ in part.trajectories],
-        sample=None,
-        columns=first.columns and {"trajectory": "trajectory", **first.columns},
-        notes=[note for part in parts for note in part.notes],
-    )
-    return Source(
-        recording, lambda values: [one.restore(part[None]) for one, part in zip(sources, values, strict=True)]
-    )
+    joined = {name: [one for part in parts for one in getattr(part, name)] for name in (*BY_TRAJECTORY, "notes")}
+    joined["labels"] = [str(number) for number, part in enumerate(parts) for _ in part.trajectories]
+    columns = first.columns and {"trajectory": "trajectory", **first.columns}
+    recording = replace(first, **joined, sample=None, columns=columns)  # type: ignore[arg-type]
+    return recording, lambda values: [restore(one[None]) for restore, one in zip(restores, values, strict=True)]
 
 
 def _future(recording: Recording, steps: int, name: str | None = None) -> pd.Index:
@@ -267,7 +240,8 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         options = replace(options, time=levels[0])
     recording = record_table(_NAME, table, options, [])
     if isinstance(data, pd.Series):
-        recording = sliced(recording, 0)
+        recording.trajectories = [frames[:, 0] for frames in recording.trajectories]
+        recording.observed = [mask if mask is None else mask[:, 0] for mask in recording.observed]
 
     def restore(values: np.ndarray) -> pd.DataFrame | pd.Series:
         result, inputs = _table(recording, values), recording.inputs
@@ -283,7 +257,7 @@ def _of_pandas(data: pd.DataFrame | pd.Series, options: ReadOptions) -> Source:
         result.columns = frame.columns[[names.index(name) for name in result]]
         return result.iloc[:, 0].rename(data.name) if isinstance(data, pd.Series) else result
 
-    return Source(recording, restore)
+    return recording, restore
 
 
 def _of_narwhals(data: Any, options: ReadOptions) -> Source:
@@ -294,11 +268,11 @@ def _of_narwhals(data: Any, options: ReadOptions) -> Source:
         columns[name] = pd.Series(list(values) if (values := frame[name].to_numpy()).ndim > 1 else values)
         if zone := getattr(kind, "time_zone", None):
             columns[name] = columns[name].dt.tz_localize("UTC").dt.tz_convert(zone)
-    source = _of_pandas(pd.DataFrame(columns), options)
+    recording, as_pandas = _of_pandas(pd.DataFrame(columns), options)
 
     def restore(values: np.ndarray) -> Any:
-        parts, recording = {}, source.recording
-        for name, column in source.restore(values).items():
+        parts = {}
+        for name, column in as_pandas(values).items():
             if recording.sample is not None and _is_key(recording, " ".join(name.split())):
                 parts[name] = frame[name][recording.sample.index.to_numpy().repeat(values.shape[1])]
                 continue
@@ -312,4 +286,4 @@ def _of_narwhals(data: Any, options: ReadOptions) -> Source:
         result = nw.from_dict(parts, backend=frame.implementation)
         return (result[:, 0] if isinstance(data, nw.Series) else result).to_native()
 
-    return Source(source.recording, restore)
+    return recording, restore

@@ -6,18 +6,11 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
-from karc_lightning.diagnostics.intervals import (
-    ATTACHMENT,
-    PredictionIntervals,
-    conformal_intervals,
-    following_the_level,
-    recent_change,
-    travelled,
-)
+from karc_lightning.diagnostics.intervals import ATTACHMENT, PredictionIntervals, conformal_intervals, width_signals
 from karc_lightning.evaluation.trusted import trusted_steps
 from karc_lightning.forecasting.held_out import CHOSEN, HeldOut
 from karc_lightning.models.blend import Blend
-from karc_lightning.models.blend.members import MOST_COLUMNS, NAIVE, STRUCTURAL, Stretch, structural
+from karc_lightning.models.blend.members import MOST_COLUMNS, NAIVE, STRUCTURAL, Stretch, after_each, structural
 
 _BY_SERIES = "trust"
 _ENOUGH_HORIZONS, _ENOUGH_FRAMES, _LONGEST_MODELLED = 10, 200, 2000
@@ -25,38 +18,23 @@ _FAR_BETTER = 0.3
 _HEAVY_TAILS = 0.94  # A mixture has more of its variance in its tails than a normal distribution has.
 
 
-def attach_intervals(model: Blend, held: HeldOut, coverage: float, columns: list[str] | None) -> None:
+def attach_intervals(model: Blend, held: HeldOut, coverage: float) -> None:
     """Store with `model`, for each series, its conformal intervals and its lead over the naive forecasts."""
     values, naive, stored = torch.from_numpy(held.forecasts[CHOSEN]), [one for one in NAIVE if one in held.errors], {}
-    pasts = [
-        torch.tensor(one.states[max(0, origin - 21) : origin]) for one, origins in held.starts for origin in origins
-    ]
-    starts_in_each = [len(origins) for _, origins in held.starts]
-    is_count = np.repeat([one.states.min(0) >= 0 for one, _ in held.starts], starts_in_each, 0)
-    misses = (
-        (values - torch.from_numpy(held.truth)).abs(),
-        travelled(torch.stack([past[-1:] for past in pasts]), values),
-        torch.stack(list(map(recent_change, pasts))),
-        values * torch.from_numpy(is_count)[:, None],
-    )
+    change, travel, level = width_signals((one.states[:at] for one, origins in held.starts for at in origins), values)
+    is_count = np.concatenate([[one.states.min(0) >= 0] * len(origins) for one, origins in held.starts])
+    parts = (values - torch.from_numpy(held.truth)).abs(), change, travel, level * torch.from_numpy(is_count)[:, None]
     for group, (label, frames) in enumerate(zip(held.labels, held.frames, strict=True)):
         own = held.groups == group
-        (missed, travel, changes, levels), spacing = (part[own] for part in misses), frames / own.sum()
-        intervals = conformal_intervals(missed, travel, changes, coverage, spacing, may_be_constant=True)
-        intervals = following_the_level(intervals, missed, travel, changes, levels, spacing)
-        errors = held.errors[CHOSEN][own]
+        (missed, *signals), errors = (part[own] for part in parts), held.errors[CHOSEN][own]
+        intervals = conformal_intervals(missed, signals, coverage, frames / own.sum(), chooses=True)
         intervals.trusted_steps, best = trusted_steps(errors, [held.errors[name][own] for name in naive])
-        intervals.columns = columns
+        intervals.columns = held.backtest.data.names.states
         # A few held-out frames show little of how large errors get. The structural model reads that from them all.
         is_short = STRUCTURAL in held.errors and frames < min(_ENOUGH_FRAMES, _ENOUGH_HORIZONS * (held.steps + 4))
         other = np.nansum(held.errors[STRUCTURAL][own].clip(max=25)) if is_short else 0
-        is_modelled = bool(other > 1e-12 and np.nansum(errors.clip(max=25)) > _FAR_BETTER * other)
-        stored[label] = {
-            "intervals": intervals._stored(),
-            "naive": naive[best],
-            "checked": held.steps,
-            "is_modelled": is_modelled,
-        }
+        stored[label] = {"intervals": intervals._stored(), "naive": naive[best], "checked": held.steps}
+        stored[label]["is_modelled"] = bool(other > 1e-12 and np.nansum(errors.clip(max=25)) > _FAR_BETTER * other)
     model.attachments[_BY_SERIES] = stored
     if "" in stored:
         model.attachments[ATTACHMENT] = stored[""]["intervals"]
@@ -66,44 +44,14 @@ class Trust:
     """What a model's stored errors say of its forecast of the series `label`. Of an unknown one they say little."""
 
     def __init__(self, model: Any, label: str) -> None:
-        stored = model.attachments.get(_BY_SERIES, {})
-        self._own, self._recipe = stored.get(label, stored.get("")), model.recipe if stored else None
-        self.intervals = PredictionIntervals.from_model(model)
-        if self._own and "" not in stored:
-            self.intervals = PredictionIntervals._restored(self._own["intervals"])
-        elif self._own and model.attachments.get(ATTACHMENT, {}).get("n_starts") != self._own["intervals"]["n_starts"]:
-            self._own = None  # The user has calibrated it since.
-        self._is_modelled = self._own["is_modelled"] if self._own else bool(stored) and self.intervals is None
-        self.coverage = (
-            self.intervals.coverage
-            if self.intervals
-            else next((one["intervals"]["coverage"] for one in stored.values()), None)
-        )
-
-    def _widths(self, forecast: np.ndarray, history: np.ndarray) -> np.ndarray:
-        if self.intervals is None:
-            return np.full_like(forecast, np.inf)
-        shape = (-1, *self.intervals.half_widths.shape[1:])
-        upper = self.intervals.bounds(forecast.reshape(shape), history.reshape(shape))[1]
-        return upper.numpy().reshape(forecast.shape) - forecast
-
-    @staticmethod
-    def half_widths(trusts: list["Trust"], ends: list[Stretch], forecasts: np.ndarray) -> np.ndarray:
-        """Of each series' intervals, in the shape of `forecasts`. They are infinite where no errors are known."""
-        widths = np.stack(
-            [one._widths(values, end.states) for one, values, end in zip(trusts, forecasts, ends, strict=True)]
-        )
-        recipe, coverage = trusts[0]._recipe, trusts[0].coverage
-        modelled = [at for at, one in enumerate(trusts) if one._is_modelled and len(ends[at].states) > 2]
-        if modelled and recipe and coverage and forecasts[0, 0].size <= MOST_COLUMNS:
-            starts = [(ends[at], np.array([len(ends[at].states)])) for at in modelled]
-            steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts), _LONGEST_MODELLED)
-            centres, spreads = structural(starts, steps, recipe.period, with_spread=True)
-            sizes = _HEAVY_TAILS * ndtri((1 + coverage) / 2) * np.hypot(spreads, centres - forecasts[modelled, :steps])
-            for at, size in zip(modelled, sizes, strict=True):
-                known = min(steps, len(ends[at].states))
-                widths[at, :known], widths[at, known:] = size[:known], np.inf
-        return widths
+        stored, shared = model.attachments.get(_BY_SERIES, {}), model.attachments.get(ATTACHMENT)
+        own = stored.get(label, stored.get(""))
+        self.intervals = PredictionIntervals._restored(own["intervals"] if own and "" not in stored else shared)
+        # Another number of starts shows that the user has calibrated the model since.
+        self._own = own if own and self.intervals and self.intervals.n_starts == own["intervals"]["n_starts"] else None
+        self.is_modelled = self._own["is_modelled"] if self._own else bool(stored) and self.intervals is None
+        others = (one["intervals"]["coverage"] for one in stored.values())
+        self.coverage = self.intervals.coverage if self.intervals else next(others, None)
 
     def verdict(self, steps: int) -> tuple[int | None, str]:
         """How many steps can be trusted, and why, in a sentence."""
@@ -120,3 +68,21 @@ class Trust:
         if lead == 0:
             return 0, f"The forecast is only a rough guide: on held-out data it was not clearly better than {naive}."
         return lead, f"The forecast can be trusted for {count}. After that, it was not clearly better than {naive}."
+
+
+def half_widths(model: Any, trusts: list[Trust], ends: list[Stretch], forecasts: np.ndarray) -> np.ndarray:
+    """Of each series' intervals, in the shape of `forecasts`. They are infinite where no errors are known."""
+    widths, coverage = np.full_like(forecasts, np.inf), trusts[0].coverage
+    modelled = [at for at, one in enumerate(trusts) if one.is_modelled and len(ends[at].states) > 2]
+    for at, one in enumerate(trusts):
+        if one.intervals:
+            widths[at] = one.intervals.bounds(forecasts[at], ends[at].states)[1].numpy() - forecasts[at]
+    if modelled and model.recipe and coverage and forecasts[0, 0].size <= MOST_COLUMNS:
+        starts = after_each([ends[at] for at in modelled])
+        steps = min(forecasts.shape[1], max(len(end.states) for end, _ in starts), _LONGEST_MODELLED)
+        centres, spreads = structural(starts, steps, model.recipe.period, with_spread=True)
+        sizes = _HEAVY_TAILS * ndtri((1 + coverage) / 2) * np.hypot(spreads, centres - forecasts[modelled, :steps])
+        for at, size in zip(modelled, sizes, strict=True):
+            known = min(steps, len(ends[at].states))
+            widths[at, :known], widths[at, known:] = size[:known], np.inf
+    return widths

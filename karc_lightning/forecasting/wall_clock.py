@@ -8,17 +8,14 @@ import numpy as np
 from karc_datamodules.files import Recording
 from karc_datamodules.files.clock import DAY, as_numbers
 from karc_datamodules.files.timeline import Timeline
-from karc_lightning.reporting.outcome import Outcome
 
 
-def on_wall_clock(
-    recording: Recording, steps: int, say: Callable[[str], None]
-) -> tuple[Recording, int, Callable[[Outcome], Outcome]]:
-    """`recording` with a frame for each local time, the steps to forecast there, and what turns the outcome back."""
+def on_wall_clock(recording: Recording, steps: int, say: Callable[[str], None]) -> tuple[Recording, np.ndarray]:
+    """`recording` with a frame for each local time, and the step there of each step: `(series or 1, steps)`."""
     lengths, timelines = [len(frames) for frames in recording.trajectories], recording.timelines
     clocks = [one.clock for one in timelines if one and one.wall and one.clock.unit == "microsecond"]
     if len(clocks) < len(timelines) or DAY / 24 % clocks[0].step:
-        return recording, steps, lambda outcome: outcome
+        return recording, np.arange(steps)[None]
     rows, ahead, local = [], [], []
     for index, (length, clock) in enumerate(zip(lengths, clocks, strict=True)):
         dates = np.asarray(recording.dates(index, 0, length + steps))
@@ -33,22 +30,8 @@ def on_wall_clock(
     frames, day = np.asarray(recording.trajectories[longest]), round(DAY / local[0].clock.step)
     is_moved = any(not np.array_equal(own, np.arange(size + steps)) for own, size in zip(rows, lengths, strict=True))
     if not is_moved or not _is_routine(frames, frames[past[longest]], day):
-        return recording, steps, lambda outcome: outcome
+        return recording, np.arange(steps)[None]
     say("The daily pattern is taken to keep the wall clock across the clock change.")
-    picks = np.array([ahead[index] for index in recording.ends])
-    count = int(picks.max()) + 1
-
-    def restore(outcome: Outcome) -> Outcome:
-        at, trusted = (np.arange(len(picks))[:, None], picks), outcome.trusted_steps
-        return replace(
-            outcome,
-            recording=replace(outcome.recording, timelines=timelines),
-            history=outcome.history[-lengths[-1] :],
-            values=outcome.values[at],
-            bounds=None if outcome.bounds is None else outcome.bounds[:, *at],
-            trusted_steps=trusted and int((picks < trusted).sum(1).min()),
-        )
-
     moved = replace(
         recording,
         trajectories=[np.asarray(one)[own] for one, own in zip(recording.trajectories, past, strict=True)],
@@ -56,7 +39,7 @@ def on_wall_clock(
         inputs=[one[np.r_[own, own[-1]]] for one, own in zip(recording.inputs, rows, strict=False)],
         timelines=list(local),
     )
-    return moved, count, restore
+    return moved, np.array([ahead[index] for index in recording.ends])
 
 
 def _is_routine(elapsed: np.ndarray, local: np.ndarray, day: int) -> bool:

@@ -15,14 +15,13 @@ from karc_lightning.reporting.forecasts import field_style
 
 if TYPE_CHECKING:
     from karc_datamodules.files import Recording
-    from karc_lightning.forecasting.report import Scores
 
 _MOST_CURVES = 6
 _FEWEST_GRID_POINTS = 12
 _DATA = "0.25"
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Outcome:
     """`values` are `(series, steps, *state)` and `bounds` `(2, series, steps, *state)`. The last series is drawn."""
 
@@ -32,7 +31,10 @@ class Outcome:
     bounds: np.ndarray | None
     coverage: float | None
     trusted_steps: int | None
-    scores: Scores | None
+    errors: dict[str, np.ndarray]
+    """The held-out NMSE `(starts, horizon)` of the blend, of its leading member and of the best naive forecast."""
+    examples: dict[str, np.ndarray]
+    """The "truth" `(horizon, *state)` after a typical held-out start, and their forecasts of it."""
 
     @property
     def forecast(self) -> np.ndarray:
@@ -70,7 +72,7 @@ class _View:
 def draw(picture: Outcome) -> Figure:
     view = _View(picture.recording)
     height = 3.4 if view.grid else max(3.0, 1.4 * len(view.names))
-    heights = [height, 2.9] if picture.scores else [height]
+    heights = [height, 2.9] if picture.errors else [height]
     figure = Figure(figsize=(11, sum(heights) + 0.4), dpi=100, layout="constrained")
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     title = f"{picture.recording.path.name}: the next {len(picture.forecast):,} steps"
@@ -80,10 +82,10 @@ def draw(picture: Outcome) -> Figure:
         title += f" (a slice of {view.names[0]})" if view.grid else f" (the first {_MOST_CURVES} variables)"
     parts[0].suptitle(literal(title))
     (_draw_curves, _draw_space_time, _draw_snapshots)[len(view.grid)](parts[0], picture, view)
-    if picture.scores:
+    if picture.errors:
         example, errors = parts[1].subplots(1, 2, width_ratios=[3, 2])
-        _draw_example(example, picture.scores, view)
-        _draw_errors(errors, picture.scores)
+        _draw_example(example, picture.examples, view)
+        _draw_errors(errors, picture.errors)
     return figure
 
 
@@ -181,31 +183,29 @@ def _draw_snapshots(figure: Any, picture: Outcome, view: _View) -> None:
     figure.colorbar(image, ax=panels, pad=0.01, shrink=0.7, label=literal(view.names[0]))
 
 
-def _draw_example(panel: Any, scores: Scores, view: _View) -> None:
-    horizon = len(scores.truth)
-
+def _draw_example(panel: Any, examples: dict[str, np.ndarray], view: _View) -> None:
     def line(states: np.ndarray) -> np.ndarray:
         shown = view(states)
         return shown[-1, shown.shape[1] // 2] if len(view.grid) == 2 else shown[-1] if view.grid else shown[:, 0]
 
-    truth = line(scores.truth)
+    truth = line(examples["truth"])
     where = np.arange(len(truth)) + (not view.grid)
     marker = "o" if len(truth) < 10 else None
     panel.plot(where, truth, color=_DATA, lw=2.2, marker=marker, label="truth")
     low, high = panel.get_ylim()
-    for index, (name, forecast) in enumerate(scores.examples.items()):
+    for index, (name, forecast) in enumerate(list(examples.items())[1:]):
         panel.plot(where, line(forecast), color=colour(index), lw=1.2, marker=marker, label=name, zorder=4 - index)
     lowest, highest = panel.get_ylim()  # A forecast that runs away leaves the picture.
     low, high = max(lowest, 2 * low - high), min(highest, 2 * high - low)
-    title = "A typical held-out forecast" + (f", at step {horizon:,}" if view.grid else "")
+    title = "A typical held-out forecast" + (f", at step {len(examples['truth']):,}" if view.grid else "")
     panel.set_title(title, fontsize=10, loc="left")
     panel.set(xlabel="grid point" if view.grid else "steps ahead", ylabel=literal(view.names[0]))
     panel.set_ylim(low, high + 0.15 * (high - low))  # room for the legend
     panel.legend(loc="upper center", fontsize=8, ncols=3, frameon=False)
 
 
-def _draw_errors(panel: Any, scores: Scores) -> None:
-    for index, (name, errors) in enumerate(scores.errors.items()):
+def _draw_errors(panel: Any, by_name: dict[str, np.ndarray]) -> None:
+    for index, (name, errors) in enumerate(by_name.items()):
         steps = np.arange(1, errors.shape[1] + 1)
         curve = np.median(np.cumsum(errors, axis=1) / steps, axis=0).clip(1e-30, 1e6)
         panel.plot(

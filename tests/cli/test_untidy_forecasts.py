@@ -186,7 +186,7 @@ def test_a_side_column_has_its_own_score_and_both_files_look_alike():
     files = result.save("out.csv")
     assert [path.read_text().split(",")[:2] for path in files[:2]] == [["2000", "1"]] * 2
     curves = [line.get_ydata() for panel in result.plot().subfigs[1].axes[:1] for line in panel.lines]
-    np.testing.assert_array_equal(curves[1], result._outcome.scores.examples["this forecast"][:, 0])
+    np.testing.assert_array_equal(curves[1], result._outcome.examples["this forecast"][:, 0])
 
 
 def test_the_weights_are_scored_on_frames_that_did_not_choose_them():

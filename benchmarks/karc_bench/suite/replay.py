@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from karc_lightning.models.blend.members import DIRECT, by_step, mixed
-from karc_lightning.models.blend.weighing import weigh
+from karc_lightning.models.blend.members import DIRECT
+from karc_lightning.models.blend.weighing import mixed, weigh
 from karc_lightning.models.karc.committee import median
 from karc_lightning.tuning.selection import Rules, Standing
 
@@ -44,9 +44,8 @@ def _raced(stored: dict[str, Any], without: str = "?", value: str = "", **change
 def _blended(stored: dict[str, Any], without: str = "", **changes: Any) -> np.ndarray:
     errors = {name: values.numpy() for name, values in stored["held_out"].items() if name != without}
     tests, (starts, *_) = {name: stored["test"][name].numpy() for name in errors}, errors["persistence"].shape
-    weights = weigh(errors, np.zeros(starts), np.array([stored["frames"]]), **changes)[0]
-    steps, *state = tests["persistence"].shape[1:]
-    return mixed(tests, {name: by_step(weights[name], steps, tuple(state)) for name in tests}, tests["persistence"])
+    weights = weigh(errors, np.zeros(starts), np.array([stored["frames"]]), **changes)
+    return mixed(tests, weights, [0], tests["persistence"])
 
 
 def replay(cases: dict[str, Any], folder: Path) -> dict[str, dict[str, float]]:

@@ -10,15 +10,11 @@ def _days(stamps: np.ndarray) -> np.ndarray:
     return (stamps - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
 
 
-def cycles_in(stamps: np.ndarray) -> dict[str, float]:
+def cycles_in(stamps: np.ndarray) -> dict[str, int]:
     """The frames in each cycle that these evenly spaced dates sample finely, and about twice over or more."""
     span = float(np.ptp(_days(stamps)))
-    frames = {name: days * (len(stamps) - 1) / max(span, 1e-12) for name, days in _DAYS.items()}
-    return {
-        name: count
-        for name, count in frames.items()
-        if count >= _FEWEST_FRAMES_IN_A_CYCLE and span >= _FEWEST_CYCLES * _DAYS[name]
-    }
+    frames = {name: days * (len(stamps) - 1) / span for name, days in _DAYS.items() if span >= _FEWEST_CYCLES * days}
+    return {name: round(count) for name, count in frames.items() if count >= _FEWEST_FRAMES_IN_A_CYCLE}
 
 
 def calendar_terms(stamps: np.ndarray, harmonics: dict[str, int], *, is_monthly: bool) -> np.ndarray:

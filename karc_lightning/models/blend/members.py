@@ -1,6 +1,5 @@
 """The forecasts that compete, from any origins within one series."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from types import SimpleNamespace
@@ -23,7 +22,7 @@ NAIVE = (PERSISTENCE, REPETITION, LAST_WEEK, AVERAGE)
 MOST_COLUMNS = 16
 """A wider state counts as one column, and gets no `STRUCTURAL` or `DIRECT` forecast."""
 _YEARLY_HARMONICS, _SHORTEST_WAVED_YEAR = 10, 30
-_LONGEST_PERIOD, _BATCH_VALUES = 1100, 2**22
+_LONGEST_PERIOD, _RECENT_FRAMES, _MOST_VALUES = 1100, 4000, 2**22
 
 
 @dataclass
@@ -34,6 +33,8 @@ class Stretch:
     inputs: np.ndarray | None = None
     dates: np.ndarray | None = None
     label: str = ""
+    observed: Any = None
+    """Whether each value was measured, and not filled in."""
 
     def newest(self, frames: int) -> "Stretch":
         first = max(0, len(self.states) - frames)
@@ -43,6 +44,20 @@ class Stretch:
 
 Starts = list[tuple[Stretch, np.ndarray]]
 """Stretches, each with the origins of its forecasts. A forecast reads only the frames before its origin."""
+
+
+def after_each(ends: list[Stretch]) -> Starts:
+    return [(end, np.array([len(end.states)])) for end in ends]
+
+
+def recent_length(size: int) -> int:
+    """How many of a series' newest frames, of `size` values each, the members read."""
+    return min(_RECENT_FRAMES, _MOST_VALUES // size)
+
+
+def standard_scale(states: np.ndarray) -> tuple[Any, Any]:
+    centre, spread = states.mean(0), states.std(0)
+    return centre, np.where(spread > 1e-12 * np.abs(centre), spread, np.where(centre, np.abs(centre), 1.0))
 
 
 @dataclass
@@ -72,19 +87,13 @@ class Recipe:
 
     def waves(self, stretch: Stretch, length: int) -> np.ndarray:
         """The time of year for the direct readout, whose history may be shorter than a few years."""
-        if self.cycles.get("year", 0) < _SHORTEST_WAVED_YEAR:
+        if not self.needs_dates(DIRECT):
             return np.zeros((length, 0))
         assert stretch.dates is not None
         return calendar_terms(stretch.dates, {"year": _YEARLY_HARMONICS}, is_monthly=False)
 
     def needs_dates(self, name: str) -> bool:
         return name == CALENDAR or (name == DIRECT and self.cycles.get("year", 0) >= _SHORTEST_WAVED_YEAR)
-
-    def scale(self, states: np.ndarray) -> tuple[Any, Any]:
-        if not self.has_own_scale:
-            return 0.0, 1.0
-        centre, spread = states.mean(0), states.std(0)
-        return centre, np.where(spread > 1e-12 * np.abs(centre), spread, np.where(centre, np.abs(centre), 1.0))
 
     def known(self, stretch: Stretch, *, with_calendar: bool) -> np.ndarray | None:
         """Row t has the values of frame t + 1, since an input may act on its own frame."""
@@ -111,18 +120,6 @@ def as_columns(values: np.ndarray, state_dims: int) -> np.ndarray:
 def spread_columns(values: np.ndarray, state_shape: tuple[int, ...]) -> np.ndarray:
     """`(..., columns)` in a shape that broadcasts with `(..., *state)`."""
     return values.reshape((*values.shape[:-1], *(state_shape if values.shape[-1] > 1 else [1] * len(state_shape))))
-
-
-def knots(steps: int) -> np.ndarray:
-    """The steps 1, 2, 4, ... at which weights are given, up to the first that reaches `steps`."""
-    return 2 ** np.arange((steps - 1).bit_length() + 1)
-
-
-def by_step(weights: np.ndarray, steps: int, state_shape: tuple[int, ...]) -> np.ndarray:
-    """`(knots, columns)` in a shape that broadcasts with `(steps, *state)`."""
-    places = np.log2(np.arange(1, steps + 1))
-    columns = [np.interp(places, np.arange(len(column)), column) for column in weights.T]
-    return spread_columns(np.stack(columns, 1), state_shape)
 
 
 def late_step(states: np.ndarray) -> np.ndarray:
@@ -201,46 +198,25 @@ class Members:
         values = [one.forecast(column, waves, origins, steps) for one, column in zip(self.direct, columns, strict=True)]
         return np.stack(values, -1).reshape(len(origins), steps, *stretch.states.shape[1:])
 
-    def _windows(self, name: str, starts: Starts, steps: int) -> Iterator[tuple[int, np.ndarray, Any, Any, Any]]:
-        """For each origin that has enough frames: its number, its scaled history, its inputs, and the scale."""
-        model, number = self.models[name], 0
-        columns = (slice(None), self.recipe.related) if name == RELATED else ...
-        for stretch, origins in starts:
-            states, known = stretch.states[columns], self.recipe.known(stretch, with_calendar=name == CALENDAR)
-            centre, spread = self.recipe.scale(states[: origins.min()])
-            for at, origin in enumerate(origins, number):
-                if origin >= model.history_length:
-                    lead_in = min(model._committee_lead_in, origins[origins >= model.history_length].min())
-                    rows = np.arange(origin - lead_in, origin + steps if known is not None else 0)
-                    inputs = None if known is None else known[rows.clip(max=len(known) - 1)]
-                    yield at, (states[origin - lead_in : origin] - centre) / spread, inputs, centre, spread
-            number += len(origins)
-
     def _by_model(self, name: str, starts: Starts, steps: int, warns: bool) -> np.ndarray:
-        model, shape = self.models[name], starts[0][0].states.shape[1:]
-        future = np.full((sum(len(origins) for _, origins in starts), steps, *shape), np.nan)
+        model, columns = self.models[name], (..., self.recipe.related) if name == RELATED else ...
+        futures = [np.full((len(origins), steps, *one.states.shape[1:]), np.nan) for one, origins in starts]
         by_length: dict[int, list[Any]] = {}
-        for window in self._windows(name, starts, steps):
-            by_length.setdefault(len(window[1]), []).append(window)
+        for (stretch, origins), own in zip(starts, futures, strict=True):
+            states, known = stretch.states[columns], self.recipe.known(stretch, with_calendar=name == CALENDAR)
+            centre, spread = standard_scale(states[: origins.min()]) if self.recipe.has_own_scale else (0.0, 1.0)
+            for at in (usable := np.flatnonzero(origins >= model.history_length)):
+                origin, length = origins[at], min(model._committee_lead_in, origins[usable].min())
+                inputs = None if known is None else known.take(np.arange(-length, steps) + origin, 0, mode="clip")
+                past = ((states[origin - length : origin] - centre) / spread).reshape(length, *model.state_shape)
+                by_length.setdefault(length, []).append((past, inputs, own[at], centre, spread))
+        forecasting = quietly(SimpleNamespace(forecast=partial(KARC.forecast, model)), warns=warns)
         for length, windows in by_length.items():
-            at_once = max(1, _BATCH_VALUES // ((length + steps) * future[0, 0].size))
+            at_once = max(1, _MOST_VALUES // ((length + steps) * futures[0][0, 0].size))
             for first in range(0, len(windows), at_once):
-                numbers, histories, inputs, centres, spreads = zip(*windows[first : first + at_once], strict=True)
-                past = torch.from_numpy(np.stack(histories)).reshape(len(numbers), length, *model.state_shape)
-                known = None if inputs[0] is None else torch.from_numpy(np.stack(inputs))
-                runs = quietly(SimpleNamespace(forecast=partial(KARC.forecast, model)), warns=warns)(past, steps, known)
-                runs = np.nan_to_num(runs.cpu().numpy(), nan=1e100, posinf=1e100, neginf=-1e100)
-                for at, run, centre, spread in zip(numbers, runs, centres, spreads, strict=True):
-                    columns = (slice(None), self.recipe.related) if name == RELATED else ...
-                    future[at][columns] = run.reshape(steps, *histories[0].shape[1:]) * spread + centre
-        return future
-
-
-def mixed(forecasts: dict[str, np.ndarray], weights: dict[str, np.ndarray], fallback: np.ndarray) -> np.ndarray:
-    """The weighted mean of the `forecasts` that exist, and `fallback` where none does. The weights broadcast."""
-    total, present = np.zeros_like(fallback), np.zeros_like(fallback)
-    for name, values in forecasts.items():
-        counts = ~np.isnan(values) & (weights[name] > 0)
-        total += np.where(counts, values, 0) * weights[name]
-        present += counts * weights[name]
-    return np.where(present > 0, total / np.where(present > 0, present, 1), fallback)
+                pasts, given, *targets = zip(*windows[first : first + at_once], strict=True)
+                driving = None if given[0] is None else torch.from_numpy(np.stack(given))
+                runs = forecasting(torch.from_numpy(np.stack(pasts)), steps, driving).nan_to_num(1e100, 1e100, -1e100)
+                for run, future, centre, spread in zip(runs.cpu().numpy(), *targets, strict=True):
+                    future[columns] = run.reshape(future[columns].shape) * spread + centre
+        return np.concatenate(futures)

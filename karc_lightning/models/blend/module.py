@@ -12,34 +12,15 @@ from karc_lightning._checks import whole_number
 from karc_lightning._columns import in_order
 from karc_lightning._files import check_format_version
 from karc_lightning._trajectories import as_float64, sliceable
+from karc_lightning.models.blend import members
 from karc_lightning.models.blend.direct import Direct
-from karc_lightning.models.blend.members import (
-    DIRECT,
-    DYNAMICS,
-    MOST_COLUMNS,
-    PERSISTENCE,
-    STRUCTURAL,
-    Members,
-    Recipe,
-    Stretch,
-    by_step,
-    late_step,
-    mixed,
-)
+from karc_lightning.models.blend.members import DYNAMICS, Members, Recipe, Stretch, after_each, late_step, recent_length
 from karc_lightning.models.blend.structural import MEMORY
+from karc_lightning.models.blend.weighing import Weights, mixed
 from karc_lightning.models.karc import KARC
 
 FORMAT_VERSION = 2
 _ATTACHMENT = "blend"
-_RECENT_FRAMES, _RECENT_VALUES = 4000, 2**22
-
-Weights = dict[str, np.ndarray]
-"""For each member, its share `(knots, columns)` of the forecast."""
-
-
-def recent_length(size: int) -> int:
-    """How many of a series' newest frames, of `size` values each, the members read."""
-    return min(_RECENT_FRAMES, _RECENT_VALUES // size)
 
 
 def _restored(state: dict[str, Any], kind: type[KARC] = KARC) -> Any:
@@ -57,34 +38,31 @@ class Blend(KARC):
     _others: tuple[Any, dict[str, KARC]] = (None, {})
 
     @classmethod
-    def of(cls, members: Members, weights: dict[str, Weights], dates: list[int]) -> "Blend":
-        """`weights` are by series, and those of "" serve any other. `dates`, in µs, are the last and the next."""
-        models = members.models
-        blend = _restored(models[DYNAMICS].get_extra_state(), cls).to(models[DYNAMICS].device)
-        used = {name for one in weights.values() for name, shares in one.items() if shares.any()}
-        others = {name: model.get_extra_state() for name, model in models.items() if name in used - {DYNAMICS}}
-        blend.attachments = dict(blend.attachments)
-        blend.attachments[_ATTACHMENT] = {
+    def of(cls, fitted: Members, weights: dict[str, Weights], end: Stretch) -> "Blend":
+        """`weights` are by series, and those of "" serve any other. The training data has this `end`."""
+        blend = _restored(fitted.models[DYNAMICS].get_extra_state(), cls).to(fitted.models[DYNAMICS].device)
+        used = [name for name in weights[""] if any(one[name].any() for one in weights.values())]
+        others = {name: model for name, model in fitted.models.items() if name in used and name != DYNAMICS}
+        last_and_next = [] if end.dates is None else end.dates[len(end.states) - 1 :][:2]
+        stored = {
             "format_version": FORMAT_VERSION,
-            "recipe": vars(members.recipe),
-            "direct": [vars(one) | {"weights": one.weights.tolist()} for one in members.direct if DIRECT in used],
-            "weights": {
-                label: {name: one[name].tolist() for name in one if name in used} for label, one in weights.items()
-            },
-            "models": {name: state | {"statistics": {}} for name, state in others.items()},
-            "dates": dates,
+            "recipe": vars(fitted.recipe),
+            "direct": [
+                vars(one) | {"weights": one.weights.tolist()} for one in fitted.direct if members.DIRECT in used
+            ],
+            "weights": {label: {name: one[name].tolist() for name in used} for label, one in weights.items()},
+            "models": {name: model.get_extra_state() | {"statistics": {}} for name, model in others.items()},
+            "dates": np.array(last_and_next, "datetime64[us]").astype(np.int64).tolist(),
         }
+        blend.attachments = blend.attachments | {_ATTACHMENT: stored}
         return blend
 
     @property
-    def _stored(self) -> dict[str, Any] | None:
-        if (stored := self.attachments.get(_ATTACHMENT)) is not None:
-            check_format_version(stored.get("format_version"), FORMAT_VERSION, "The record of this model's members")
-        return stored
-
-    @property
     def recipe(self) -> Recipe | None:
-        return self._stored and Recipe(**self._stored["recipe"])  # type: ignore[return-value]
+        if (stored := self.attachments.get(_ATTACHMENT)) is None:
+            return None
+        check_format_version(stored.get("format_version"), FORMAT_VERSION, "The record of this model's members")
+        return Recipe(**stored["recipe"])
 
     def weights(self, label: str = "") -> Weights:
         """The members that count for the series `label`, with each one's share at the steps 1, 2, 4, ..."""
@@ -93,15 +71,15 @@ class Blend(KARC):
 
     @property
     def _members(self) -> Members:
-        states = self.attachments[_ATTACHMENT]["models"]
-        if self._others[0] is not states:
+        stored = self.attachments[_ATTACHMENT]
+        if self._others[0] is not (states := stored["models"]):
             self._others = states, {name: _restored(state).to(self.device) for name, state in states.items()}
-        direct = [Direct(**one) for one in self.attachments[_ATTACHMENT].get("direct", [])]
-        return Members(Recipe(**self.attachments[_ATTACHMENT]["recipe"]), {DYNAMICS: self} | self._others[1], direct)
+        direct = [Direct(**one) for one in stored.get("direct", [])]
+        return Members(Recipe(**stored["recipe"]), {DYNAMICS: self} | self._others[1], direct)
 
     @property
     def lead_in(self) -> int:
-        if self._stored is None:
+        if self.recipe is None:
             return super().lead_in
         models = self._members.models
         reach = [models[name]._committee_lead_in if name in models else MEMORY for name in self.weights()]
@@ -109,25 +87,18 @@ class Blend(KARC):
 
     def continued(self, ends: list[Stretch], steps: int) -> np.ndarray:
         """`(len(ends), steps, *state)` after the whole of each. A member that needs more frames is left out."""
-        members, shape, by_series = self._members, ends[0].states.shape[1:], [self.weights(end.label) for end in ends]
-        names = list(dict.fromkeys(name for one in by_series for name in one))
-        if ends[0].dates is None and any(map(members.recipe.needs_dates, names)):
+        fitted, weights = self._members, [self.weights(end.label) for end in ends]
+        recipe, names = fitted.recipe, dict.fromkeys(name for one in weights for name in one)
+        if ends[0].dates is None and any(map(recipe.needs_dates, names)):
             raise ValueError("This model follows the calendar, and the data has no dates. Give it a time column.")
-        ends = [end.newest(max(members.recipe.recent_frames, self.history_length + 8)) for end in ends]
-        shifts = [late_step(end.states) * (members.recipe.follows_steps and end.inputs is None) for end in ends]
-        starts = [
-            (replace(end, states=end.states - shift), np.array([len(end.states)]))
-            for end, shift in zip(ends, shifts, strict=True)
-        ]
-        forecasts = {name: members.forecast(name, starts, steps) for name in names}
-        weights = {
-            name: np.stack([by_step(one.get(name, 0 * next(iter(one.values()))), steps, shape) for one in by_series])
-            for name in names
-        }
+        ends = [end.newest(max(recipe.recent_frames, self.history_length + 8)) for end in ends]
+        shifts = [late_step(end.states) * (recipe.follows_steps and end.inputs is None) for end in ends]
+        starts = after_each([replace(end, states=end.states - shift) for end, shift in zip(ends, shifts, strict=True)])
+        forecasts = {name: fitted.forecast(name, starts, steps) for name in names}
         is_lacking = any(np.isnan(values).any() for values in forecasts.values())
-        spare = STRUCTURAL if is_lacking and ends[0].states[0].size <= MOST_COLUMNS else PERSISTENCE
-        blended = mixed(forecasts, weights, members.forecast(spare, starts, steps))
-        return blended + np.stack([shift[-1:] for shift in shifts])
+        is_narrow = ends[0].states[0].size <= members.MOST_COLUMNS
+        spare = fitted.forecast(members.STRUCTURAL if is_lacking and is_narrow else members.PERSISTENCE, starts, steps)
+        return mixed(forecasts, weights, slice(None), spare) + np.stack([shift[-1:] for shift in shifts])
 
     def _dates(self, history: Any, length: int, steps: int) -> np.ndarray:
         index = getattr(history, "index", None)
@@ -165,15 +136,8 @@ class Blend(KARC):
         dates = self._dates(history, length, steps)[first:] if any(map(recipe.needs_dates, self.weights())) else None
         ends = []
         for frames, given in zip(states.cpu(), known[:, first:], strict=True):
-            holes = (~frames.reshape(len(frames), -1).isfinite().all(1)).nonzero()
-            start = int(holes[-1]) + 1 if len(holes) else 0
-            ends.append(
-                Stretch(
-                    frames[start:].numpy(),
-                    given[start:] if given.size else None,
-                    None if dates is None else dates[start:],
-                )
-            )
+            unbroken = int(frames.reshape(len(frames), -1).isfinite().all(1).flip(0).cumprod(0).sum())
+            ends.append(Stretch(frames.numpy(), given if given.size else None, dates).newest(unbroken))
         future = torch.from_numpy(self.continued(ends, steps)).to(recent.device)
         if not recipe.has_own_scale:
             self._method.yardstick.warn_of_divergence(recent, future, "Forecast fewer steps.")

@@ -17,7 +17,7 @@ _SAMPLES_PER_WEIGHT = 4
 
 
 def fit_seasonal(
-    data_with: Callable[[dict[str, int]], Trajectories],
+    data_with: Callable[[dict[str, int], list[Span]], Trajectories],
     spans: list[Span],
     cycles: dict[str, int],
     room: int,
@@ -27,7 +27,7 @@ def fit_seasonal(
     """A model of `spans` and its harmonics, if those lower Schwarz's criterion of the one-step errors.
 
     Those errors are nearly independent, and so show a season that the overlapping errors of rollouts would hide.
-    `data_with` gives the data with some harmonics of the `cycles` as its first inputs.
+    `data_with` gives some spans with some harmonics of the `cycles` as their first inputs.
     """
     spans = newest(spans, _MOST_FRAMES)
     longest = max(span.length for span in spans)
@@ -39,7 +39,7 @@ def fit_seasonal(
 
     @lru_cache(8)
     def read(counts: tuple[int, ...]) -> tuple[Trajectories, Rollouts]:
-        data = data_with(harmonics(counts)).select(spans)
+        data = data_with(harmonics(counts), spans)
         return data, Rollouts.read(data, place_starts(data, reach, 1, count=_MOST_FRAMES // 20), reach)
 
     @cache
@@ -58,7 +58,7 @@ def fit_seasonal(
     options: list[Any] = [[one for one in _DELAYS if one <= reach], [False, True]]
     options += [sorted({min(count, int(frames / 2 + 0.1)) for count in _HARMONICS}) for frames in cycles.values()]
     best: list[Any] = [min(2, reach), False, *[1] * len(cycles)]
-    for place in [0, 1, *range(2, len(options))] * 2:
+    for place in [*range(len(options))] * 2:
         if not has_time():
             break
         best[place] = min(options[place], key=lambda value: tried(*best[:place], value, *best[place + 1 :])[0])

@@ -1,9 +1,13 @@
-"""From held-out errors to each member's share of the forecast."""
+"""From held-out errors to each member's share of the forecast, and from those to the forecast."""
+
+from typing import Any
 
 import numpy as np
 
 from karc_lightning.models.blend import members
-from karc_lightning.models.blend.module import Weights
+
+Weights = dict[str, np.ndarray]
+"""For each member, its share `(knots, columns)` of the forecast. The knots are the steps 1, 2, 4, ..."""
 
 # They decide where few values were held out. Flexible members come last, since they do well on few by chance.
 _PRIORS = {
@@ -36,15 +40,12 @@ def weigh(
         priors: Each member's share before any evidence.
         optimism: By which KARC's errors are raised, since it was chosen from many candidates on the same frames.
     """
-    stacked = np.stack([one * optimism ** (name == members.DYNAMICS) for name, one in errors.items()]).clip(
-        _ROUNDING, _BLOWN_UP
-    )
+    stacked = np.stack([one * optimism ** (name == members.DYNAMICS) for name, one in errors.items()])
     steps, firsts = np.arange(1, stacked.shape[2] + 1), np.flatnonzero(np.diff(groups, prepend=-1))
-    knots = members.knots(len(steps))[:, None]
+    stacked, knots = stacked.clip(_ROUNDING, _BLOWN_UP), 2 ** np.arange((len(steps) - 1).bit_length() + 1)[:, None]
     near = (steps >= knots // 2) & (steps <= 2 * knots)
-    sums, counts = (
-        near @ np.add.reduceat(one, firsts, 1) for one in (np.nan_to_num(stacked), 1.0 * ~np.isnan(stacked))
-    )
+    sums = near @ np.add.reduceat(np.nan_to_num(stacked), firsts, 1)
+    counts = near @ np.add.reduceat(1.0 * ~np.isnan(stacked), firsts, 1)
     losses = np.log(np.where(counts > 0, sums, np.nan) / np.maximum(counts, 1))
     for knot in range(1, len(knots)):  # Steps that were not reached go by those before.
         losses[:, :, knot] = np.where(np.isnan(losses[:, :, knot]), losses[:, :, knot - 1], losses[:, :, knot])
@@ -60,3 +61,21 @@ def weigh(
     shares = np.exp(logs - logs.max(0))
     shares *= shares >= _LEAST_SHARE * shares.sum(0)
     return [dict(zip(errors, one, strict=True)) for one in (shares / shares.sum(0)).swapaxes(0, 1)]
+
+
+def by_step(weights: np.ndarray, steps: int, state_shape: tuple[int, ...]) -> np.ndarray:
+    """`(knots, columns)` in a shape that broadcasts with `(steps, *state)`."""
+    places = np.log2(np.arange(1, steps + 1))
+    columns = [np.interp(places, np.arange(len(column)), column) for column in weights.T]
+    return members.spread_columns(np.stack(columns, 1), state_shape)
+
+
+def mixed(forecasts: dict[str, np.ndarray], weights: list[Weights], groups: Any, fallback: np.ndarray) -> np.ndarray:
+    """The mean of the `forecasts` that exist, by the `weights` of each start's group; `fallback` where none does."""
+    total, present, none = np.zeros_like(fallback), np.zeros_like(fallback), 0 * next(iter(weights[0].values()))
+    for name, values in forecasts.items():
+        shares = np.stack([by_step(one.get(name, none), values.shape[1], values.shape[2:]) for one in weights])[groups]
+        counts = ~np.isnan(values) & (shares > 0)
+        total += np.where(counts, values, 0) * shares
+        present += counts * shares
+    return np.where(present > 0, total / np.where(present > 0, present, 1), fallback)
