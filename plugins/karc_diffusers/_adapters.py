@@ -74,11 +74,14 @@ def check_adapted(pipe: Any) -> None:
 
 def check_pipeline(pipe: Any) -> None:
     """Refuse a pipeline whose scheduler or built-in cache would make forecasts wrong."""
-    if any(_has_cache(unwrap(model)) for model in denoisers(pipe)):
-        raise ValueError(
-            "One of diffusers' own caches is on, and KARC would forecast from its approximations. "
-            "Call pipe.transformer.disable_cache() first."
-        )
+    for model in map(unwrap, denoisers(pipe)):
+        # The apply_*_cache functions add their hooks without setting is_cache_enabled.
+        names = " ".join(name for name, _ in _diffusers_hooks(model))
+        if getattr(model, "is_cache_enabled", False) or any(word in names for word in _CACHE_HOOK_WORDS):
+            raise ValueError(
+                "One of diffusers' own caches is on, and KARC would forecast from its approximations. "
+                "Call pipe.transformer.disable_cache() first."
+            )
     scheduler = getattr(pipe, "scheduler", None)
     if getattr(scheduler, "order", 1) != 1 or not hasattr(scheduler, "step"):
         raise ValueError(
@@ -87,16 +90,21 @@ def check_pipeline(pipe: Any) -> None:
         )
 
 
-def weights_on_disk(model: nn.Module) -> bool:
-    """Whether group offload keeps weights in files. It leaves uninitialised memory in their place."""
-    groups = (getattr(hook, "group", None) for _, hook in _diffusers_hooks(model))
-    return any(getattr(group, "offload_to_disk_path", None) for group in groups)
-
-
-def _has_cache(model: nn.Module) -> bool:
-    # The apply_*_cache functions add their hooks without setting is_cache_enabled.
-    names = [name for name, _ in _diffusers_hooks(model)]
-    return getattr(model, "is_cache_enabled", False) or any(word in n for n in names for word in _CACHE_HOOK_WORDS)
+def describe(pipe: Any) -> dict[str, Any]:
+    """What tells one model from another: its class, its sizes, and a few weights unless they are offloaded."""
+    model = unwrap(denoisers(pipe)[0])
+    # FLUX.2's output layer has no bias, and other models call theirs by other names: their last vector serves.
+    vectors = [weight for name, weight in model.named_parameters() if weight.ndim == 1 and "lora" not in name]
+    bias = getattr(getattr(model, "proj_out", None), "bias", None)
+    readable = vectors[-1:] if bias is None else [bias]
+    # Group offload to disk leaves uninitialised memory in the place of the weights.
+    if any(getattr(getattr(hook, "group", None), "offload_to_disk_path", None) for _, hook in _diffusers_hooks(model)):
+        readable = []
+    return {
+        "class": family(model),
+        "config": {name: value for name, value in model.config.items() if isinstance(value, int) and name[0] != "_"},
+        "output_bias": [value for one in readable if not one.is_meta for value in one.detach()[:16].float().tolist()],
+    }
 
 
 def _diffusers_hooks(model: nn.Module) -> list[tuple[str, Any]]:

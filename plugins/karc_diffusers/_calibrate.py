@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from karc_diffusers import _gram, _jumps
-from karc_diffusers._adapters import denoisers
-from karc_diffusers._profile import ClosedLoopProfile, Profile, describe
+from karc_diffusers import _jumps
+from karc_diffusers._adapters import describe
+from karc_diffusers._profile import Profile, calibrated
+from karc_diffusers._schedule import Costs, moves, search
 from karc_diffusers._trials import Trials
 from karc_lightning.support import real_number, whole_number
 
@@ -49,12 +51,12 @@ def calibrate(
     calls = list(calls)
     if not calls or not all(isinstance(call, Mapping) for call in calls):
         raise ValueError('calls must be a list of pipeline arguments, such as [{"prompt": "a cat"}].')
-    with Trials(pipe, calls, budget, max_passes).running() as trials:
-        trials.run_in_full()
-        best = _Search(trials, budget, warmup, ridge).run()
+    with ExitStack() as undo:
+        trials = Trials(pipe, calls, budget, max_passes, undo)
+        best = _Search(trials, warmup, ridge).run()
+        trials.progress.total = trials.passes
     fit = {"full_steps": best.schedule, "weights": best.weights, "caution": best.caution, "passes": trials.passes}
-    model = describe(denoisers(pipe)[0])
-    return ClosedLoopProfile._of(trials.course, trials.gram, model=model, ridge=ridge, warmup=warmup, **fit)
+    return calibrated(trials.course, trials.gram, model=describe(pipe), ridge=ridge, warmup=warmup, **fit)
 
 
 class _Result(NamedTuple):
@@ -73,49 +75,41 @@ class _Search:
     Images count alike, whatever their error. In a plain sum, the one whose composition tips over would decide all.
     """
 
-    def __init__(self, trials: Trials, budget: int, warmup: int, ridge: float) -> None:
-        self._trials, self._budget, self._warmup, self._ridge = trials, budget, warmup, ridge
-        self._steps = len(trials.path) - 1
-        self._results: list[_Result] = []
+    def __init__(self, trials: Trials, warmup: int, ridge: float) -> None:
+        self._trials, self._warmup, self._ridge, self._steps = trials, warmup, ridge, trials.course.steps
+        self._tried: list[list[int]] = []
+        self._best = _Result(np.inf, [], np.empty(0), 0, np.ones(len(trials.sizes)))
 
     def run(self) -> _Result:
         for schedule, caution in self._proposals():
             if not self._trials.affords_another():
                 break
-            if self._is_new(schedule):
+            if schedule not in self._tried:
+                self._tried.append(schedule)
                 self._fit(schedule, caution)
-        if not np.isfinite(self._best().error):
+        if not np.isfinite(self._best.error):
             raise ValueError("The accelerated runs were not finite. Calibrate in bfloat16 or float32.")
-        return self._best()
+        return self._best
 
-    def _best(self) -> _Result:
-        return min(self._results, key=lambda result: result.error)
-
-    def _is_new(self, schedule: list[int]) -> bool:
-        return all(schedule != result.schedule for result in self._results)
-
-    def _costs(self, caution: float) -> _gram.Costs:
-        path = self._trials.path * np.repeat(self._emphasis(), self._trials.sizes)
+    def _costs(self, caution: float) -> Costs:
+        path = self._trials.path * np.repeat(self._best.emphasis, self._trials.sizes)
         return _jumps.schedule_costs(path @ path.T, self._trials.response, self._ridge, caution)
-
-    def _emphasis(self) -> np.ndarray:
-        return self._best().emphasis if self._results else np.ones(len(self._trials.sizes))
 
     def _proposals(self) -> Iterator[tuple[list[int], float]]:
         """The best schedule by each estimate; then, again and again, the most promising move from the best so far."""
         for caution in _CAUTIONS:
-            yield _gram.search(self._costs(caution), self._steps, self._budget, self._warmup), caution
+            yield search(self._costs(caution), self._steps, self._trials.budget, self._warmup), caution
         while True:
-            best, ranks = self._best(), range(self._warmup, self._budget)
-            moves = [move for rank in ranks for move in _gram.moves(best.schedule, rank, self._steps)]
-            if not (moves := list(filter(self._is_new, moves))):
+            best, ranks = self._best, range(self._warmup, self._trials.budget)
+            nearby = (move for rank in ranks for move in moves(best.schedule, rank, self._steps))
+            if not (untried := [move for move in nearby if move not in self._tried]):
                 return
-            yield min(zip(self._costs(best.caution)(moves), moves, strict=True))[1], best.caution
+            yield min(zip(self._costs(best.caution)(untried), untried, strict=True))[1], best.caution
 
     def _fit(self, schedule: list[int], caution: float) -> None:
         """Run the calls, refit to the outputs that they met, and repeat: the weights change those outputs in turn."""
         path, response, sizes = self._trials.path, self._trials.response, self._trials.sizes
-        effect, emphasis, previous = response[-1, 1:], self._emphasis(), np.inf
+        effect, emphasis, previous = response[-1, 1:], self._best.emphasis, np.inf
 
         def solve(known: np.ndarray) -> np.ndarray:
             scale = np.repeat(emphasis, sizes)
@@ -125,7 +119,8 @@ class _Search:
         for refits in itertools.count():
             known = self._trials.run_accelerated(schedule, weights)
             if not np.isfinite(known).all():
-                self._results.append(_Result(np.inf, schedule, weights, caution, emphasis))
+                if not self._best.schedule:  # The moves need a schedule to start from.
+                    self._best = _Result(np.inf, schedule, weights, caution, emphasis)
                 return
             refitted = solve(known)
             # No model call follows the last jump, so its refit holds without another run.
@@ -135,8 +130,9 @@ class _Search:
             error = float(np.exp(np.log(errors).mean()))
             # Bounded, or the fit would come to serve its best image alone.
             emphasis = np.minimum(np.median(errors) / errors, 1) ** 0.5
-            self._results.append(_Result(error, schedule, weights, caution, emphasis))
-            promising = error < _SETTLED * previous and error < (1 if refits else 1.5) * self._best().error / _SETTLED
+            if error < self._best.error:
+                self._best = _Result(error, schedule, weights, caution, emphasis)
+            promising = error < _SETTLED * previous and error < (1 if refits else 1.5) * self._best.error / _SETTLED
             if not (promising and self._trials.affords_another()):
                 return
             weights, previous = solve(known), error

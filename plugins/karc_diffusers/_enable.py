@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
-from karc_diffusers import _default, _gram, _passes
-from karc_diffusers._adapters import check_adapted, denoisers
+from karc_diffusers import _passes
+from karc_diffusers._adapters import check_adapted, describe
 from karc_diffusers._basis import BasisForecaster
 from karc_diffusers._hooks import Hooks
-from karc_diffusers._profile import ClosedLoopProfile, Profile, describe
+from karc_diffusers._jumps import default_plan
+from karc_diffusers._profile import Profile
 from karc_diffusers._report import Report, summarise
 from karc_diffusers._run import Client
-from karc_diffusers._schedule import Schedule
+from karc_diffusers._schedule import MAX_STEPS, Schedule
 from karc_lightning.support import suggestion, whole_number
 
 _SCHEDULE_OPTIONS = ("alpha", "warmup", "window", "full_steps", "final_steps")
@@ -152,8 +153,11 @@ def make_client(options: Mapping[str, Any], pipe: Any = None) -> Client:
             raise ValueError(f"Calibration sets both the forecast and the schedule. Leave out {', '.join(given)}.")
         return _calibrated_client(passes, profile, pipe)
     timing = {name: given.pop(name) for name in _SCHEDULE_OPTIONS if name in given}
-    if not given and timing.keys() <= {"full_steps", "final_steps"}:
-        return Client(partial(_default.plan, Schedule(spread=True, **timing)))
+    widens = not timing.keys() <= {"full_steps", "final_steps"}
+    if widens and "full_steps" in timing:
+        raise ValueError("full_steps sets the whole schedule. Leave out alpha, warmup and window, or full_steps.")
+    if not given and not widens:
+        return Client(partial(default_plan, Schedule(**timing)))
     forecaster = BasisForecaster(Schedule(**timing), **given)
     if pipe is not None:
         check_adapted(pipe)
@@ -162,15 +166,15 @@ def make_client(options: Mapping[str, Any], pipe: Any = None) -> Client:
 
 def _calibrated_client(passes: int | None, profile: Any, pipe: Any) -> Client:
     profiles = [] if profile is None else [profile if isinstance(profile, Profile) else Profile.load(profile)]
-    if profiles and pipe is not None:
-        profiles[0]._check_model(denoisers(pipe)[0])
-    steers = all(isinstance(one, ClosedLoopProfile) for one in profiles)
+    model = {} if pipe is None else describe(pipe)
+    if profiles and model:
+        profiles[0]._check_model(model)
+    steers = all(one._steering for one in profiles)
     if passes is None:
         return Client(profiles[0]._plan, needs_hidden_states=not steers, profiles=profiles)
     passes = whole_number("passes", passes, minimum=2)
-    if passes >= _gram.MAX_STEPS:
-        raise ValueError(f"passes must be below {_gram.MAX_STEPS}, the most steps that calibration handles.")
+    if passes >= MAX_STEPS:
+        raise ValueError(f"passes must be below {MAX_STEPS}, the most steps that calibration handles.")
     if not steers or any(len(one.full_steps) != passes for one in profiles):
         raise ValueError(f"This profile is of format 1, or not for {passes} passes. Leave out passes or the profile.")
-    model = {} if pipe is None else describe(denoisers(pipe)[0])
     return Client(partial(_passes.plan, passes, model, profiles), profiles=profiles)

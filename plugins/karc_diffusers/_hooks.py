@@ -167,7 +167,7 @@ class Hooks:
             current = self.thread.current
             if current.run is None or current.substitute is None:
                 return forward(*args, **kwargs)
-            if not current.run.forecasts_hidden_states:
+            if current.run.plan.new_memory is None:
                 return current.substitute
             with _LOCK, ExitStack() as undo:
                 for name in block_lists(inner):
@@ -190,6 +190,6 @@ class Hooks:
     def _after_model(self, model: nn.Module, args: tuple[Any, ...], output: Any) -> None:
         current, self.thread.current = self.thread.current, _Current()
         if current.run is not None and current.call is not None and output is not None:
-            if current.call.full and current.hidden is None and current.run.forecasts_hidden_states:
+            if current.call.full and current.hidden is None and current.run.plan.new_memory is not None:
                 warnings.warn("A compiled graph bypasses KARC's hooks. Call torch.compiler.reset().", stacklevel=1)
             current.run.end_call(current.call, current.hidden, output)

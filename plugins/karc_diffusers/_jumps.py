@@ -10,13 +10,24 @@ matrix serves as well. `known` is `(1 + full steps, values)`, and `response` is 
 
 import numpy as np
 
-from karc_diffusers._gram import Costs, search
+from karc_diffusers._plan import Plan
+from karc_diffusers._schedule import Costs, Schedule, search
+from karc_diffusers._scheduler import Course
+
+# Without calibration, the outputs are taken for a Matérn-3/2 process over a run of length 1, plus some white noise.
+_LENGTH_SCALE, _NOISE = 0.5, 3e-3
 
 
-def factor(gram: np.ndarray) -> np.ndarray:
-    """A square path with the Gram matrix `gram`."""
-    values, vectors = np.linalg.eigh(gram)
-    return vectors * np.sqrt(values.clip(0))
+def default_plan(schedule: Schedule, course: Course) -> Plan:
+    """The jumps that suit a prior in place of a measured run."""
+    steps, full_steps = course.steps, schedule.full_steps(course.steps, spread=True)
+    if len(full_steps) == steps:
+        return Plan()
+    lags = np.abs(np.arange(steps)[:, None] - np.arange(steps)) / (steps * _LENGTH_SCALE)
+    outputs = np.linalg.cholesky((1 + lags) * np.exp(-lags) + _NOISE * np.eye(steps))
+    # The first latent is left out, because each scheduler has its own scale for it.
+    path = np.vstack([np.zeros(steps), outputs])
+    return Plan(full_steps, weights=step_weights(path[known_rows(full_steps)], path, course.response(), full_steps, 0))
 
 
 def known_rows(schedule: list[int]) -> list[int]:

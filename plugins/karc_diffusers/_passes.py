@@ -6,14 +6,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 from tqdm import tqdm
 
-from karc_diffusers import _gram, _jumps
-from karc_diffusers._plan import Observer, Plan
-from karc_diffusers._profile import ClosedLoopProfile
+from karc_diffusers import _jumps
+from karc_diffusers._plan import Plan
+from karc_diffusers._profile import Profile, calibrated
+from karc_diffusers._schedule import check_budget
 from karc_diffusers._scheduler import Course
-from karc_diffusers._trials import sample_values
 
 # These three were chosen on validation prompts of a small model and its rough copy.
 _CAUTION = 0.01
@@ -22,51 +21,38 @@ _RIDGE_PER_ROUGHNESS = 0.2
 _SMOOTH = 1e-3
 
 
-def plan(passes: int, model: dict[str, Any], profiles: list[Any], course: Course) -> Plan:
-    """The plan of a profile that suits this run. If none does, a full run that adds one to `profiles`."""
-    steps = len(course.sigmas) - 1
-    _gram.check_length(steps)
-    if steps <= passes and not profiles:
-        raise ValueError(
-            f"passes={passes} leaves nothing to skip in a call of {steps} steps. "
-            "Lower it, or raise num_inference_steps."
-        )
-    if steps <= passes:
-        return Plan(range(steps))
-    alike = [one for one in reversed(profiles) if one._has_scheduler_of(course) and one._has_guidance_of(course)]
-    exact = [profile for profile in alike if _gram.same_sigmas(profile._sigmas, np.array(course.sigmas))]
+def plan(passes: int, model: dict[str, Any], profiles: list[Profile], course: Course) -> Plan:
+    """The plan of a profile that suits this run. If none does, a full run that adds one to `profiles` as it ends."""
+    if course.steps <= passes and profiles:
+        return Plan()
+    check_budget("passes", passes, course.steps)
+    settings = course.settings | {"guidance_branches": course.branches}
+    alike = [one for one in reversed(profiles) if one._has_settings(settings)]
+    exact = [profile for profile in alike if course.has_sigmas(profile._sigmas)]
     for profile in exact + [profile for profile in alike if _roughness(profile._gram) < _SMOOTH]:
         with suppress(ValueError):  # It does not cover these timesteps.
             return profile._plan(course)
-    return Plan(range(steps), observer=_observer(passes, model, profiles, course))
 
-
-def _observer(passes: int, model: dict[str, Any], profiles: list[Any], course: Course) -> Observer:
-    """Keep a sample of each output. Only the last step makes a profile, so an interrupted call leaves none."""
-    steps, rows = len(course.sigmas) - 1, []
-
-    def observe(step: int, latent: Tensor, output: Tensor) -> None:
+    def observe(step: int, samples: list[np.ndarray]) -> None:
         if step == 0:
             again = " again, for other timesteps, guidance or scheduler" if profiles else ""
-            tqdm.write(f"KARC is calibrating{again}: this call runs all {steps} steps.", file=sys.stderr)
-            rows.append(sample_values(latent))
-        rows.append(sample_values(output))
-        if step == steps - 1 and not np.isfinite(rows).all():
+            tqdm.write(f"KARC is calibrating{again}: this call runs all {course.steps} steps.", file=sys.stderr)
+        elif step == course.steps - 1 and not np.isfinite(samples).all():
             warnings.warn("The outputs are not finite, so KARC is not calibrated. Try bfloat16.", stacklevel=1)
-        elif step == steps - 1:
-            profiles.append(_fit(np.array(rows), course, passes, model))
+        elif step == course.steps - 1:
+            profiles.append(_fit(np.reshape(samples, (len(samples), -1)), course, passes, model))
             tqdm.write(f"KARC is calibrated. Later calls like this one take {passes} passes.", file=sys.stderr)
 
-    return observe
+    return Plan(observer=observe)
 
 
-def _fit(path: np.ndarray, course: Course, passes: int, model: dict[str, Any]) -> ClosedLoopProfile:
+def _fit(path: np.ndarray, course: Course, passes: int, model: dict[str, Any]) -> Profile:
     # Accelerated trials, as `calibrate` makes them, gain nothing on one image.
     gram = path @ path.T / path.shape[1]
     ridge = max(_RIDGE_PER_ROUGHNESS * _roughness(gram), 1e-6)
-    schedule, weights = _jumps.solve(path, course.response(), passes, 1, ridge, _CAUTION)
-    settings = {"ridge": ridge, "warmup": 1, "caution": _CAUTION, "passes": len(path) - 1}
-    return ClosedLoopProfile._of(course, gram, model=model, full_steps=schedule, weights=weights, **settings)
+    settings: dict[str, Any] = {"warmup": 1, "ridge": ridge, "caution": _CAUTION}
+    schedule, weights = _jumps.solve(path, course.response(), passes, **settings)
+    return calibrated(course, gram, model=model, full_steps=schedule, weights=weights, passes=course.steps, **settings)
 
 
 def _roughness(gram: np.ndarray) -> float:

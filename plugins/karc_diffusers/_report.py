@@ -3,7 +3,7 @@
 import statistics
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -26,11 +26,11 @@ class Report:
         )
 
 
-class Stopwatch:
-    """Times work on `device`. On a GPU it queues two events, and waits only when `seconds` is read."""
+class Call:
+    """One call of the transformer. On a GPU two events time it, and the host waits only when `seconds` is read."""
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    def __init__(self, step: int, branch: tuple[Any, ...], device: torch.device) -> None:
+        self.step, self.branch, self.full, self._device = step, branch, True, device
         self._start = self._end = self._now()
 
     def _now(self) -> Any:
@@ -52,15 +52,6 @@ class Stopwatch:
         return self._start.elapsed_time(self._end) / 1000
 
 
-class Call(NamedTuple):
-    """One call of the transformer."""
-
-    step: int
-    branch: tuple[Any, ...]
-    full: bool
-    stopwatch: Stopwatch
-
-
 def summarise(calls: list[Call]) -> Report:
     """The report of a run's finished calls, of which there is at least one."""
     saved = 0.0
@@ -68,11 +59,7 @@ def summarise(calls: list[Call]) -> Report:
         own = [call for call in calls if call.branch == branch]
         # Under a profile, a branch that starts late may never run.
         timed = [call for call in own if call.full] or [call for call in calls if call.full]
-        typical = statistics.median(call.stopwatch.seconds for call in timed)
-        saved += sum(typical - call.stopwatch.seconds for call in own if not call.full)
-    return Report(
-        steps=calls[-1].step + 1,
-        full_steps=sorted({call.step for call in calls if call.full}),
-        seconds=sum(call.stopwatch.seconds for call in calls),
-        seconds_saved=saved,
-    )
+        typical = statistics.median(call.seconds for call in timed)
+        saved += sum(typical - call.seconds for call in own if not call.full)
+    full_steps = sorted({call.step for call in calls if call.full})
+    return Report(calls[-1].step + 1, full_steps, sum(call.seconds for call in calls), saved)

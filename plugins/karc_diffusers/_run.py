@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from types import FrameType
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 from tqdm import tqdm
@@ -16,14 +18,20 @@ from tqdm import tqdm
 from karc_diffusers._adapters import check_pipeline
 from karc_diffusers._override import Override
 from karc_diffusers._plan import Memory, Plan, Planner, weighted_sum
-from karc_diffusers._report import Call, Stopwatch
-from karc_diffusers._scheduler import Course, StepHook
+from karc_diffusers._report import Call
+from karc_diffusers._scheduler import Course, StepHook, snapshot
 
 _NOISE_WARNING = (
     "This scheduler adds fresh noise on every step, which no forecast can follow, so the images will be far from the "
     "full run's. Use a scheduler that adds none, such as Euler, DDIM or DPM++."
 )
 _MANY_BYTES = 2e9
+# A jump has a dozen weights, so this many values of each latent settle them, whatever the size of the image or video.
+_SAMPLED_VALUES = 1 << 14
+_UNPLANNED = Plan()
+
+Branch = tuple[Any, ...]
+"""A call's model, its place in the step and its inputs' shapes. Pipelines call their branches in a fixed order."""
 
 
 def pipeline_frame() -> FrameType | None:
@@ -52,17 +60,6 @@ class Client:
     latest_calls: list[Call] = field(default_factory=list)
 
 
-@dataclass
-class _Branch:
-    memory: Memory
-    records: int = 0
-    last_step: int = 0
-
-    def record(self, step: int, hidden: Tensor) -> None:
-        self.memory.record(step, hidden)
-        self.records += 1
-
-
 class Run:
     """Follows the denoising loop in the pipeline's `frame`, through the model's calls and the scheduler's steps.
 
@@ -79,20 +76,17 @@ class Run:
             # A pipeline tells no hook that it stopped early, but it closes its progress bar however its loop ends.
             self._removables.append(Override(bar, "close", partial(self._close_with, bar.close)))
         self._course: Course | None = None
-        self._plan: Plan | None = None
-        self._begun = False
-        self._step = self._position = self._last_step = self._last_skipped = 0
+        self.plan, self._begun = _UNPLANNED, False
+        self._step = self._last_skipped = 0
         self._step_line: tuple[Any, int] = (None, 0)
         self._calls: list[Call] = []
-        self._first_states: dict[tuple[Any, ...], Tensor] = {}
-        self._branches: dict[tuple[Any, ...], _Branch] = {}
+        self._branches_of_step: list[Branch] = []
+        self._first_states: dict[Branch, Tensor] = {}
+        self._memories: dict[Branch, Memory] = {}
         # For a plan with weights: what they combine, and an output of the right form for each form of input.
         self._known: list[Tensor] = []
         self._stand_ins: dict[Any, Any] = {}
-
-    @property
-    def forecasts_hidden_states(self) -> bool:
-        return self._plan is not None and self._plan.new_memory is not None
+        self._samples: list[np.ndarray] = []
 
     def follows(self, scheduler: Any) -> bool:
         """Whether `scheduler` is still in this run: every pipeline call makes a new tensor of timesteps."""
@@ -101,7 +95,7 @@ class Run:
     def claim(self, client: Client) -> None:
         """Let `client` plan this run, if step 1 has not begun."""
         if not self._begun:
-            self.client, self._plan = client, None
+            self.client, self.plan = client, _UNPLANNED
             self._look_ahead()
 
     def close(self) -> None:
@@ -111,8 +105,8 @@ class Run:
         while self._removables:
             self._removables.pop().remove()
         self._prepare(self, False)
-        self._begun, self._scheduler, self._plan, self._course, self.client = True, None, None, None, None
-        self._first_states, self._branches, self._known, self._stand_ins = {}, {}, [], {}
+        self._begun, self._scheduler, self.plan, self._course, self.client = True, None, _UNPLANNED, None, None
+        self._first_states, self._memories, self._known, self._stand_ins, self._samples = {}, {}, [], {}, []
 
     def _close_with(self, close_bar: Callable[[], None]) -> None:
         self.close()
@@ -131,70 +125,70 @@ class Run:
         if self._scheduler is None:
             return None, None
         latents = [leaf for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor)]
-        # Few pipelines name their guidance branches, but all call them in a fixed order.
-        key = (model_id, self._position, tuple(latent.shape for latent in latents))
-        self._position += 1
-        stopwatch, substitute = Stopwatch(latents[0].device), None
-        if self._plan is not None and self._plan.new_memory is not None:
-            branch = self._branches[key] = self._branches.get(key) or _Branch(self._plan.new_memory())
-            branch.last_step = self._step
-            if self._skips() and branch.records >= self._plan.min_history:
-                substitute = branch.memory.forecast(self._step)
-        elif self._skips():
-            substitute = self._stand_ins.get(key[-1])
-        return Call(self._step, key, substitute is None, stopwatch), substitute
+        branch = (model_id, len(self._branches_of_step), tuple(latent.shape for latent in latents))
+        self._branches_of_step.append(branch)
+        call, substitute = Call(self._step, branch, latents[0].device), None
+        if self.plan.new_memory is not None and branch not in self._memories:
+            self._memories[branch] = self.plan.new_memory()
+        if self.plan.skips(self._step):
+            memory = self._memories.get(branch)
+            substitute = self._stand_ins.get(branch[-1]) if memory is None else memory.forecast(self._step)
+        call.full = substitute is None
+        return call, substitute
 
     def end_call(self, call: Call, hidden: Tensor | None, output: Any) -> None:
         """Finish `call`; `hidden` `(batch, tokens, width)` is what its blocks computed, if that was recorded."""
-        # Cloned, because a CUDA graph overwrites its outputs on the next call.
         if hidden is not None and call.step == 0:
-            self._first_states[call.branch] = hidden.detach().clone()
-        elif hidden is not None and call.branch in self._branches and call.step < self._last_skipped:
-            self._branches[call.branch].record(call.step, hidden.detach().clone())
-        if not self.forecasts_hidden_states and call.branch[-1] not in self._stand_ins:
-            self._stand_ins[call.branch[-1]] = tree_map_only(Tensor, lambda part: part.detach().clone(), output)
-        call.stopwatch.stop()
+            self._first_states[call.branch] = _kept(hidden)
+        elif hidden is not None and call.branch in self._memories and call.step < self._last_skipped:
+            self._memories[call.branch].record(call.step, _kept(hidden))
+        if self.plan.new_memory is None and call.branch[-1] not in self._stand_ins:
+            self._stand_ins[call.branch[-1]] = tree_map_only(Tensor, _kept, output)
+        call.stop()
         self._calls.append(call)
 
     def _scheduler_step(self, arguments: dict[str, Any], step: Callable[..., Any]) -> Any:
-        if self._position == 0 or not self.follows(self._scheduler):
+        if not self._branches_of_step or not self.follows(self._scheduler):
             return step()
-        sample, output, plan = arguments.get("sample"), arguments.get("model_output"), self._plan
-        if self._step == 0:
-            if (frame := pipeline_frame()) is not None:
-                self._step_line = (frame.f_code, frame.f_lineno)
-            inputs = sum(shape[0] for call in self._calls for shape in call.branch[-1] if shape)
-            course = Course(self._scheduler, arguments, inputs // len(sample) if isinstance(sample, Tensor) else 1)
-            self._known = [part.detach().clone() for part in (sample, output) if isinstance(part, Tensor)]
-            result = step()
-            course.locate(self._scheduler)
-            self._course, self._last_step = course, len(course.sigmas) - 2
-        elif plan is not None and plan.weights is not None:
-            if self._step in plan.full_steps:
-                self._known.append(arguments["model_output"].detach().clone())
-            weights = plan.weights[self._step, : len(self._known)].tolist()
-            result = step(model_output=weighted_sum(weights, self._known, self._known[-1].dtype))
-        else:
-            result = step()
-        if plan is not None and plan.observer is not None:
-            plan.observer(self._step, arguments["sample"], arguments["model_output"])
-        self._branches = {key: branch for key, branch in self._branches.items() if branch.last_step == self._step}
-        self._step, self._position = self._step + 1, 0
+        result = self._later_step(arguments, step) if self._step else self._first_step(arguments, step)
+        self._memories = {key: memory for key, memory in self._memories.items() if key in self._branches_of_step}
+        self._step, self._branches_of_step = self._step + 1, []
         self._look_ahead()
-        if self._step > self._last_step > 0:
+        if self._course is not None and self._step >= self._course.steps > 1:
             self.close()
         return result
+
+    def _first_step(self, arguments: dict[str, Any], step: Callable[..., Any]) -> Any:
+        if (frame := pipeline_frame()) is not None:
+            self._step_line = (frame.f_code, frame.f_lineno)
+        sample, output = arguments.get("sample"), arguments.get("model_output")
+        self._known = [_kept(part) for part in (sample, output) if isinstance(part, Tensor)]
+        inputs = sum(shape[0] for call in self._calls for shape in call.branch[-1] if shape)
+        branches = inputs // len(sample) if isinstance(sample, Tensor) else 1
+        before, result = snapshot(self._scheduler), step()
+        self._course = Course(before, self._scheduler, arguments, branches)
+        return result
+
+    def _later_step(self, arguments: dict[str, Any], step: Callable[..., Any]) -> Any:
+        plan, is_full = self.plan, not self.plan.skips(self._step)
+        if plan.observer is not None:
+            if is_full:
+                self._samples.append(_sample_values(arguments["model_output"]))
+            plan.observer(self._step, self._samples)
+        if plan.weights is None:
+            return step()
+        if is_full:
+            self._known.append(_kept(arguments["model_output"]))
+        weights = plan.weights[self._step, : len(self._known)]
+        return step(model_output=weighted_sum(weights, self._known, self._known[-1].dtype))
 
     def _look_ahead(self) -> None:
         # torch fetches a model's `forward` before its hooks run, so skipping it is settled a step early.
         if not self._begun and self.client is not None and self._course is not None:
             # A callback may yet take over from a client that refuses this run. If none does, `_begin` raises.
             with suppress(ValueError):
-                self._plan = self.client.planner(self._course)
-        self._prepare(self, self._skips())
-
-    def _skips(self) -> bool:
-        return self._plan is not None and self._step not in self._plan.full_steps
+                self.plan = self.client.planner(self._course)
+        self._prepare(self, self.plan.skips(self._step))
 
     def _begin(self, pipe: Any) -> None:
         if self.client is None or self._course is None:
@@ -202,27 +196,28 @@ class Run:
             return
         self._begun, self.client.latest_calls = True, self._calls
         check_pipeline(pipe)
-        self._plan = plan = self._plan or self.client.planner(self._course)
-        self._last_skipped = max(set(range(self._last_step + 1)).difference(plan.full_steps), default=0)
+        self.plan = plan = self.client.planner(self._course) if self.plan is _UNPLANNED else self.plan
+        self._last_skipped = max(filter(plan.skips, range(self._course.steps)), default=0)
         if (self._last_skipped or plan.observer) and self._course.adds_noise():
             warnings.warn(_NOISE_WARNING, stacklevel=1)
         if plan.new_memory is not None:
-            self._begin_memories(plan.new_memory, plan.states_held)
+            self._begin_memories(plan.new_memory)
         elif plan.weights is not None or plan.observer is not None:
             self._check_outputs()
         if plan.observer is not None:
-            plan.observer(0, *self._known)
+            self._samples = [_sample_values(part) for part in self._known]
+            plan.observer(0, self._samples)
         self._first_states = {}
 
-    def _begin_memories(self, new_memory: Callable[[], Memory], states_held: int) -> None:
-        size = states_held * sum(4 * hidden.numel() for hidden in self._first_states.values())
+    def _begin_memories(self, new_memory: Callable[[], Memory]) -> None:
+        size = new_memory().most_states * sum(4 * hidden.numel() for hidden in self._first_states.values())
         if size > _MANY_BYTES:
             message = f"This forecaster will hold up to {size / 1e9:.1f} GB of hidden states on the model's device."
             warnings.warn(f"{message} The default, passes=10 and a new profile hold only latents.", stacklevel=1)
         self._known, self._stand_ins = [], {}
-        for key, hidden in self._first_states.items():
-            self._branches[key] = _Branch(new_memory())
-            self._branches[key].record(0, hidden)
+        for branch, hidden in self._first_states.items():
+            self._memories[branch] = new_memory()
+            self._memories[branch].record(0, hidden)
 
     def _check_outputs(self) -> None:
         outputs = [output.values() if isinstance(output, dict) else output for output in self._stand_ins.values()]
@@ -232,3 +227,18 @@ class Run:
                 "KARC forecasts one output of the latent's shape, and this model predicts more, such as sound or a "
                 'variance. If docs/diffusion.md lists the model, basis="fourier" forecasts its hidden state instead.'
             )
+
+
+def _kept(tensor: Tensor) -> Tensor:
+    """A copy, because a CUDA graph overwrites its outputs on the next call."""
+    return tensor.detach().clone()
+
+
+@lru_cache(maxsize=1)
+def _sampled_places(size: int) -> Tensor:
+    return torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")[:_SAMPLED_VALUES].clone()
+
+
+def _sample_values(latent: Tensor) -> np.ndarray:
+    """`(images, values)` on the host, from the same places of every latent and output of one shape."""
+    return latent.detach().flatten(1)[:, _sampled_places(latent[0].numel()).to(latent.device)].cpu().double().numpy()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 
 from karc_diffusers._override import Override
 
@@ -45,44 +46,45 @@ class StepHook:
 
 
 class Course:
-    """The way that a scheduler takes in one run. Make it just before the first step, from that step's `arguments`."""
+    """The way that a scheduler takes in one run.
 
-    def __init__(self, scheduler: Any, arguments: dict[str, Any], branches: int = 1) -> None:
-        self.branches = branches
-        """How many inputs the model takes for each image on the first step: 2 under classifier-free guidance."""
-        self._scheduler = _snapshot(scheduler)
-        self._timestep = arguments.get("timestep")
-        self._options = {name: arguments[name] for name in arguments.keys() & {"eta", "generator"}}
-        self._start = 0
-        self.sigmas: list[float] = []
-        """The noise level of each step, and the one the run ends at. `locate` sets it."""
+    Args:
+        before: A `snapshot` of the scheduler before the first step.
+        after: The scheduler after it, which shows where the run began: img2img does not always tell it before.
+        arguments: Those of that step.
+        branches: How many inputs the model took for each image on it: 2 under classifier-free guidance.
+    """
 
-    def locate(self, scheduler: Any) -> None:
-        """Find where the run began, from `scheduler` after its first step: img2img does not always tell it before."""
-        index = getattr(scheduler, "step_index", None)
-        if index is not None and hasattr(scheduler, "sigmas"):
-            self._start, levels = index - 1, scheduler.sigmas.tolist()
+    def __init__(self, before: Any, after: Any, arguments: dict[str, Any], branches: int = 1) -> None:
+        if getattr(after, "step_index", None) is not None and hasattr(after, "sigmas"):
+            start, levels = after.step_index - 1, after.sigmas.tolist()
         else:
-            times = scheduler.timesteps.tolist()
-            first = times[0] if self._timestep is None else float(self._timestep)
-            self._start = int(np.abs(np.array(times) - first).argmin())
-            levels = [time / scheduler.config.get("num_train_timesteps", 1) for time in [*times, 0]]
-        self.sigmas = levels[self._start :]
+            times = np.array([*after.timesteps.tolist(), 0])
+            start = int(np.abs(times[:-1] - float(arguments.get("timestep", times[0]))).argmin())
+            levels = times / after.config.get("num_train_timesteps", 1)
+        self.sigmas = np.array(levels[start:])
+        """The noise level of each step, and the one the run ends at."""
+        self.steps, self.branches = len(self.sigmas) - 1, branches
+        method = _step_method(type(before))
+        config = {name: one for name, one in before.config.items() if isinstance(one, str | int) and name[0] != "_"}
+        self.settings = config | {"step": method.__qualname__}
+        """What tells this scheduler's steps from another's at the same sigmas."""
+        self._scheduler, self._timesteps = before, before.timesteps[start:]
+        self._names = set(inspect.signature(method).parameters)
+        self._options = {name: arguments[name] for name in arguments.keys() & {"eta", "generator"}}
+
+    def has_sigmas(self, sigmas: np.ndarray) -> bool:
+        return len(sigmas) == len(self.sigmas) and np.allclose(sigmas, self.sigmas, rtol=0, atol=1e-5)
 
     def times(self) -> np.ndarray:
         """Each step's timestep, and one to end at. The model sees them, so all schedulers share their scale."""
-        times = self._scheduler.timesteps[self._start :].tolist()
+        times = self._timesteps.tolist()
         return np.array([*times, min(0, times[-1])], dtype=float)
 
-    def describe(self) -> dict[str, Any]:
-        """What tells this scheduler's steps from another's at the same sigmas."""
-        config = self._scheduler.config.items()
-        settings = {name: value for name, value in config if isinstance(value, str | int) and name[0] != "_"}
-        return settings | {"step": _step_method(type(self._scheduler)).__qualname__}
-
-    def key(self) -> tuple[Any, ...]:
-        """Equal for runs that one plan serves."""
-        return (tuple(self.sigmas), *self.describe().items())
+    def path_from(self, times: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """The matrix that gives this run's first latent and outputs from those of a run with these two."""
+        mixing = interpolation(times, self.times(), "timesteps")
+        return np.vstack([mixing[0] @ response[:-1], np.pad(mixing, ((0, 0), (1, 0)))])
 
     def response(self) -> np.ndarray:
         """`(steps + 1, steps + 1)`: row t gives the latent before step t from the first latent and each step's output.
@@ -98,25 +100,38 @@ class Course:
     def _latents(self, size: float) -> np.ndarray:
         device = getattr(getattr(self._scheduler, "sigmas", None), "device", "cpu")
         inputs = size * torch.eye(len(self.sigmas), dtype=torch.float32, device=device)[:, None, None, None]
-        scheduler, latents = _snapshot(self._scheduler), [inputs[0]]
+        scheduler, latents = snapshot(self._scheduler), [inputs[0]]
         scheduler.is_scale_input_called = True
-        options = self._options | ({"generator": torch.Generator()} if "generator" in self._names() else {})
+        options = self._options | ({"generator": torch.Generator()} if "generator" in self._names else {})
         # CogVideoX's multistep scheduler leaves its history to the caller.
-        history = dict.fromkeys(self._names() & {"old_pred_original_sample", "timestep_back"})
-        for output, time in zip(inputs[1:], scheduler.timesteps[self._start :], strict=False):
+        history = dict.fromkeys(self._names & {"old_pred_original_sample", "timestep_back"})
+        for output, time in zip(inputs[1:], self._timesteps, strict=False):
             arguments = {"model_output": output, "timestep": time, "sample": latents[-1], "return_dict": False}
             result = scheduler.step(**arguments, **options, **history)
             latents.append(result[0])
             history = history and {"old_pred_original_sample": result[1], "timestep_back": time}
         return torch.stack(latents).flatten(1).cpu().double().numpy()
 
-    def _names(self) -> set[str]:
-        return set(inspect.signature(_step_method(type(self._scheduler))).parameters)
 
-
-def _snapshot(scheduler: Any) -> Any:
+def snapshot(scheduler: Any) -> Any:
     """A scheduler that steps on its own. Steps rebind attributes or change lists, and never write into a tensor."""
     twin = copy.copy(scheduler)
     vars(twin).pop("step", None)
     vars(twin).update({name: list(value) for name, value in vars(twin).items() if isinstance(value, list)})
     return twin
+
+
+def interpolation(levels: np.ndarray, new_levels: np.ndarray, name: str) -> np.ndarray:
+    """`(new steps, steps)`, for a state that is a smooth function of the noise level.
+
+    Both arrays hold one level for each step and the one the run ends at.
+    """
+    known, wanted = levels[:-1], new_levels[:-1]
+    if (np.diff(known) >= 0).any() or (np.diff(wanted) > 0).any():
+        raise ValueError(f"A profile adapts only between falling {name}. Calibrate with the {name} of this call.")
+    if wanted[0] > 2 * known[0] - known[1] or wanted[-1] < levels[-1]:
+        raise ValueError(
+            f"This call's {name} run from {wanted[0]:.4g} to {wanted[-1]:.3g}, but calibration saw only "
+            f"{known[0]:.4g} to {levels[-1]:.3g}. Calibrate on calls that cover the whole range."
+        )
+    return CubicSpline(-known, np.eye(len(known)), bc_type="natural")(-wanted)

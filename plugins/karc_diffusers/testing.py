@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from karc_lightning.support import require
 
-_SPECIAL_TOKENS = ("<pad>", "<unk>", "<bos>", "<eos>")
+_SPECIAL_TOKENS = {"pad_token": "<pad>", "unk_token": "<unk>", "bos_token": "<bos>", "eos_token": "<eos>"}
 _TEXT_WIDTH = 32
 _LATENT_CHANNELS = 4
 
@@ -30,8 +32,6 @@ def tiny_flux_pipeline(
         vae_channels: Channels of the autoencoder at each resolution.
         seed: Seed of the weights; the global generator is left as it was.
     """
-    import torch
-
     diffusers = require("diffusers", "diffusion")
     transformers = require("transformers", "diffusion")
     tokenizer = _word_tokenizer(words)
@@ -94,19 +94,9 @@ def _word_tokenizer(words: Sequence[str]) -> Any:
     import tokenizers
     from transformers import PreTrainedTokenizerFast
 
-    vocabulary = {word: index for index, word in enumerate((*_SPECIAL_TOKENS, *words))}
-    pad, unknown, begin, end = _SPECIAL_TOKENS
-    tokenizer = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, unk_token=unknown))
+    vocabulary = {word: index for index, word in enumerate((*_SPECIAL_TOKENS.values(), *words))}
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, unk_token="<unk>"))
     tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-    # CLIP pools its output at the end token.
-    tokenizer.post_processor = tokenizers.processors.TemplateProcessing(
-        single=f"$A {end}", special_tokens=[(end, vocabulary[end])]
-    )
-    return PreTrainedTokenizerFast(
-        tokenizer_object=tokenizer,
-        pad_token=pad,
-        unk_token=unknown,
-        bos_token=begin,
-        eos_token=end,
-        model_max_length=8,
-    )
+    end = [("<eos>", vocabulary["<eos>"])]  # CLIP pools its output there.
+    tokenizer.post_processor = tokenizers.processors.TemplateProcessing(single="$A <eos>", special_tokens=end)
+    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, model_max_length=8, **_SPECIAL_TOKENS)

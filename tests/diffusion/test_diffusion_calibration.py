@@ -9,7 +9,7 @@ import pytest
 import torch
 from tiny_pipelines import FLUX_CALL, SPREAD, STEPS, block_calls, calls, distance, noise, run, sd3, sdxl, sibling, wan
 
-from karc_diffusers import KARCCallback, _gram, _jumps, calibrate, enable_karc
+from karc_diffusers import KARCCallback, _jumps, _schedule, calibrate, enable_karc
 from karc_diffusers._scheduler import Course
 
 FLOW = {"prediction_type": "flow_prediction", "use_flow_sigmas": True}
@@ -42,10 +42,9 @@ def drive(scheduler, first, outputs):
 
 def course_of(scheduler):
     arguments = {"model_output": noise(1, 1, 1, 1), "timestep": scheduler.timesteps[0], "sample": noise(1, 1, 1, 1)}
-    course, stepped = Course(scheduler, arguments), copy.deepcopy(scheduler)
+    stepped = copy.deepcopy(scheduler)
     stepped.step(**arguments)
-    course.locate(stepped)
-    return course
+    return Course(scheduler, stepped, arguments)
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
@@ -75,7 +74,7 @@ def test_the_estimate_of_a_schedule_and_the_search_match_trying_all():
     schedules = [[0, *rest] for rest in itertools.combinations(range(1, 10), 3)]
     costs = _jumps.schedule_costs(path @ path.T, np.tril(np.tile([1, *np.diff(sigmas)], (11, 1))), 1e-12, 0.1)
     np.testing.assert_allclose(costs(schedules), list(map(cost, schedules)), rtol=1e-4)
-    assert _gram.search(costs, 10, 4, 1) == min(schedules, key=cost)
+    assert _schedule.search(costs, 10, 4, 1) == min(schedules, key=cost)
 
 
 def test_calibration_reaches_the_error_of_a_fit_made_step_by_step(pipe):

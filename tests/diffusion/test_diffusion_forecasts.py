@@ -21,7 +21,7 @@ from karc_diffusers._schedule import Schedule
 
 
 def remember(states, *, steps=50, **options):
-    memory = BasisForecaster(Schedule(), **options).plan(SimpleNamespace(sigmas=[0.0] * (steps + 1))).new_memory()
+    memory = BasisForecaster(Schedule(warmup=1), **options).plan(SimpleNamespace(steps=steps)).new_memory()
     for step, state in states.items():
         memory.record(step, state)
     return memory

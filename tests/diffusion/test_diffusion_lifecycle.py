@@ -33,7 +33,7 @@ def test_the_report(pipe):
         run(pipe)
     calls = handle._client.latest_calls
     for call in calls:
-        call.stopwatch._start, call.stopwatch._end = 0.0, 2.0 if call.full else 0.5
+        call._start, call._end = 0.0, 2.0 if call.full else 0.5
     assert handle.report.full_steps == SPREAD
     assert str(handle.report) == "8 of 12 steps in full, 18.00 s in the transformer, about 6.00 s saved"
 

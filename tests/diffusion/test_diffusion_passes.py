@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import nullcontext
+from pathlib import Path
 
 import diffusers
 import numpy as np
@@ -129,7 +130,9 @@ def test_an_interrupted_first_call_leaves_no_profile(pipe, error, last_step):
             run(pipe, callback_on_step_end=stop)
         assert handle.profile is None
         run(pipe, **OTHER)
-    assert handle.profile._content() == undisturbed.profile._content()
+    handle.profile.save("interrupted.json")
+    undisturbed.profile.save("undisturbed.json")
+    assert Path("interrupted.json").read_text() == Path("undisturbed.json").read_text()
 
 
 def test_outputs_that_are_not_finite_make_no_profile(pipe):
