@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, Timer
 
 from karc_datamodules import NavierStokesDataModule, TrajectoryDataModule
 from karc_lightning import FNO2D, FNO3D, KARCFNO, load_model
-from karc_lightning.models.fno.grids import resample
+from karc_lightning.models.fno.coarse import resample
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TINY = {"modes": 3, "width": 4, "layers": 1}

@@ -9,8 +9,8 @@ from karc_datamodules.navier_stokes.solver import solve_vorticity
 from karc_lightning import KARC, KARCFNO, DivergenceWarning
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.evaluation.reported import relative_l2
-from karc_lightning.models.fno.grids import resample
-from karc_lightning.models.fno.spectral import TruncatedSpectralConv
+from karc_lightning.models.fno.coarse import resample
+from karc_lightning.models.fno.network import TruncatedSpectralConv
 from karc_lightning.models.fno.windows import Folds
 
 

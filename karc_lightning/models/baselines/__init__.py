@@ -1,8 +1,7 @@
 """The models that the paper compares KARC with, on the same base class."""
 
-from karc_lightning.models.baselines.esn import ESN
+from karc_lightning.models.baselines.esn import ESN, ParallelESN
 from karc_lightning.models.baselines.ngrc import NGRC
-from karc_lightning.models.baselines.parallel_esn import ParallelESN
 from karc_lightning.models.baselines.random_features import RandomFeatures
 from karc_lightning.models.baselines.volterra import VolterraRC
 

@@ -1,10 +1,12 @@
 """What the baselines share: their common settings, and a ridge readout of explicit features."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from karc_lightning._checks import choice
+from karc_lightning._checks import choice, flag, real_number, whole_number
 from karc_lightning._memory import refuse_if_larger
 from karc_lightning.bases import Monomial
 from karc_lightning.fitting.method import FitSettings, Method, Readout
@@ -15,6 +17,15 @@ from karc_lightning.solvers.primal import PrimalAccumulator
 from karc_lightning.solvers.qr import QRAccumulator
 
 _FEWEST_BLOCK_ROWS = 1024
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("units", "washout", "degree", "input_degree", "reservoirs", "delays", "stride"), whole_number),
+    **dict.fromkeys(("seed", "overlap"), partial(whole_number, minimum=0)),
+    **dict.fromkeys(("leak_rate", "input_scaling", "hidden_scaling", "memory", "nonlinearity"), real_number),
+    **dict.fromkeys(("spectral_radius", "bias_scaling"), partial(real_number, allow_zero=True)),
+    **dict.fromkeys(("squares", "shared"), flag),
+    "target": partial(choice, known=("increment", "state")),
+    "solver": partial(choice, known=SOLVERS),
+}
 
 
 def block_rows(width: int) -> int:
@@ -23,16 +34,13 @@ def block_rows(width: int) -> int:
 
 
 class Baseline(Method):
-    """A method whose `options`, its model's arguments, include `target` and `scaling`, which are as for KARC."""
+    """A method whose `options` are its model's arguments. Its history is a `washout`, or `delays` frames."""
 
-    def __init__(self, options: dict[str, Any], history_length: int) -> None:
-        choice("target", options["target"], ("increment", "state"))
-        self.options = options
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        options = {name: _CHECKS[name](name, one) if name in _CHECKS else one for name, one in arguments.items()}
+        self.options, self._learns_increments = options, options["target"] == "increment"
+        history_length = options.get("washout") or (options["delays"] - 1) * options["stride"] + 1
         super().__init__(FitSettings(options), history_length)
-
-    @property
-    def _learns_increments(self) -> bool:
-        return self.options["target"] == "increment"
 
     def _targets(self, frames: Tensor) -> Tensor:
         """What to predict after each full history in `frames` `(B, T, coordinates)`."""
@@ -47,29 +55,14 @@ class FeatureBaseline(Baseline):
     A readout maps features to `features @ weights + bias`; the dual solver stores a second factor, `mixing`.
     """
 
-    def __init__(self, options: dict[str, Any], history_length: int) -> None:
-        choice("solver", options["solver"], SOLVERS)
-        super().__init__(options, history_length)
-
-    def _choose_solver(self, *, width: int, n_outputs: int, n_samples: int, n_weights: int, readouts: int = 1) -> str:
+    def _choose_solver(self, width: int, n_outputs: int, n_samples: int, n_weights: int, readouts: int = 1) -> str:
         """For `width` features beside the constant, made by `n_weights` random weights."""
-        settings, limit, fix = self.options, self.memory_limit, "Lower units."
-        refuse_if_larger(8 * n_weights, limit, f"The random network of {settings['units']:,} units", fix)
-        return choose_solver(
-            Problem(
-                width + 1,
-                n_outputs,
-                n_samples,
-                frame_width=width,
-                regressions=readouts,
-                on_cpu=self.device.type == "cpu",
-            ),
-            settings["solver"],
-            ridge=None if settings["ridge"] == "auto" else settings["ridge"],
-            limit=limit - 8 * n_weights,
-            allow_dual=readouts == 1,
-            fix=fix,
-        )
+        options, limit, fix = self.options, self.memory_limit, "Lower units."
+        refuse_if_larger(8 * n_weights, limit, f"The random network of {options['units']:,} units", fix)
+        on_cpu, ridge = self.device.type == "cpu", None if options["ridge"] == "auto" else options["ridge"]
+        problem = Problem(width + 1, n_outputs, n_samples, frame_width=width, regressions=readouts, on_cpu=on_cpu)
+        limit -= 8 * n_weights
+        return choose_solver(problem, options["solver"], ridge=ridge, limit=limit, allow_dual=readouts == 1, fix=fix)
 
     def new_accumulator(self) -> Accumulator:
         if self.planned["solver"] == "dual":

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from karc_lightning._checks import real_number, whole_number
 from karc_lightning.features.rows import Rows
 from karc_lightning.features.scaling import Scaling
 from karc_lightning.fitting.method import Readout
@@ -26,9 +25,7 @@ class _RandomFeatureMethod(FeatureBaseline):
     def plan(self, survey: Survey, scaling: Scaling) -> dict[str, Any]:
         settings, size = self.options, math.prod(survey.state_shape)
         units, n_inputs = settings["units"], settings["delays"] * size
-        solver = self._choose_solver(
-            width=units, n_outputs=size, n_samples=survey.n_samples, n_weights=2 * units * (n_inputs + units)
-        )
+        solver = self._choose_solver(units, size, survey.n_samples, n_weights=2 * units * (n_inputs + units))
         generator = np.random.default_rng(settings["seed"])
 
         def uniform(bound: float, *shape: int) -> Tensor:
@@ -98,12 +95,7 @@ class RandomFeatures(ClosedFormForecaster):
         max_memory_gb: float | None = None,
         save_statistics: bool | None = None,
     ) -> None:
-        settings = arguments(locals())
-        for name in ("units", "delays", "stride", "seed"):
-            settings[name] = whole_number(name, settings[name], minimum=int(name != "seed"))
-        for name in ("input_scaling", "hidden_scaling", "bias_scaling"):
-            settings[name] = real_number(name, settings[name], allow_zero=name == "bias_scaling")
-        super().__init__(settings)
+        super().__init__(arguments(locals()))
 
     def _new_method(self) -> FeatureBaseline:
-        return _RandomFeatureMethod(dict(self.hparams), (self.hparams["delays"] - 1) * self.hparams["stride"] + 1)
+        return _RandomFeatureMethod(self.hparams)

@@ -1,5 +1,6 @@
-"""A sparse leaky reservoir: drawing it, and stepping many copies of it at once."""
+"""A sparse leaky reservoir: drawing it, sharing a frame out between its copies, and stepping them at once."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,18 +56,63 @@ def uses_numpy(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
+class Patches:
+    """`count` patches along the last axis. Each also reads `overlap` points on either side, wrapping around.
+
+    For B series there are `count * B` copies of the reservoir, those of the first patch first. `reads`
+    `(n_inputs, count)` holds the coordinates that each patch reads.
+    """
+
+    def __init__(self, state_shape: tuple[int, ...], count: int, overlap: int, shared: bool, device: torch.device):
+        points = state_shape[-1] if state_shape else 1
+        if points % count:
+            divisors = [str(size) for size in range(1, points + 1) if points % size == 0]
+            raise ValueError(
+                f"reservoirs={count} does not divide the {points} points on the last axis of a state. "
+                f"Choose from: {', '.join(divisors)}."
+            )
+        if overlap > points:
+            raise ValueError(f"overlap={overlap} is more than the {points} points on the last axis. Lower overlap.")
+        self.count, self.readouts, self.is_whole = count, 1 if shared else count, count == 1 and not overlap
+        self._channels, self._size = math.prod(state_shape) // points, points // count
+        read = (torch.arange(-overlap, self._size + overlap)[:, None] + self._size * torch.arange(count)) % points
+        self.reads = (points * torch.arange(self._channels)[:, None, None] + read).flatten(0, 1).to(device)
+        self.n_inputs, self.n_outputs = len(self.reads), self._channels * self._size
+
+    def to_rows(self, values: Tensor) -> Tensor:
+        """`(T, count * B, width)` to regression rows `(*readouts, rows, width)`."""
+        if self.readouts == 1:
+            return values.flatten(0, 1)
+        return values.unflatten(1, (self.count, -1)).transpose(0, 1).flatten(1, 2)
+
+    def target_rows(self, frames: Tensor) -> Tensor:
+        """`(T, B, coordinates)` to the targets of those rows."""
+        by_patch = frames.unflatten(2, (self._channels, self.count, self._size)).permute(0, 3, 1, 2, 4)
+        return self.to_rows(by_patch.reshape(len(frames), -1, self.n_outputs))
+
+    def by_readout(self, features: Any) -> Any:
+        """One step's `(count * B, width)` to `(*readouts, rows, width)`, as an array or a tensor."""
+        return features if self.readouts == 1 else features.reshape(self.count, -1, features.shape[-1])
+
+    def to_frame(self, outputs: Any) -> Any:
+        """The readouts' outputs for those features to a frame `(coordinates, B)`."""
+        by_channel = outputs.reshape(self.count, -1, self._channels, self._size).swapaxes(1, 2).swapaxes(0, 1)
+        return by_channel.swapaxes(2, 3).reshape(self.count * self.n_outputs, -1)
+
+
 class Reservoir:
-    """`copies` of r ← (1 - γ) r + γ tanh(A r + W_in x + b), all at rest to begin with.
+    """r ← (1 - γ) r + γ tanh(A r + W_in x + b) for each patch of `batch` series, all at rest to begin with.
 
     It works on NumPy arrays or on tensors, whichever `native` returns. Each copy is a column.
     """
 
-    def __init__(self, weights: dict[str, Tensor], *, n_inputs: int, copies: int, leak_rate: float, squares: bool):
+    def __init__(self, weights: dict[str, Tensor], patches: Patches, batch: int, settings: dict[str, Any]) -> None:
         values, indices, row_starts = weights["data"], weights["indices"], weights["indptr"]
-        units = len(row_starts) - 1
-        shape = (units, units + n_inputs + 1)
-        self._leak_rate, self._squares = leak_rate, squares
+        units, copies, squares = settings["units"], patches.count * batch, settings["squares"]
+        shape = (units, units + patches.n_inputs + 1)
+        self._leak_rate, self._squares = settings["leak_rate"], squares
         self._library: Any = np if uses_numpy(values.device) else torch
+        self._reads = ... if patches.is_whole else self.native(patches.reads)
         self._matrix: Any
         if self._library is np:
             self._matrix = scipy.sparse.csr_array((values.numpy(), indices.numpy(), row_starts.numpy()), shape)
@@ -81,9 +127,9 @@ class Reservoir:
         """A view of `tensor` of the kind that `step` takes."""
         return tensor.numpy() if self._library is np else tensor
 
-    def step(self, inputs: Any) -> None:
-        """Advance by one frame of `inputs` `(n_inputs, copies)`."""
-        self._inputs[...] = inputs
+    def step(self, frame: Any) -> None:
+        """Advance by one `frame` `(coordinates, batch)`."""
+        self._inputs[...] = frame[self._reads].reshape(self._inputs.shape)
         activation = self._matrix @ self._stacked
         if self._leak_rate == 1:
             self._library.tanh(activation, out=self._state)

@@ -2,8 +2,6 @@
 
 from torch import Tensor
 
-from karc_lightning._checks import whole_number
-from karc_lightning.models.fno.network import Network
 from karc_lightning.models.fno.training import TrainedFieldModel
 from karc_lightning.models.stored import arguments
 
@@ -36,16 +34,7 @@ class FNO2D(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = arguments(locals())
-        whole_number("rollout_steps", rollout_steps)
-        super().__init__(settings)
-
-    def _build(self, channels: int, grid: tuple[int, int]) -> None:
-        modes = (self.hparams["modes"],) * 2
-        self.network = Network(self.history_length * channels, channels, grid, modes=modes, **self._network_size)
-
-    def _advance(self, history: Tensor, fold: int | None = None) -> Tensor:
-        return history[:, -1:] + self.scale.output * self.network(history.flatten(1, 2))[:, None]
+        super().__init__(arguments(locals()))
 
 
 class FNO3D(TrainedFieldModel):
@@ -72,23 +61,14 @@ class FNO3D(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = arguments(locals())
-        whole_number("horizon", horizon)
-        whole_number("time_modes", time_modes)
-        super().__init__(settings)
-
-    @property
-    def _longest_rollout(self) -> int:
-        return int(self.hparams["horizon"])
+        super().__init__(arguments(locals()))
 
     def _rollout_length(self, progress: float) -> int:
-        return self._longest_rollout
+        return self.hparams["horizon"]
 
-    def _build(self, channels: int, grid: tuple[int, int]) -> None:
-        modes = (self.hparams["time_modes"], self.hparams["modes"], self.hparams["modes"])
-        block = (self._longest_rollout, *grid)
-        self.network = Network(self.history_length * channels, channels, block, modes=modes, **self._network_size)
+    def _build(self, channels: int, grid: tuple[int, ...]) -> None:
+        super()._build(channels, (self.hparams["horizon"], *grid))
 
     def _advance(self, history: Tensor, fold: int | None = None) -> Tensor:
-        repeated = history.flatten(1, 2)[:, :, None].expand(-1, -1, self._longest_rollout, -1, -1)
+        repeated = history.flatten(1, 2)[:, :, None].expand(-1, -1, self.hparams["horizon"], -1, -1)
         return history[:, -1:] + self.scale.output * self.network(repeated).transpose(1, 2)

@@ -11,24 +11,15 @@ from karc_lightning._checks import real_number, whole_number
 from karc_lightning._devices import available_bytes
 from karc_lightning._memory import refuse_if_larger
 from karc_lightning.evaluation.yardstick import Yardstick
+from karc_lightning.models.fno.network import Network
 from karc_lightning.models.fno.windows import Folds
 from karc_lightning.models.scored import ScoredModel
 
 _SCALING_FRAMES = 512
 _SPREADS_IN_A_RANGE = 8
-
-
-class _Scale(nn.Module):
-    """For each channel, the data's mean and spread, and in units of that spread the size of the network's output."""
-
-    mean: Tensor
-    spread: Tensor
-    output: Tensor
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        for name in ("mean", "spread", "output"):
-            self.register_buffer(name, torch.ones(channels, 1, 1))
+_LEAST_COUNTS = {"seed": 0, "folds": 2, "coarse_size": 4} | dict.fromkeys(
+    ("history", "modes", "width", "layers", "batch_size", "rollout_steps", "horizon", "time_modes", "coarse_frames"), 1
+)
 
 
 class FieldModel(ScoredModel):
@@ -41,9 +32,8 @@ class FieldModel(ScoredModel):
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
-        for name in ("history", "modes", "width", "layers", "batch_size"):
-            whole_number(name, settings[name])
-        whole_number("seed", settings["seed"], minimum=0)
+        for name in sorted(settings.keys() & _LEAST_COUNTS):
+            whole_number(name, settings[name], _LEAST_COUNTS[name])
         real_number("learning_rate", settings["learning_rate"])
         real_number("weight_decay", settings["weight_decay"], allow_zero=True)
         self._shape: tuple[int, ...] = ()
@@ -64,16 +54,12 @@ class FieldModel(ScoredModel):
         """How many frames `forecast` needs."""
         return int(self.hparams["history"])
 
-    def _build(self, channels: int, grid: tuple[int, int]) -> None:
-        raise NotImplementedError
+    def _build(self, channels: int, grid: tuple[Any, ...]) -> None:
+        self.network = Network(self.history_length * channels, channels, grid, self.hparams)
 
     def _advance(self, history: Tensor, fold: int | None = None) -> Tensor:
         """One or more frames after the `history_length` of `history`, which in training are from `fold`."""
-        raise NotImplementedError
-
-    @property
-    def _network_size(self) -> dict[str, int]:
-        return {"width": self.hparams["width"], "layers": self.hparams["layers"]}
+        return history[:, -1:] + self.scale.output * self.network(history.flatten(1, 2))[:, None]
 
     def _take_shape(self, shape: tuple[int, ...], source: str) -> None:
         if self.state_shape:
@@ -90,16 +76,15 @@ class FieldModel(ScoredModel):
             )
         channels, grid = math.prod(shape[:-2]), (shape[-2], shape[-1])
         modes = math.prod(min(self.hparams["modes"], points) for points in grid) * self.hparams.get("time_modes", 1)
-        refuse_if_larger(
-            64 * modes * self.hparams["layers"] * self.hparams["width"] ** 2,  # Weights, gradients, Adam's moments.
-            available_bytes(self.device),
-            "Training this FNO",
-            "Lower width, modes or layers.",
-        )
+        needed = 64 * modes * self.hparams["layers"] * self.hparams["width"] ** 2  # Weights, gradients, Adam's moments.
+        refuse_if_larger(needed, available_bytes(self.device), "Training this FNO", "Lower width, modes or layers.")
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.hparams["seed"])
             self._build(channels, grid)
-        self.scale = _Scale(channels)
+        # For each channel, the data's mean and spread, and in units of that spread the size of the network's output.
+        self.scale: Any = nn.Module()
+        for name in ("mean", "spread", "output"):
+            self.scale.register_buffer(name, torch.ones(channels, 1, 1))
         self._shape = shape
         self.to(self.device)
 
@@ -148,9 +133,7 @@ class FieldModel(ScoredModel):
         batches = starts.split(self.hparams["batch_size"]) if steps else []
         parts = [self._restore(rollout(self._standardise(batch), steps)).to(starts.device) for batch in batches]
         future = torch.cat(parts) if parts else starts[:, :0].clone()
-        spread = (
-            self.scale.spread.to(starts.device).double().expand(-1, *self.state_shape[-2:]).reshape(self.state_shape)
-        )
+        spread = self.scale.spread.to(starts.device).double().expand(-1, *self._shape[-2:]).reshape(self._shape)
         yardstick = Yardstick(_SPREADS_IN_A_RANGE * spread, spread.square(), torch.zeros_like(spread))
         yardstick.warn_of_divergence(starts, future, "Train for longer, or with more rollout_steps.")
         return future if batched else future[0]

@@ -5,9 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from karc_lightning._checks import whole_number
-from karc_lightning.models.fno.coarse import CoarseModel, make_karc
-from karc_lightning.models.fno.grids import resample
+from karc_lightning.models.fno.coarse import CoarseModel, make_karc, resample
 from karc_lightning.models.fno.network import Network
 from karc_lightning.models.fno.training import TrainedFieldModel
 from karc_lightning.models.fno.windows import Folds
@@ -52,13 +50,8 @@ class KARCFNO(TrainedFieldModel):
         weight_decay: float = 1e-2,
         seed: int = 0,
     ) -> None:
-        settings = arguments(locals())
-        whole_number("coarse_size", coarse_size, minimum=4)
-        whole_number("coarse_frames", coarse_frames)
-        whole_number("folds", folds, minimum=2)
-        whole_number("rollout_steps", rollout_steps)
-        super().__init__(settings)
-        self._coarse_history = make_karc(substeps, velocity, karc).history_length
+        super().__init__(arguments(locals()))
+        self._coarse_history = make_karc(self.hparams).history_length
 
     @property
     def history_length(self) -> int:
@@ -66,14 +59,9 @@ class KARCFNO(TrainedFieldModel):
         return max(super().history_length, self._coarse_history)
 
     def _build(self, channels: int, grid: tuple[int, int]) -> None:
-        settings = {name: self.hparams[name] for name in ("velocity", "substeps", "karc")}
-        self.coarse, *out_of_fold = (
-            CoarseModel((channels, *grid), size=self.hparams["coarse_size"], **settings)
-            for _ in range(self.hparams["folds"] + 1)
-        )
-        self.out_of_fold = nn.ModuleList(out_of_fold)
-        inputs, modes = (self.hparams["history"] + 2) * channels, (self.hparams["modes"],) * 2
-        self.network = Network(inputs, channels, grid, modes=modes, **self._network_size)
+        self.coarse, *others = (CoarseModel(channels, grid, self.hparams) for _ in range(self.hparams["folds"] + 1))
+        self.out_of_fold = nn.ModuleList(others)
+        self.network = Network((self.hparams["history"] + 2) * channels, channels, grid, self.hparams)
 
     def _fit_one(self, model: Any, folds: Folds, without: int | None = None) -> None:
         model.fit(map(self._standardise, folds.stretches(self.hparams["coarse_frames"], without=without)))

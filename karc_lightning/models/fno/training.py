@@ -28,12 +28,8 @@ class TrainedFieldModel(FieldModel):
 
     _reports_relative_l2 = True
 
-    @property
-    def _longest_rollout(self) -> int:
-        return int(self.hparams["rollout_steps"])
-
     def _rollout_length(self, progress: float) -> int:
-        return min(self._longest_rollout, 1 + int(progress * self._longest_rollout))
+        return min(self.hparams["rollout_steps"], 1 + int(progress * self.hparams["rollout_steps"]))
 
     def _fit_closed_form(self, folds: Folds) -> None:
         """Fit any closed-form part, before gradient descent begins."""
@@ -45,7 +41,7 @@ class TrainedFieldModel(FieldModel):
     def _split(self, train: Any) -> Folds:
         data = Trajectories(train, name="train")
         self._take_shape(data.state_shape, "train")
-        return Folds(data, count=self.hparams.get("folds", 1), window=self.history_length + self._longest_rollout)
+        return Folds(data, count=self.hparams.get("folds", 1), window=self.history_length + self._rollout_length(1))
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision.endswith("-true") and self.trainer.precision != "32-true":
