@@ -3,13 +3,15 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 
 from karc_lightning._trajectories import Span, Trajectories, stack_alike
-from karc_lightning.evaluation.holdout import hold_out, n_frames, newest, share_for
+from karc_lightning.evaluation.holdout import between, hold_out, n_frames, newest, share_for
 from karc_lightning.evaluation.rollouts import ENOUGH_STARTS, Rollouts, open_horizon, place_starts, usable_horizon
 from karc_lightning.evaluation.score import Judge
+from karc_lightning.evaluation.season import find_repetition
 from karc_lightning.evaluation.yardstick import Yardstick
 
 FOLDS = 4
@@ -54,17 +56,22 @@ def _dealt(parts: list[list[Span]], count: int) -> list[Parts]:
     ]
 
 
-def _parts(spans: list[Span], horizon: int | None, *, is_driven: bool) -> list[Parts] | None:
+def _parts(data: Trajectories, spans: list[Span], horizon: int | None, *, is_driven: bool) -> list[Parts] | None:
     """Folds that between them hold out every frame; None where only the end of the data can be."""
     frames, whole = n_frames(spans), [span for span in spans if span.length >= _FEWEST_FRAMES]
-    if len(whole) >= (FOLDS if is_driven else 2) and 3 * max(span.length for span in spans) <= 2 * frames:
+    # A frame is not held out while its copy is fitted, so each repeat of an experiment is cut in the same places.
+    repeat = is_driven and find_repetition(torch.cat([data.read(*span).inputs for span in spans]).cpu().numpy())
+    are_many = len(whole) >= (FOLDS if is_driven else 2) and 3 * max(span.length for span in spans) <= 2 * frames
+    if are_many and not repeat:
         scraps = [span for span in spans if span not in whole]
         return [(fit + scraps, held) for fit, held in _dealt([[span] for span in whole], min(FOLDS, len(whole)))]
     if not is_driven or frames < _FEWEST_FRAMES_FOR_BLOCKS:
         return None
     # Inputs move a system between operating points, and blocks spread over the record see them all.
-    blocks = FOLDS * min(max(frames // (FOLDS * max(horizon or _LONGEST_OPEN_HORIZON, 100)), 2), 6)
-    return _dealt(hold_out(spans, [1 / blocks] * (blocks - 1), [""] * len(spans)), FOLDS)
+    distinct = repeat or frames
+    blocks = FOLDS * min(max(distinct // (FOLDS * max(horizon or _LONGEST_OPEN_HORIZON, 100)), 2), 6)
+    edges = [max(0, frames - block * distinct // blocks) for block in range(math.ceil(frames * blocks / distinct) + 1)]
+    return _dealt([between(spans, *ends) for ends in pairwise(edges[::-1])], FOLDS)
 
 
 class Backtest:
@@ -95,7 +102,7 @@ class Backtest:
         self.size = math.prod(train.state_shape)
         spans = newest([span for span in train.spans if span.length > 1], most_frames)
         self.n_inputs = train.read(spans[-1].trajectory, spans[-1].stop - 1, spans[-1].stop).inputs.shape[1]
-        crossed = None if val or labels else _parts(spans, horizon, is_driven=self.n_inputs > 0)
+        crossed = None if val or labels else _parts(train, spans, horizon, is_driven=self.n_inputs > 0)
         if val:
             parts = [(spans, val.spans)]
         elif labels:

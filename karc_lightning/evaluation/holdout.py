@@ -14,14 +14,19 @@ def n_frames(spans: list[Span]) -> int:
     return sum(span.length for span in spans)
 
 
+def between(spans: list[Span], first: int, last: int) -> list[Span]:
+    """The frames `first` to `last` of `spans`, counted as if those were joined."""
+    offsets = accumulate((span.length for span in spans), initial=0)
+    cuts = (
+        Span(index, start + max(0, first - offset), min(stop, start + last - offset))
+        for (index, start, stop), offset in zip(spans, offsets, strict=False)
+    )
+    return [cut for cut in cuts if cut.length > 0]
+
+
 def newest(spans: list[Span], frames: int) -> list[Span]:
     """The last `frames` frames of `spans`."""
-    kept = []
-    for span in reversed(spans):
-        if frames > 0:
-            kept.append(span._replace(start=max(span.start, span.stop - frames)))
-        frames -= span.length
-    return kept[::-1]
+    return between(spans, n_frames(spans) - frames, n_frames(spans))
 
 
 def share_for(horizon: int | None, frames_per_series: float) -> float:
@@ -46,13 +51,8 @@ def hold_out(spans: list[Span], shares: Sequence[float], labels: Sequence[Hashab
         return [[span for one in series[a:b] for span in one] for a, b in _bounds(len(series), shares)]
     parts: list[list[Span]] = [[] for _ in range(len(shares) + 1)]
     for pieces in series:
-        offsets = [0, *accumulate(span.length for span in pieces)]
-        for part, (first, last) in zip(parts, _bounds(offsets[-1], shares), strict=True):
-            cuts = (
-                Span(index, start + max(0, first - offset), min(stop, start + last - offset))
-                for (index, start, stop), offset in zip(pieces, offsets, strict=False)
-            )
-            part += [cut for cut in cuts if cut.length > 0]
+        for part, ends in zip(parts, _bounds(n_frames(pieces), shares), strict=True):
+            part += between(pieces, *ends)
     return parts
 
 

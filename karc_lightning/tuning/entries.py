@@ -19,7 +19,7 @@ from karc_lightning.tuning.candidates import Candidate
 from karc_lightning.tuning.selection import Standing
 
 FEWEST_SOLVES = 6
-_SAMPLE_PIECE = 2000
+_SAMPLE_PIECE, _GOLDEN_RATIO = 2000, (1 + 5**0.5) / 2
 _GAINING = 0.02
 _OVERHEAD = 0.005
 
@@ -56,8 +56,9 @@ def _sample(fold: Fold, frames: int) -> dict[str, Any]:
         for index, length in enumerate(data.lengths)
         for start in range(0, length, _SAMPLE_PIECE)
     ]
-    every = n_frames(pieces) / frames
-    kept = [piece for at, piece in enumerate(pieces) if at % every < 1]
+    # Steps of the golden ratio spread evenly, and fall in with no period that the record may have.
+    order = sorted(range(len(pieces)), key=lambda at: at * _GOLDEN_RATIO % 1)
+    kept = [pieces[at] for at in sorted(order[: math.ceil(len(pieces) * frames / n_frames(pieces))])]
     return {"data": data.select(kept, longer_than=fold.judge.rollouts.lead_in), "held_out": None}
 
 
@@ -87,7 +88,8 @@ class Entry:
         is_bounded = self.settings["basis"] != "monomial" or self.settings.get("clip", False)
         saturates = is_bounded and self._backtest.n_inputs > 0
         value, is_linear = Score.pooled(self.scores).value, not is_bounded and self.settings["order"] == 1
-        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates, is_linear)
+        kind = saturates, is_linear, "differences" not in self.settings
+        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, *kind)
 
     @property
     def is_finished(self) -> bool:

@@ -63,7 +63,7 @@ class Race:
         progress: Callable[[Trial], None] | None = None,
     ) -> None:
         self.backtest, self.budget, self.traits = backtest, budget, Traits(backtest)
-        self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon, is_driven=backtest.n_inputs > 0)
+        self.rules = Rules.of(self.traits)
         self._seed, self._max_trials, self._progress = seed, max_trials, progress
         sample = max(backtest.segments, key=len)
         held = sum(one.states.nbytes for one in backtest.segments)
@@ -79,9 +79,8 @@ class Race:
     def ranked(self) -> list[Entry]:
         return sorted(self.best.values(), key=lambda entry: self.rules.rank(entry.standing))
 
-    def chosen(self) -> list[Entry]:
-        entries = self.ranked()
-        return [entries[at] for at in self.rules.choose([entry.standing for entry in entries])]
+    def chosen(self, loss_of: Callable[[list[Entry]], float] = lambda _: -math.inf) -> list[Entry]:
+        return self.rules.choose({entry: entry.standing for entry in self.best.values()}, loss_of)
 
     def run(self, portfolio: Callable[[Traits], Iterator[Candidate]]) -> None:
         rows, budget = portfolio(self.traits), self.budget

@@ -42,6 +42,7 @@ class Traits:
         frames, longest = torch.cat([one.states for one in backtest.segments]), max(backtest.segments, key=len)
         self.frames, self.channels, self.n_inputs = len(frames), backtest.size, backtest.n_inputs
         self.n_runs, self.history, self.horizon = len(backtest.segments), backtest.lead_in, backtest.horizon
+        self.has_fixed_horizon = backtest.has_fixed_horizon
         self.ranges = (frames.amax(0) - frames.amin(0)).flatten().cpu().numpy()
         self.is_narrow, self.width = self.channels <= MOST_CHANNELS, self.channels + self.n_inputs
         long_axes = [size >= _SHORTEST_GRID for size in frames.shape[1:]]

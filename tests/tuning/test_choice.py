@@ -44,6 +44,16 @@ def test_no_fold_fits_on_what_it_holds_out_and_no_frame_is_held_out_twice(length
     assert len(held) == len(set(held)) > 0
 
 
+@pytest.mark.parametrize("records", [1, 4])
+def test_no_fold_fits_on_a_repeat_of_what_it_holds_out(records):
+    random = np.random.default_rng(0)
+    push = np.tile(random.normal(size=(700, 1)), (4, 1)) + 0.05 * random.normal(size=(2800, 1))
+    data = Trajectories(np.split(push.cumsum(0), records), np.split(push, records), name="train")
+    for fold in Backtest(data, horizon=20, most_frames=10_000, most_folds=4).folds:
+        fitted, held = ({frame % 700 for _, frame in frames(spans)} for spans in (fold.fit, fold.held))
+        assert held and not fitted & held
+
+
 def test_a_slow_drift_shows_in_a_driven_models_loss():
     level, push = tank(2000)
     judge = Backtest(Trajectories(level, push, name="train"), horizon=5, most_frames=2000).folds[0].judge
@@ -57,10 +67,11 @@ def test_a_slow_drift_shows_in_a_driven_models_loss():
 def test_members_are_the_best_of_unlike_rows_close_behind_a_leader_that_does_not_diverge():
     def standings(shift):
         rows = [("a", 0, False), ("a", 0.1, False), ("b", 0.2, False), ("c", 0.9, False), ("d", -1, True)]
-        return [Standing(name, value + shift, 1, 10, diverges, False) for name, value, diverges in rows]
+        return {at: Standing(name, value + shift, 1, 10, bad, False) for at, (name, value, bad) in enumerate(rows)}
 
-    assert Rules().choose(standings(-1)) == [0, 2]
-    assert Rules().choose(standings(-6)) == [0]
+    assert Rules().choose(standings(-1), lambda _: -1.1) == [0, 2]
+    assert Rules().choose(standings(-1), lambda _: -0.9) == [0]  # Their median is worse than the leader.
+    assert Rules().choose(standings(-6), lambda _: -6.1) == [0]
 
 
 def test_the_median_is_numpys_over_the_runs_that_are_finite():

@@ -58,7 +58,8 @@ def _tuned(case: TuneCase, seconds: float, seed: int, store: Path | None) -> Rec
         return {"standing": asdict(entry.standing), "settings": entry.settings, "without_free_run": alone} | forecasts
 
     if store:
-        _store(store, {"rules": asdict(race.rules), "candidates": list(map(candidate, entries))})
+        judges = [fold.judge for fold in race.backtest.folds]
+        _store(store, {"rules": asdict(race.rules), "judges": judges, "candidates": list(map(candidate, entries))})
     return record | {"leader": race.ranked()[0].candidate.name, "members": len(model.fitted_members)}
 
 
