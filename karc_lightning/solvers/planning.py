@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from karc_lightning._memory import refuse_if_larger
-from karc_lightning.solvers.correlation import spectral_values
 from karc_lightning.solvers.primal import MOST_LOOSE_EDGES
 
 SOLVERS = ("auto", "primal", "dual", "qr")
@@ -49,8 +48,7 @@ class Problem:
         else:
             many_edges = self.lags > 1 and self.n_series * self.history_length > MOST_LOOSE_EDGES
             copies = 4 if self.regressions > 1 else 1 if self.on_cpu else 3
-            working = max(copies * square, spectral_values(self.lags, self.frame_width))
-            values = working + many_edges * square + min(self.lags, 2) * square // self.lags
+            values = (copies + many_edges) * square + min(self.lags, 2) * square // self.lags
         values += 4 * self.n_features * self.n_outputs
         each = (16 if self.is_complex else 8) * self.regressions
         rows = each * self.n_samples * (self.n_features if solver == "qr" else self.n_features // self.lags)
