@@ -43,6 +43,9 @@ class Series(Times):
     def at(self, indices: np.ndarray) -> str:
         return places(self.unit, indices if self.rows is None else self.rows[indices])
 
+    def timeline(self) -> Timeline | None:
+        return Timeline(self.stamps, self.spellings, self.clock, wall=self.wall) if self.clock else None
+
     def select(self, indices: np.ndarray) -> "Series":
         return replace(
             self,
@@ -134,7 +137,7 @@ def record(path: Path, pieces: list[Series], options: ReadOptions, notes: list[s
     return Recording(
         path=path,
         trajectories=[piece.values for piece in pieces],
-        timelines=[one.clock and Timeline(one.stamps, one.spellings, one.clock, wall=one.wall) for one in pieces],
+        timelines=[piece.timeline() for piece in pieces],
         observed=[piece.observed for piece in pieces],
         inputs=[piece.inputs for piece in pieces if piece.inputs is not None],
         labels=[piece.label for piece in pieces if piece.label is not None],
