@@ -4,7 +4,7 @@ import argparse
 import gc
 from pathlib import Path
 
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning._checks import optional, real_number, whole_number
 from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
 
 _SEARCH_DEFAULTS = {"budget_seconds": 20.0, "seed": 0, "coverage": 0.9, "max_trials": None, "max_memory_gb": None}
@@ -39,10 +39,8 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     whole_number("--steps", args.steps)
     whole_number("--seed", args.seed, minimum=0)
     real_number("--budget-seconds", args.budget_seconds)
-    if args.max_trials is not None:
-        whole_number("--max-trials", args.max_trials)
-    if args.max_memory_gb is not None:
-        real_number("--max-memory-gb", args.max_memory_gb)
+    optional(whole_number)("--max-trials", args.max_trials)
+    optional(real_number)("--max-memory-gb", args.max_memory_gb)
     if not 0 < args.coverage < 1:
         raise ValueError(f"--coverage must lie between 0 and 1, such as 0.9, not {args.coverage:g}.")
     return args

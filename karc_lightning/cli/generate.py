@@ -1,6 +1,5 @@
 """Generate images with a diffusion pipeline, accelerated by KARC."""
 
-import argparse
 import itertools
 import re
 from contextlib import nullcontext
@@ -29,18 +28,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _parse(argv: list[str]) -> argparse.Namespace:
+def main(argv: list[str]) -> None:
     parser = pipeline_parser("generate", __doc__)
     parser.add_argument("--output", type=Path, default=Path("images"), help="a folder, or NAME.png for one prompt")
     group = parser.add_argument_group("acceleration")
     for name, flag in _OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", **flag)
     group.add_argument("--no-karc", action="store_true", help="run every step in full")
-    return parser.parse_args(argv)
-
-
-def main(argv: list[str]) -> None:
-    arguments = _parse(argv)
+    arguments = parser.parse_args(argv)
     prompts = given_prompts(arguments)
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     if len(options.get("full_steps", ())) == 1 and options["full_steps"] != [0]:

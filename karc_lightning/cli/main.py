@@ -24,36 +24,31 @@ _COMMANDS = {
 }
 
 
-def _usage() -> str:
-    commands = "\n".join(f"  {name:<10} {summary}" for name, (_, summary) in _COMMANDS.items())
-    return f"usage: karc COMMAND [options]\n\n{commands}\n\nRun `karc COMMAND --help` for a command's options."
-
-
-def _run(command: str, arguments: list[str]) -> None:
-    module = _COMMANDS[choice("command", command, _COMMANDS)][0]
-    arguments = [command, *arguments] if module == "trainer" else arguments
-    importlib.import_module("karc_bench.cli" if module == "bench" else f"karc_lightning.cli.{module}").main(arguments)
+def _run(command: str = "--help", *arguments: str) -> None:
+    if command in ("-h", "--help"):
+        commands = "\n".join(f"  {name:<10} {summary}" for name, (_, summary) in _COMMANDS.items())
+        print(f"usage: karc COMMAND [options]\n\n{commands}\n\nRun `karc COMMAND --help` for a command's options.")
+    elif command == "--version":
+        print(f"karc-lightning {__version__}")
+    else:
+        name = _COMMANDS[choice("command", command, _COMMANDS)][0]
+        module = importlib.import_module("karc_bench.cli" if name == "bench" else f"karc_lightning.cli.{name}")
+        module.main([command, *arguments] if name == "trainer" else list(arguments))
 
 
 def main(argv: list[str] | None = None) -> None:
     """Run `karc`. Bad input ends in one message and exit code 2; set KARC_TRACEBACK=1 to see the traceback."""
-    arguments = sys.argv[1:] if argv is None else argv
     if argv is None:  # Python's last collection of PyTorch's objects would take seconds.
         atexit.register(gc.freeze)
-    if not arguments or arguments[0] in ("-h", "--help"):
-        print(_usage())
-    elif arguments[0] == "--version":
-        print(f"karc-lightning {__version__}")
-    else:
-        try:
-            _run(arguments[0], arguments[1:])
-        except (ValueError, OSError, MemoryError, ImportError) as error:
-            if os.environ.get("KARC_TRACEBACK"):
-                raise
-            print(f"karc: error: {error}", file=sys.stderr)
-            raise SystemExit(2) from None
-        except KeyboardInterrupt:
-            raise SystemExit(130) from None
+    try:
+        _run(*(sys.argv[1:] if argv is None else argv))
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        if os.environ.get("KARC_TRACEBACK"):
+            raise
+        print(f"karc: error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
 
 
 if __name__ == "__main__":

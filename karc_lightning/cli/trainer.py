@@ -22,16 +22,14 @@ _LIGHTNING_OPTIONS = """Any setting of a config can be changed after it, as with
 def main(argv: list[str]) -> None:
     """Run the subcommand `argv[0]`."""
     command, *arguments = argv
-    options, settings = _parser(command).parse_known_args(arguments)
+    options, settings = _parser(command).parse_known_args(arguments, argparse.Namespace(output=None))
     configs = [f"--config={find_config(name)}" for name in options.config]
     if not any(word.endswith(".help") or ".help=" in word or word.startswith("--print_config") for word in settings):
         _require_inputs(command, options, settings)
 
     from karc_lightning.cli import trainer_runs
 
-    trainer_runs.run(
-        command, [*configs, *settings], ckpt_path=options.ckpt_path, output=getattr(options, "output", None)
-    )
+    trainer_runs.run(command, [*configs, *settings], ckpt_path=options.ckpt_path, output=options.output)
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
@@ -73,6 +71,5 @@ def _require_inputs(command: str, options: argparse.Namespace, settings: list[st
         raise ValueError(
             f"`karc {command}` needs a fitted model. Run `{fit}`, and pass the checkpoint that it names as --ckpt_path."
         )
-    output = getattr(options, "output", None)
-    if output is not None and (output.suffix != ".npy" or output.is_dir()):
-        raise ValueError(f"--output must name a .npy file, not {output}.")
+    if options.output is not None and (options.output.suffix != ".npy" or options.output.is_dir()):
+        raise ValueError(f"--output must name a .npy file, not {options.output}.")

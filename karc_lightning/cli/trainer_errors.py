@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
@@ -10,6 +9,7 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
 from karc_lightning._checks import suggestion
+from karc_lightning.models.stored import subclasses
 
 _SCAFFOLDING = re.compile(
     r"Parser key |Does not validate|Subtypes:|Errors:|Given value|Expected a path but|Expected a <class 'NoneType'>"
@@ -39,7 +39,7 @@ def explain(message: str, arguments: list[str], own_classes: dict[str, list[str]
         r"dot import path string: (\S+)|given class_path '([^']+)':\s+(?:module '|No module)", message
     ):
         given = found[1] or found[2]
-        known = own_classes.get(key) or [kind.__name__ for kind in _subclasses(_BASES.get(key, Logger))]
+        known = own_classes.get(key) or [kind.__name__ for kind in subclasses(_BASES.get(key, Logger))]
         by_lower_case = {name.lower(): name for name in known}
         hint = suggestion(given.rpartition(".")[2], by_lower_case)
         hint = re.sub(r"'(\w+)'", lambda name: repr(by_lower_case[name[1]]), hint)
@@ -93,7 +93,7 @@ def _options(section: str, arguments: list[str]) -> list[str]:
     """The constructor arguments of the class that was named last for `section`."""
     kind: type | None = Trainer if section == "trainer" else None
     if section in _BASES:
-        kinds = {kind.__name__: kind for kind in _subclasses(_BASES[section])}
+        kinds = {kind.__name__: kind for kind in subclasses(_BASES[section])}
         texts = [re.sub("#.*", "", path.read_text(encoding="utf-8", errors="replace")) for path in _configs(arguments)]
         named = [word for word in re.findall(r"\w+", " ".join([*texts, *arguments])) if word in kinds]
         kind = kinds[named[-1]] if named else None
@@ -105,10 +105,3 @@ def _options(section: str, arguments: list[str]) -> list[str]:
 
 def _configs(arguments: list[str]) -> list[Path]:
     return [Path(word.removeprefix("--config=")) for word in arguments if word.startswith("--config=")]
-
-
-def _subclasses(base: type) -> Iterator[type]:
-    kind: type
-    for kind in base.__subclasses__():
-        yield kind
-        yield from _subclasses(kind)

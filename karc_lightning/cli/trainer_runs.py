@@ -1,10 +1,12 @@
 """What `karc fit`, `validate`, `test` and `predict` do, and what they print."""
 
+import itertools
 import logging
+import re
 import shlex
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -32,31 +34,34 @@ _ROUTINE_MESSAGES = (
 
 def run(command: str, arguments: list[str], *, ckpt_path: Path | None, output: Path | None) -> None:
     """Run `command` with LightningCLI's `arguments`."""
-    with _without_routine_messages():
-        holds_closed_form = ckpt_path is not None and _holds_closed_form_model(ckpt_path)
+    with warnings.catch_warnings(), ExitStack() as undo:
+        for message in MISLEADING_WARNINGS:
+            warnings.filterwarnings("ignore", message=message)
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+            for handler in logging.getLogger(name).handlers:
+                handler.addFilter(_is_news)
+                undo.callback(handler.removeFilter, _is_news)
+
+        holds_own_model = ckpt_path is not None and _holds_own_model(ckpt_path)
         settings = Settings(command, arguments)
-        if command != "fit" and ckpt_path is not None and holds_closed_form:
-            # The checkpoint knows its own settings, whatever options its fit was given.
-            settings.model, ckpt_path = _fitted_model(ckpt_path), None
         if command == "fit":
             _fit(settings, ckpt_path)
-        elif command == "predict":
+            return
+        if ckpt_path and holds_own_model:
+            # The checkpoint knows its own settings, whatever options its fit was given.
+            settings.model = load_model(ckpt_path)
+            if not settings.model.is_fitted:
+                raise ValueError(f"{ckpt_path} is from a fit that did not finish. Pass it to `karc fit` to resume it.")
+            ckpt_path = None
+        if command == "predict":
             _predict(settings, ckpt_path, output)
         else:
             _score(settings, command, ckpt_path)
-            _print_files(settings)
 
 
-def _holds_closed_form_model(path: Path) -> bool:
+def _holds_own_model(path: Path) -> bool:
     state = read_checkpoint(path)["state_dict"].get("_extra_state")
     return isinstance(state, dict) and "model" in state
-
-
-def _fitted_model(path: Path) -> Any:
-    model = load_model(path)
-    if not model.is_fitted:
-        raise ValueError(f"{path} is from a fit that did not finish. Resume it by passing it to `karc fit`.")
-    return model
 
 
 def _call(settings: Settings, method: str, ckpt_path: Path | str | None, **options: Any) -> Any:
@@ -99,17 +104,14 @@ def _fit(settings: Settings, ckpt_path: Path | None) -> None:
             "Model",
             f"{type(model).__name__}, {int(scores['fit/n_features']):,} features, ridge {scores['fit/ridge']:.2g}",
         )
-    _print_scores(scores)
-    if checkpoint:
-        _print_row("Checkpoint", _shown(checkpoint))
-    _print_files(settings)
+    _print_results(settings, [scores], checkpoint)
 
 
 def _score(settings: Settings, command: str, ckpt_path: Path | None) -> None:
     _require_split(settings, "val" if command == "validate" else "test")
-    for scores in _call(settings, command, ckpt_path, verbose=False):
-        if settings.trainer.is_global_zero:
-            _print_scores(scores)
+    results = _call(settings, command, ckpt_path, verbose=False)
+    if settings.trainer.is_global_zero:
+        _print_results(settings, results)
 
 
 def _predict(settings: Settings, ckpt_path: Path | None, output: Path | None) -> None:
@@ -143,15 +145,18 @@ def _require_split(settings: Settings, split: str) -> None:
         raise ValueError(f"This {type(settings.datamodule).__name__} has no {name} split. Try `karc {other}`.")
 
 
-def _print_scores(scores: Mapping[str, float]) -> None:
-    for split, heading in (("val", "Validation"), ("test", "Test")):
-        own = {
-            name[len(split) + 1 :]: value
-            for name, value in scores.items()
-            if name.startswith((f"{split}/", f"{split}_"))
-        }
+def _print_results(settings: Settings, results: list[dict[str, float]], checkpoint: str = "") -> None:
+    """The scores of each data loader, then the files of the run."""
+    for scores, (split, heading) in itertools.product(results, [("val", "Validation"), ("test", "Test")]):
+        own = {name[len(split) + 1 :]: value for name, value in scores.items() if re.match(f"{split}[/_]", name)}
         for line, text in enumerate(_describe(own)):
             _print_row("" if line else heading, text)
+    if checkpoint:
+        _print_row("Checkpoint", _shown(checkpoint))
+    folder = run_directory(settings.trainer)
+    for heading, name in (("Config", "config.yaml"), ("Pictures", "report")):
+        if get_filesystem(folder).exists(f"{folder}/{name}"):
+            _print_row(heading, _shown(f"{folder}/{name}"))
 
 
 def _describe(scores: dict[str, float]) -> Iterator[str]:
@@ -166,14 +171,6 @@ def _describe(scores: dict[str, float]) -> Iterator[str]:
         yield f"{name} {value:.3g}"
 
 
-def _print_files(settings: Settings) -> None:
-    if settings.trainer.is_global_zero:
-        folder = run_directory(settings.trainer)
-        for heading, name in (("Config", "config.yaml"), ("Pictures", "report")):
-            if get_filesystem(folder).exists(f"{folder}/{name}"):
-                _print_row(heading, _shown(f"{folder}/{name}"))
-
-
 def _print_row(heading: str, text: str) -> None:
     print(f"{heading:<12}{text}")
 
@@ -185,23 +182,5 @@ def _shown(path: str) -> str:
     return shlex.quote(path)
 
 
-@contextmanager
-def _without_routine_messages() -> Iterator[None]:
-    def is_wanted(record: logging.LogRecord) -> bool:
-        return not record.getMessage().startswith(_ROUTINE_MESSAGES)
-
-    handlers = [
-        handler
-        for name in ("lightning", "lightning.pytorch", "lightning.fabric")
-        for handler in logging.getLogger(name).handlers
-    ]
-    for handler in handlers:
-        handler.addFilter(is_wanted)
-    try:
-        with warnings.catch_warnings():
-            for message in MISLEADING_WARNINGS:
-                warnings.filterwarnings("ignore", message=message)
-            yield
-    finally:
-        for handler in handlers:
-            handler.removeFilter(is_wanted)
+def _is_news(record: logging.LogRecord) -> bool:
+    return not record.getMessage().startswith(_ROUTINE_MESSAGES)

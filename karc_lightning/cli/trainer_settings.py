@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 import karc_datamodules
-import karc_lightning
+import karc_lightning.models.loading  # noqa: F401  (defines the models that a bare class name can mean)
 from karc_lightning._extras import require
 from karc_lightning.cli.trainer_errors import explain
 from karc_lightning.models import baselines
@@ -19,11 +19,8 @@ from karc_lightning.reporting.callback import ForecastReport
 from karc_lightning.reporting.destinations import run_directory
 
 _OWN_CLASSES = {
-    "model": {
-        **dict.fromkeys(("KARC", "KARCFNO", "FNO2D", "FNO3D"), karc_lightning),
-        **dict.fromkeys(baselines.__all__, baselines),
-    },
-    "data": {name: karc_datamodules for name in karc_datamodules.__all__ if name.endswith("DataModule")},
+    "model": ["KARC", "KARCFNO", "FNO2D", "FNO3D", *baselines.__all__],
+    "data": [name for name in karc_datamodules.__all__ if name.endswith("DataModule")],
 }
 
 
@@ -51,7 +48,9 @@ class Settings(LightningCLI):
     """Builds `model`, `datamodule` and `trainer` from LightningCLI's `arguments`, and runs nothing."""
 
     def __init__(self, command: str, arguments: list[str]) -> None:
-        _import_classes_named_in(arguments)
+        # A bare class name, as in `--data Lorenz63DataModule`, is found only once the lazy package has imported it.
+        for name in {word for argument in arguments for word in argument.split("=")} & set(_OWN_CLASSES["data"]):
+            getattr(karc_datamodules, name)
         try:
             super().__init__(
                 LightningModule,
@@ -76,8 +75,7 @@ class Settings(LightningCLI):
                 load_from_checkpoint_support=False,
             )
         except (_SettingsError, ValueError, MisconfigurationException) as error:
-            names = {section: list(classes) for section, classes in _OWN_CLASSES.items()}
-            raise ValueError(explain(str(error), arguments, names)) from error
+            raise ValueError(explain(str(error), arguments, _OWN_CLASSES)) from error
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         # The original warns whenever sys.argv is not empty.
@@ -100,11 +98,3 @@ class Settings(LightningCLI):
         if not any(isinstance(each, ForecastReport) for each in callbacks):
             callbacks.append(ForecastReport())
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
-
-
-def _import_classes_named_in(arguments: list[str]) -> None:
-    """Let `--model KARC` work: a bare class name is found only once the lazy packages have imported it."""
-    words = {word for argument in arguments for word in argument.split("=")}
-    for classes in _OWN_CLASSES.values():
-        for name in words.intersection(classes):
-            getattr(classes[name], name)

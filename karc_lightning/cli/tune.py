@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from karc_lightning._checks import real_number, whole_number
+from karc_lightning._checks import optional, real_number, whole_number
 from karc_lightning.cli.reading import add_reader_arguments, read_from_arguments, say
 
 
@@ -64,9 +64,8 @@ def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
     real_number("--budget-seconds", args.budget_seconds)
     real_number("--grid-spacing", min(args.grid_spacing))
-    for flag, value in (("--horizon", args.horizon), ("--max-trials", args.max_trials)):
-        if value is not None:
-            whole_number(flag, value)
+    optional(whole_number)("--horizon", args.horizon)
+    optional(whole_number)("--max-trials", args.max_trials)
     config, checkpoint = _outputs(args)
     from karc_lightning.features.jit import compile_ahead
 

@@ -48,8 +48,8 @@ def _record_settings(model: LightningModule, settings: dict[str, Any]) -> None:
     model.save_hyperparameters(settings, frame=inspect.currentframe())
 
 
-def _descendants(kind: Any) -> list[Any]:
-    return [kind, *(one for subclass in kind.__subclasses__() for one in _descendants(subclass))]
+def subclasses(kind: Any) -> list[Any]:
+    return [one for child in kind.__subclasses__() for one in (child, *subclasses(child))]
 
 
 class StoredModel(LightningModule):
@@ -169,7 +169,7 @@ class StoredModel(LightningModule):
         weights = read_checkpoint(checkpoint_path)["state_dict"]
         state = weights["_extra_state"] if isinstance(weights.get("_extra_state"), dict) else {}
         check_format_version(state.get("format_version"), FORMAT_VERSION, f"The checkpoint {checkpoint_path}")
-        kind = next((kind for kind in _descendants(cls) if kind.__name__ == state["model"]), None)
+        kind = next((kind for kind in (cls, *subclasses(cls)) if kind.__name__ == state["model"]), None)
         if kind is None:
             raise ValueError(
                 f"{checkpoint_path} holds a {state['model']}, not a {cls.__name__}. Import that class, and call its "
