@@ -95,8 +95,8 @@ class Refinement:
         return equations(estimate.model, self.segments(), estimate.noise, self._steps, derivatives=derivatives)
 
     def _pass(self, estimate: Estimate, *, derivatives: bool) -> Equations:
-        parts = self._ranks.gather(vars(self._equations(estimate, derivatives=derivatives)))
-        return reduce(Equations.__add__, (Equations(**part) for part in parts))
+        parts = self._ranks.gather(self._equations(estimate, derivatives=derivatives))
+        return Equations(*(reduce(torch.add, shares) for shares in zip(*parts, strict=True)))
 
     def _with_noise(self, estimate: Estimate, sums: Equations | None = None) -> Estimate:
         """`estimate`, with the noise that makes its errors as large as the filter expects."""

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from contextlib import suppress
 
 from karc_lightning.evaluation.score import Score
+from karc_lightning.fitting.method import Readout
 from karc_lightning.solvers.base import Accumulator, RidgeTooSmallError
-
-Readout = TypeVar("Readout")
 
 _TIE = 0.003
 _CLIFF = 0.15
@@ -26,76 +25,57 @@ def solve_at_least(solve: Callable[[float], Readout], ridge: float) -> tuple[Rea
     raise RidgeTooSmallError(ridge)
 
 
-class RidgeSearch(Generic[Readout]):
-    """Scans powers of ten when solves are cheap, and walks downhill from a guess when they are not.
+def search_ridge(
+    accumulator: Accumulator, solve: Callable[[float], Readout], validate: Callable[[Readout], Score]
+) -> tuple[Readout, float, dict[float, float]]:
+    """The readout that validates best, its λ, and the score of each λ that could be solved.
 
-    Args:
-        accumulator: Gives the range of λ and the cost of a solve.
-        solve: The readout for a λ.
-        score: A readout's validation score.
+    Scans powers of ten when the `accumulator`'s solves are cheap, and walks downhill from a guess when they are not.
     """
+    # The margin keeps rounding from deciding when the scale is a power of ten, as a sample count can be.
+    highest = math.ceil(math.log10(max(accumulator.scale(), 1e-30)) - 1e-6)
+    lowest = highest + round(math.log10(accumulator.smallest_relative_ridge))
+    # Rounding moves the scores of the smallest λ, and must not decide how far the tie reaches.
+    stride, doubt = (2, _TIE) if highest - lowest < 20 else (3, _SMALL_LOSS)
+    scores, readouts, is_exact = dict[float, float](), dict[float, Readout](), False
 
-    def __init__(
-        self, accumulator: Accumulator, solve: Callable[[float], Readout], score: Callable[[Readout], Score]
-    ) -> None:
-        self._solve, self._score = solve, score
-        # The margin keeps rounding from deciding when the scale is a power of ten, as a sample count can be.
-        self._highest = math.ceil(math.log10(max(accumulator.scale(), 1e-30)) - 1e-6)
-        self._is_exact = False
-        self._lowest = self._highest + round(math.log10(accumulator.smallest_relative_ridge))
-        self._costly = accumulator.solve_cost() > _COSTLY_SOLVE
-        self._scores: dict[float, float] = {}
-        self._readouts: dict[float, Readout] = {}
+    def best() -> float:
+        """The largest power among those that tie for the lowest score."""
+        least = min(score + doubt * (power < lowest + 3) for power, score in scores.items())
+        return max(power for power, score in scores.items() if score <= least + _TIE)
 
-    @property
-    def scores(self) -> dict[float, float]:
-        """The score of each λ that could be solved."""
-        return {10.0**power: score for power, score in sorted(self._scores.items()) if math.isfinite(score)}
+    def attempt(power: float) -> float:
+        nonlocal readouts, is_exact
+        if power not in scores and lowest <= power <= highest:
+            scores[power] = math.inf
+            with suppress(RidgeTooSmallError):
+                readouts[power] = solve(10.0**power)
+                score = validate(readouts[power])
+                scores[power] = score.value
+                is_exact |= score.first_error < _ROUNDING_ERROR
+            readouts = {kept: readout for kept, readout in readouts.items() if kept == best()}
+        return scores.get(power, math.inf)
 
-    def _try(self, power: float) -> float:
-        if power not in self._scores and self._lowest <= power <= self._highest:
-            try:
-                self._readouts[power] = self._solve(10.0**power)
-                score = self._score(self._readouts[power])
-                self._scores[power] = score.value
-                self._is_exact |= score.first_error < _ROUNDING_ERROR
-            except RidgeTooSmallError:
-                self._scores[power] = math.inf
-            self._readouts = {kept: readout for kept, readout in self._readouts.items() if kept == self._best()}
-        return self._scores.get(power, math.inf)
-
-    def _best(self) -> float:
-        """The largest λ among those that tie for the lowest score."""
-        # Rounding moves the scores of the smallest λ, and must not decide how far the tie reaches.
-        doubt = _TIE if self._highest - self._lowest < 20 else _SMALL_LOSS
-        lowest = min(score + doubt * (power < self._lowest + 3) for power, score in self._scores.items())
-        return max(power for power, score in self._scores.items() if score <= lowest + _TIE)
-
-    def _scan(self) -> None:
-        stride = 2 if self._highest - self._lowest < 20 else 3
-        for power in range(self._highest - 1, self._lowest - 1, -stride):
-            if math.isinf(self._try(power)):
-                break
-
-    def _walk(self) -> None:
-        self._try(self._highest - 10)
+    if accumulator.solve_cost() > _COSTLY_SOLVE:
+        attempt(highest - 10)
         # Unsolvable or blown up on every side tells no direction, and more regularisation is the way out.
-        while min(self._scores.values()) > 0 and max(self._scores) + 2 <= self._highest:
-            self._try(max(self._scores) + 2)
-
-    def run(self) -> tuple[float, Readout]:
-        """The chosen λ and its readout."""
-        self._walk() if self._costly else self._scan()
-        # Among exact fits rounding decides the ranking, and it changes with the data's order and units.
-        if self._is_exact and self._try(self._lowest + 3) < min(self._scores.values()) + _SMALL_LOSS:
-            return 10.0 ** (self._lowest + 3), self._solve(10.0 ** (self._lowest + 3))
-        best = None
-        while best != (best := self._best()):
-            self._try(best - 1)
-            if self._best() == best:
-                self._try(best + 1)
+        while min(scores.values()) > 0 and max(scores) + 2 <= highest:
+            attempt(max(scores) + 2)
+    else:
+        for power in range(highest - 1, lowest - 1, -stride):
+            if math.isinf(attempt(power)):
+                break
+    chosen: float = lowest + 3
+    # Among exact fits rounding decides the ranking, and it changes with the data's order and units.
+    if not (is_exact and attempt(chosen) < min(scores.values()) + _SMALL_LOSS):
+        chosen = math.inf
+        while chosen != (chosen := best()):
+            attempt(chosen - 1)
+            if best() == chosen:
+                attempt(chosen + 1)
         # Beside a cliff, give up a little of the score for some distance from it.
-        score = self._scores[best]
-        if self._scores.get(best - 1, score) > score + _CLIFF and self._try(best + 0.5) < score + _SMALL_LOSS:
-            best += 0.5
-        return 10.0**best, self._readouts[best] if best in self._readouts else self._solve(10.0**best)
+        score = scores[chosen]
+        if scores.get(chosen - 1, score) > score + _CLIFF and attempt(chosen + 0.5) < score + _SMALL_LOSS:
+            chosen += 0.5
+    solved = {10.0**power: score for power, score in sorted(scores.items()) if math.isfinite(score)}
+    return readouts.get(chosen) or solve(10.0**chosen), 10.0**chosen, solved

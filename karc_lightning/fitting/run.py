@@ -15,13 +15,17 @@ from karc_lightning.evaluation.score import Judge
 from karc_lightning.fitting.method import Batches, Method, Passes
 from karc_lightning.fitting.ranks import Ranks, to_device
 from karc_lightning.fitting.resumable import Refining
-from karc_lightning.fitting.ridge_search import RidgeSearch, solve_at_least
+from karc_lightning.fitting.ridge_search import search_ridge, solve_at_least
 from karc_lightning.fitting.series import Mark, Tail, fingerprint, join_series, lot, probe
 from karc_lightning.fitting.survey import Survey, merge_surveys
 
 _MOST_VALIDATION_STARTS = 64
 _LONGEST_TAIL_HORIZON = _FIRST_STEPS = 400
 _RELATIVE_RIDGE_WITHOUT_VALIDATION = 1e-8
+_DATA_CHANGED = (
+    "The training segments differ from those this checkpoint was accumulating. Resume with the same data and "
+    "loader settings, or fit again without ckpt_path."
+)
 
 
 def survey_data(method: Method, batches: Batches, ranks: Ranks) -> tuple[Survey, list[list[Mark]], int]:
@@ -63,17 +67,14 @@ class FitRun:
         progress: dict[str, Any] | None = None,
     ) -> None:
         self._method, self._batches, self._ranks = method, batches, ranks
-        self._searches = method.settings.ridge == "auto"
         self._is_consistent = True
         survey, series, self.n_batches = survey_data(method, batches(), ranks)
-        holds_out = method.settings.needs_validation and validation is None
-        self._tail = Tail(series if holds_out else [], method.history_length, survey.low.numel())
+        validates = method.settings.needs_validation
+        self._tail = Tail(series if validates and validation is None else [], method.history_length, survey.low.numel())
         self._judge: Judge | None = None
         if callable(validation):
             self._judge, validation = validation, validation.rollouts
-        self._rollouts = (
-            self._given_rollouts(validation, survey) if method.settings.needs_validation and validation else None
-        )
+        self._rollouts = self._given_rollouts(validation, survey) if validates and validation else None
         self.refining: Refining | None = None
         """The solves that may follow the last pass."""
         self.holdout_forecasts: list[tuple[Tensor, Tensor]] = []
@@ -82,11 +83,9 @@ class FitRun:
             # Ranks may have unlike free memory, and must agree on the solver.
             method.restore({"plan": ranks.on_first(lambda: method.make_plan(survey, names))}, method.device)
             method.prepare(batches, ranks)
-        else:
-            self._check_resumable(progress, survey)
         self._start_pass()
         if progress is not None:
-            self._resume(to_device(progress["ranks"][ranks.rank], ranks.device))
+            self._resume(progress["ranks"], survey)
 
     def _given_rollouts(self, validation: Rollouts | Batches, survey: Survey) -> Rollouts | None:
         steps, history = self._method.settings.validation_steps, self._method.history_length
@@ -118,38 +117,25 @@ class FitRun:
         horizon = open_horizon(data, history, longest=self._method.settings.validation_steps or _LONGEST_TAIL_HORIZON)
         return Rollouts.read(data, place_starts(data, history, horizon), history)
 
-    def _check_resumable(self, progress: dict[str, Any], survey: Survey) -> None:
-        if len(progress["ranks"]) != self._ranks.size:
+    def _resume(self, shares: list[dict[str, Any]], survey: Survey) -> None:
+        if len(shares) != self._ranks.size:
             raise ValueError(
-                f"This checkpoint was written midway by {len(progress['ranks'])} processes. Resume it with as many, "
+                f"This checkpoint was written midway by {len(shares)} processes. Resume it with as many, "
                 f"not {self._ranks.size}, or fit again without ckpt_path."
             )
-        before = self._method.survey
-        if before.n_samples != survey.n_samples or not torch.equal(before.high, survey.high):
-            raise self._data_changed()
-
-    def _resume(self, mine: dict[str, Any]) -> None:
-        if "cuts" in mine and mine["cuts"] != self._tail.cuts:
-            raise self._data_changed()
+        before, mine = self._method.survey, to_device(shares[self._ranks.rank], self._ranks.device)
+        is_alike = before.n_samples == survey.n_samples and torch.equal(before.high, survey.high)
+        if not is_alike or mine.get("cuts", self._tail.cuts) != self._tail.cuts:
+            raise ValueError(_DATA_CHANGED)
         # Format version 1 held out other frames, so such a pass starts over.
         if "cuts" in mine or not self._tail.cuts:
             self._accumulator.merge(mine["accumulator"])
             self._added.update(mine["added"])
             self._skip.update(mine["added"])
 
-    @staticmethod
-    def _data_changed() -> ValueError:
-        return ValueError(
-            "The training segments differ from those this checkpoint was accumulating. Resume with the same data and "
-            "loader settings, or fit again without ckpt_path."
-        )
-
-    @property
-    def _is_last_stage(self) -> bool:
-        return len(self._method.stages) + 1 == self._method.n_passes
-
     def _start_pass(self) -> None:
         self._accumulator = self._method.new_accumulator()
+        self._is_last_stage = len(self._method.stages) + 1 == self._method.n_passes
         self._held: list[tuple[str, dict[str, Any]]] = []
         self._added: Counter[str] = Counter()
         self._skip: Counter[str] = Counter()
@@ -188,7 +174,7 @@ class FitRun:
     def finish_pass(self, *, refine: bool = True) -> None:
         """Merge the ranks' shares and solve this stage."""
         if any(self._ranks.gather(self.batches_in_pass >= self.n_batches and self._skip.total() > 0)):
-            raise self._data_changed()
+            raise ValueError(_DATA_CHANGED)
         self._is_consistent = False
         held = [(name, Segment(**fields)) for name, fields in self._ranks.concatenate(self._held)]
         self._rollouts = self._rollouts or self._tail_rollouts(dict(held))
@@ -227,20 +213,19 @@ class FitRun:
         if not accumulator.state():  # All of it was held out.
             method.add_segments(accumulator, held)
             held, judge = [], None
-        if not self._searches:
+        if is_given := ridge != "auto":
             readout = solve(ridge)
         elif judge is None or not method.searches_ridge:
             readout, ridge = solve_at_least(solve, _RELATIVE_RIDGE_WITHOUT_VALIDATION * accumulator.scale())
         else:
-            search = RidgeSearch(accumulator, solve, lambda one: judge(partial(method.forecast, last_stage=one)))
-            (ridge, readout), scores = search.run(), search.scores
+            found = search_ridge(accumulator, solve, lambda one: judge(partial(method.forecast, last_stage=one)))
+            readout, ridge, scores = found
         complete = readout
         # Earlier stages leave the tail out, or it would flatter the later stages' search.
         if held and self._is_last_stage:
             if judge is not None and not method.settings.is_refined:
-                forecasts = [
-                    (judge.rollouts.forecast(partial(method.forecast, last_stage=readout)), judge.rollouts.truth)
-                ]
+                forecast = judge.rollouts.forecast(partial(method.forecast, last_stage=readout))
+                forecasts = [(forecast, judge.rollouts.truth)]
             method.add_segments(accumulator, held)
-            complete, ridge = solve_at_least(solve, ridge) if self._searches else (solve(ridge), ridge)
+            complete, ridge = (solve(ridge), ridge) if is_given else solve_at_least(solve, ridge)
         return (readout, complete), ridge, scores, forecasts

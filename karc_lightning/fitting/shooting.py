@@ -7,8 +7,8 @@ rollout forgets its start, and stays near the data however chaotic the system is
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,8 +26,7 @@ _OUTLYING = 10.0
 _WORST_SURPRISE = 1e6
 
 
-@dataclass
-class Equations:
+class Equations(NamedTuple):
     """Sums over the pieces. Errors are whitened, and a piece that errs far more than is usual counts for less."""
 
     counts: Tensor
@@ -36,9 +35,6 @@ class Equations:
     """`(2, channels)`: each channel's weighted sum of squares, and the sum of the weights."""
     gram: Tensor
     """Of the errors' derivatives by the parameters, with the errors as one more column; only the upper triangle."""
-
-    def __add__(self, other: "Equations") -> "Equations":
-        return Equations(self.counts + other.counts, self.channels + other.channels, self.gram + other.gram)
 
     @property
     def variance(self) -> float:
@@ -87,7 +83,7 @@ def equations(
     """Of scaled `segments`, cut into pieces of `steps` frames. Without `derivatives` the Gram matrix is empty."""
     window, like = model.window, model.weights
     columns = (len(model.parameters) + 1) * derivatives
-    total = Equations(like.new_zeros(3), like.new_zeros(2, window.channels), zeros(columns, columns, like=like))
+    counts, channels, gram = like.new_zeros(3), like.new_zeros(2, window.channels), zeros(columns, columns, like=like)
     # Compiled loops gain from staying in the cache, and torch from few calls.
     room = BATCH_VALUES // (16 if model.kernels else 1) // (steps * window.channels * (columns + 4 * window.size))
     size = min(_MOST_PIECES, max(torch.get_num_threads(), room))
@@ -102,13 +98,11 @@ def equations(
         weights = torch.where(sound, 1 / (1 + surprise / _OUTLYING), 0)
         spread = torch.where(sound, spread, frames * (noise.measurement + noise.process).log().sum())
         values = frames * window.channels
-        total.counts += torch.stack(
-            [values.sum(), (values * _OUTLYING * (surprise / _OUTLYING).log1p()).sum(), spread.sum()]
-        )
-        total.channels[0] += weights[sound] @ squares[sound]
-        total.channels[1] += (weights * frames).sum()
+        counts += torch.stack([values.sum(), (values * _OUTLYING * (surprise / _OUTLYING).log1p()).sum(), spread.sum()])
+        channels[0] += weights[sound] @ squares[sound]
+        channels[1] += (weights * frames).sum()
         if derivatives:
             rows = sensitivities(model, trace, delayed).mul_(weights.sqrt()[:, None, None, None])
             rows[~(measured[..., 0] & sound[:, None])] = 0
-            add_inner(total.gram, rows.flatten(0, 2))
-    return total
+            add_inner(gram, rows.flatten(0, 2))
+    return Equations(counts, channels, gram)
