@@ -76,7 +76,9 @@ class Entry:
         self.fits: list[Fitting] = []
         self.forecasts: list[list[Tensor]] = []
         self.scores: list[Score] = []
-        self.diverges, self.is_gaining, self.solve_seconds, self.spent = False, False, 0.0, 0.0
+        self.diverges, self.solve_seconds, self.spent = False, 0.0, 0.0
+        self.gain = 0.0
+        """The most that an unfinished fold's loss fell in the last turn."""
 
     @property
     def models(self) -> list[Any]:
@@ -90,6 +92,10 @@ class Entry:
         value, is_linear = Score.pooled(self.scores).value, not is_bounded and self.settings["order"] == 1
         kind = saturates, is_linear, "differences" not in self.settings
         return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, *kind)
+
+    @property
+    def is_gaining(self) -> bool:
+        return self.gain > _GAINING
 
     @property
     def is_finished(self) -> bool:
@@ -122,7 +128,7 @@ class Entry:
 
     def advance(self, budget: Budget, seconds: float, reserve: float) -> None:
         """Share `seconds` of further solves between the folds."""
-        until, self.is_gaining = budget.used + seconds, False
+        until, self.gain = budget.used + seconds, 0.0
         waiting = [at for at, fit in enumerate(self.fits) if not fit.is_finished]
         for done, at in enumerate(waiting):
             self._advance(at, budget, budget.used + (until - budget.used) / (len(waiting) - done), reserve)
@@ -140,10 +146,10 @@ class Entry:
         self.spent += budget.used - used
         self.forecasts[at], before = judge.forecasts(quietly(fit.model)), self.scores[at].value
         self.scores[at] = judge.score(self.forecasts[at])
-        self.is_gaining |= not fit.is_finished and self.scores[at].value < before - _GAINING
+        self.gain = self.gain if fit.is_finished else max(self.gain, before - self.scores[at].value)
 
     def take_more_data(self, frames: int, cost: Cost) -> None:
-        self.frames, self.cost, self.is_gaining = frames, cost, True
+        self.frames, self.cost, self.gain = frames, cost, math.inf
         for fit, fold in zip(self.fits, self._backtest.folds, strict=False):
             fit.extend(**_sample(fold, frames))
 

@@ -32,7 +32,7 @@ _MOVES = {
     "refined polynomial": "order+ delays+ order+,order+ input_delays+ delays- clip order- stride+",
     "refined additive": "n_basis+ delays+ input_delays+ clip n_basis- stride+",
     "learnt": "n_basis+ combinations+ delays+ input_delays+ input_delays- clip delays- combinations- n_basis-",
-    "hidden": "combinations+ states+ clip n_basis+ states- combinations-",
+    "hidden": "n_basis+ combinations+ states+ clip states- combinations-",
     "state space": "states+ states-",
     "decay": "order+ order+,order+ states+ order- delays+ delays-",
     "polynomial rate": "order+ substeps+ order-",

@@ -29,7 +29,7 @@ from karc_lightning.tuning.traits import Traits
 _FIRST_ROUND, _FIRST_SOLVES, _FIRST_FIT, _MOST_RESERVED = 0.45, 0.03, 0.16, 0.35
 _ROUNDS = ((6, 0.4), (3, 0.5), (1, 1.0))
 """How many rows survive into each later round, and the share of the remaining time that it has."""
-_REACH, _GAINING_REACH = 2.0, 6.0
+_REACH, _GAINING_REACH = 2.0, 5.0
 """How far behind the leader a row may stay in the race, in units of how far a member may be."""
 _SAMPLE_FRAMES = 1000
 """A refined model starts on this many frames, times the root of the budget in seconds."""
@@ -120,13 +120,15 @@ class Race:
         names = [entry.candidate.name for entry in self.ranked()[:count] if self._is_in_reach(entry)]
         for done, name in enumerate(reversed(names)):
             stop = budget.used + (until - budget.used) / (len(names) - done)
-            while budget.used < stop and self._turn(self.best[name], stop - budget.used):
-                pass
+            while budget.used < stop and self._is_in_reach(self.best[name]):
+                if not self._turn(self.best[name], stop - budget.used):
+                    break
 
     def _is_in_reach(self, entry: Entry) -> bool:
         leader = self.ranked()[0]
         behind = Score.pooled(entry.scores).value - Score.pooled(leader.scores[: len(entry.scores)]).value
-        return behind < self.rules.member_reach * (_GAINING_REACH if entry.is_gaining else _REACH)
+        reach = self.rules.member_reach
+        return behind < min(_REACH * reach + 2 * entry.gain, _GAINING_REACH * reach)
 
     def _turn(self, entry: Entry, seconds: float) -> bool:
         """More solves while they pay, then more data, then a move, then the last solves. False if nothing is left."""
