@@ -51,12 +51,11 @@ def main(argv: list[str]) -> None:
     # Imported in stages, so that a bad path or file is refused before torch is loaded.
     from karc_lightning.forecasting.outputs import Outputs, check_size
 
-    outputs = Outputs(args.output.expanduser(), args.save_model and args.save_model.expanduser())
-    outputs.check_paths([path.expanduser() for path in (args.file, args.model) if path is not None])
+    outputs = Outputs(args.output, args.save_model, sources=[args.file, args.model])
     if args.model is not None:
         from karc_lightning.forecasting.saved import Saved
 
-        args.model = Saved.of(args.model)
+        args.model = Saved(args.model)
         args.inputs, args.angles = args.inputs or args.model.inputs, args.angles or list(args.model.angles.items())
     recording = read_from_arguments(args)
     check_size(recording, args.steps, outputs.forecast)

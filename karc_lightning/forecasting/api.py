@@ -15,7 +15,7 @@ from karc_lightning.forecasting.outputs import check_size
 from karc_lightning.forecasting.prepare import Task, end_of
 from karc_lightning.forecasting.report import report
 from karc_lightning.forecasting.result import Forecast
-from karc_lightning.forecasting.saved import Saved
+from karc_lightning.forecasting.saved import Saved, remember_source
 from karc_lightning.forecasting.sources import open_source
 from karc_lightning.forecasting.wall_clock import on_wall_clock
 from karc_lightning.reporting.outcome import Outcome
@@ -72,7 +72,7 @@ def forecast(
             progress(line)
 
     try:
-        saved = None if model is None else Saved.of(model)
+        saved = model if model is None or isinstance(model, Saved) else Saved(model)
         if saved and inputs is None and (isinstance(data, str | os.PathLike) or hasattr(type(data), "columns")):
             inputs = saved.inputs or None
         given, restore = open_source(data, reading | {"angles": angles or (saved.angles if saved else {})}, inputs)
@@ -88,8 +88,9 @@ def forecast(
             }
             seconds = real_number("budget_seconds", budget_seconds)
             task = Task(recording, int(leads.max()) + 1, seconds, usable_device(device), limits, say)
-            fit = choose_and_fit(task, coverage)
-            scores, saved = report(task, fit.model, fit.held_out), Saved.fitted_on(fit.model, recording, given.angles)
+            blend, _, held = choose_and_fit(task, coverage)
+            remember_source(blend, recording, given.angles)
+            scores, saved = report(task, blend, held), Saved(blend)
         elif device is not None:
             saved.model.to(usable_device(device))
         recording, places = saved.matching(recording, say)

@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,15 +32,8 @@ _SEASONAL_SHARE, _RACE_SHARE = 0.25, 0.95
 _LONGEST_CHECK = 2000
 
 
-class Fit(NamedTuple):
-    """The final `model`, with its intervals attached; all its `members`; and how they did on the `held_out` frames."""
-
-    model: Blend
-    members: Members
-    held_out: HeldOut
-
-
-def choose_and_fit(task: Task, coverage: float) -> Fit:
+def choose_and_fit(task: Task, coverage: float) -> tuple[Blend, Members, HeldOut]:
+    """The final model with its intervals; all its members, also those without weight; and their held-out errors."""
     recording, recipe, budget, say = task.given, task.recipe, task.budget, task.say
     held, final = HeldOut(task), Members(recipe)
     backtest, tested, fit, held_frames = held.backtest, held.members, held.backtest.folds[0].fit, sum(held.frames)
@@ -78,7 +70,7 @@ def choose_and_fit(task: Task, coverage: float) -> Fit:
     barred += [LINEAR] * (final.models.get(LINEAR) is model)  # It would count twice.
     blend = Blend.of(final, held.blend([name for name in held.errors if name not in barred]), ends[-1])
     attach_intervals(blend, held, coverage)
-    return Fit(blend, final, held)
+    return blend, final, held
 
 
 def _direct(task: Task, spans: list[Span]) -> list[Direct]:

@@ -1,7 +1,6 @@
 """The files that a forecast is saved to."""
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,25 +12,17 @@ from karc_lightning._memory import free_memory, refuse_if_larger
 _BYTES_PER_VALUE = 160  # the forecast, its bounds, and their cells as text
 
 
-@dataclass(frozen=True)
 class Outputs:
-    forecast: Path
-    model: Path | None = None
+    """Refuses now what would otherwise fail after the fit, or destroy one of `sources`."""
 
-    @property
-    def intervals(self) -> Path:
-        return self.forecast.with_name(f"{self.forecast.stem}.intervals{self.forecast.suffix}")
-
-    @property
-    def plot(self) -> Path:
-        return self.forecast.with_suffix(".png")
-
-    def check_paths(self, sources: list[Path]) -> None:
-        """Refuse now what would otherwise fail after the fit, or destroy one of `sources`."""
-        check_destination(self.forecast, *sources)
+    def __init__(self, forecast: Path, model: Path | None = None, *, sources: list[Path | None]) -> None:
+        self.forecast, self.model = forecast.expanduser(), model and model.expanduser()
+        read = [path.expanduser() for path in sources if path]
+        check_destination(self.forecast, *read)
         check_format(self.forecast)
+        self.intervals, self.plot = (self.forecast.with_suffix(end) for end in (f".intervals{forecast.suffix}", ".png"))
         for path in filter(None, (self.intervals, self.plot, self.model)):
-            check_destination(path, *sources)
+            check_destination(path, *read)
         if self.model and self.model.resolve() in (p.resolve() for p in (self.forecast, self.intervals, self.plot)):
             raise ValueError(f"--save-model {self.model} is where the forecast goes. Name it like model.ckpt.")
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from karc_datamodules.files.recording import Recording, listing, named, series_labels
+from karc_datamodules.files.recording import Recording, listing, series_labels
 from karc_lightning._trajectories import Span, Trajectories
 from karc_lightning.evaluation.backtest import Backtest
 from karc_lightning.evaluation.holdout import n_frames, newest, share_for
 from karc_lightning.evaluation.season import find_period
-from karc_lightning.forecasting.sources import BY_TRAJECTORY
+from karc_lightning.forecasting.sources import BY_TRAJECTORY, trajectories_of
 from karc_lightning.models.blend.calendar import cycles_in
 from karc_lightning.models.blend.members import MOST_COLUMNS, Recipe, Stretch, as_columns, recent_length, standard_scale
 from karc_lightning.models.blend.structural import LONGEST_PERIOD
@@ -66,14 +66,12 @@ class Task:
     def data(self, harmonics: Any = None, spans: list[Span] | None = None, columns: Any = None) -> Trajectories:
         """The scaled states to fit on, or some of them. Any `harmonics` of the calendar lead the inputs."""
         recording, recipe = self.recording, replace(self.recipe, harmonics=harmonics or {})
-        states = [self._scaled[index][start:stop] for index, start, stop in spans] if spans else self._scaled
-        states, inputs = [frames[:, columns] if columns else named(frames, recording) for frames in states], None
-        if harmonics or recording.inputs:
-            stretches = [stretch_of(recording, span, 1) for span in spans or self.spans]
-            inputs = [recipe.known(one, with_calendar=bool(harmonics))[: len(one.states)] for one in stretches]
-        data = Trajectories(states, inputs, name=recording.path.name)
-        data.names = data.names._replace(inputs=None if harmonics else recording.input_names or None)
-        return data
+        scaled = [self._scaled[index][start:stop] for index, start, stop in spans] if spans else self._scaled
+        states: list[Any] = [frames[:, columns] if columns else frames for frames in scaled]
+        driven = [stretch_of(recording, span, 1) for span in spans or self.spans if harmonics or recording.inputs]
+        inputs: list[Any] = [recipe.known(one, with_calendar=bool(harmonics)) for one in driven]
+        input_names = [] if harmonics else recording.input_names
+        return trajectories_of(replace(recording, trajectories=states, inputs=inputs, input_names=input_names))
 
     def backtest(self, data: Trajectories) -> Backtest:
         """Series are tested on their own ends, as they will be continued. Driven runs are tested at every level."""
@@ -110,7 +108,8 @@ def _without_short_series(recording: Recording, say: Say) -> Recording:
             "took no part in the fit, and its forecast was not tested."
         )
     is_kept = ~np.isin(series_labels(recording), short)
-    return replace(recording, **{name: list(compress(getattr(recording, name), is_kept)) for name in BY_TRAJECTORY})
+    kept: dict[str, Any] = {name: list(compress(getattr(recording, name), is_kept)) for name in BY_TRAJECTORY}
+    return replace(recording, **kept)
 
 
 def _recipe(recording: Recording, steps: int) -> Recipe:

@@ -46,8 +46,7 @@ class Forecast:
         Returns:
             The files that were written.
         """
-        outputs, outcome = Outputs(Path(path).expanduser()), self._outcome
-        outputs.check_paths([outcome.recording.path])
+        outputs, outcome = Outputs(Path(path), sources=[self._outcome.recording.path]), self._outcome
         write_forecast(outputs.forecast, outcome.recording, outcome.values)
         if outcome.bounds is not None:
             write_intervals(outputs.intervals, outcome.recording, *outcome.bounds)

@@ -4,8 +4,9 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,55 +29,35 @@ def _summary(recording: Recording) -> dict[str, Any]:
     }
 
 
-class Saved(NamedTuple):
-    """A fitted `model`, and what messages call it."""
+def remember_source(model: Any, recording: Recording, angles: Mapping[str, float]) -> None:
+    model.attachments[_ATTACHMENT] = _summary(recording) | {"angles": dict(angles)}
 
-    model: Any
-    called: str = "The model"
 
-    @classmethod
-    def of(cls, given: Any) -> "Saved":
-        if isinstance(given, Saved):
-            return given
+class Saved:
+    """A fitted `model`, what it is `called` in messages, and the `names`, `angles` and `inputs` of its columns."""
+
+    def __init__(self, given: Any) -> None:
         is_path = isinstance(given, str | os.PathLike)
         model, called = (load_model(Path(given).expanduser()), str(given)) if is_path else (given, "The model")
         if not isinstance(model, StoredModel):
             raise ValueError(f"model must be a fitted model or the path of a checkpoint, not a {type(model).__name__}.")
         if not model.is_fitted:
             raise ValueError(f"{called} holds a fit that did not finish. Resume it, or fit again.")
-        return cls(model, called)
-
-    @classmethod
-    def fitted_on(cls, model: Any, recording: Recording, angles: Mapping[str, float]) -> "Saved":
-        model.attachments[_ATTACHMENT] = _summary(recording) | {"angles": dict(angles)}
-        return cls(model)
-
-    @property
-    def names(self) -> list[str]:
-        return self.model.attachments.get(_ATTACHMENT, {}).get("names") or self.model.column_names.states or []
-
-    @property
-    def angles(self) -> dict[str, float]:
-        return self.model.attachments.get(_ATTACHMENT, {}).get("angles", {})
-
-    @property
-    def inputs(self) -> list[str]:
-        """The columns that it takes as known inputs."""
-        angles = {f"{part}({name})": name for name in self.angles for part in ("cos", "sin")}
-        return list(dict.fromkeys(angles.get(name, name) for name in self.model.column_names.inputs or []))
+        self.model, self.called, source = model, called, model.attachments.get(_ATTACHMENT, {})
+        self.names, self.angles = source.get("names") or model.column_names.states, source.get("angles", {})
+        owners = {f"{part}({name})": name for name in self.angles for part in ("cos", "sin")}
+        self.inputs = list(dict.fromkeys(owners.get(name, name) for name in model.column_names.inputs or []))
 
     def matching(self, recording: Recording, say: Callable[[str], None]) -> tuple[Recording, np.ndarray]:
         """`recording` with its inputs in the model's order, and each value's place in a flat frame of the model."""
-        (model, called), found, name, shape = self, _summary(recording), recording.path.name, recording.state_shape
+        model, called, found, name = self.model, self.called, _summary(recording), recording.path.name
         fitted = model.attachments.get(_ATTACHMENT, found | {"names": model.column_names.states})
-        known, present = fitted["names"], found["names"]
+        known, present, shape = fitted["names"], found["names"], recording.state_shape
         order: Any = ...
         if known and present and known != present:
             if sorted(known) == sorted(present) and recording.columns:
                 order = [known.index(one) for one in present]
-            elif set(known) <= set(present) or any(
-                known.index(one) != present.index(one) for one in {*known} & {*present}
-            ):
+            elif set(known) <= set(present) or any(a != b and b in known for a, b in zip_longest(known, present)):
                 flags = " ".join(f"--variable {variable!r}" for variable in known[:12])
                 raise ValueError(
                     f"{called} was fitted on {listing(known)}, but {name} has {listing(present)}. Pass {flags}."

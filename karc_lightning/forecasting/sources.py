@@ -97,11 +97,10 @@ def trajectories_of(recording: Recording) -> Trajectories:
     """As models take them, with a table's column names."""
     recording = with_open_angles(recording)
     states = [named(frames, recording) for frames in recording.trajectories]
-    inputs = [
-        pd.DataFrame(known[: len(frames)], columns=recording.input_names)
-        for known, frames in zip(recording.inputs, states, strict=False)
-    ]
-    return Trajectories(states, inputs or None, name=recording.path.name)
+    inputs = [known[: len(frames)] for known, frames in zip(recording.inputs, states, strict=False)]
+    data = Trajectories(states, inputs or None, name=recording.path.name)
+    data.names = data.names._replace(inputs=recording.input_names or None)
+    return data
 
 
 def _like_file(recording: Recording, values: np.ndarray) -> Any:

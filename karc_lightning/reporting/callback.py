@@ -1,23 +1,16 @@
 """The callback that turns a run's forecasts into pictures and tables."""
 
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.utilities.cloud_io import get_filesystem
-from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.trainer.states import TrainerFn
 
 from karc_lightning.reporting import destinations
 from karc_lightning.reporting.rollouts import Rollouts
-
-if TYPE_CHECKING:
-    from karc_lightning.reporting.contents import Contents
 
 
 class ForecastReport(Callback):
@@ -33,13 +26,10 @@ class ForecastReport(Callback):
     def __init__(self) -> None:
         self._rollouts = Rollouts()
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str = "") -> None:
         self._rollouts = Rollouts()
 
-    teardown = setup
-
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._rollouts = Rollouts()
+    teardown = on_validation_start = setup
 
     def on_validation_batch_end(
         self,
@@ -61,13 +51,12 @@ class ForecastReport(Callback):
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._gather(trainer)
+        if _is_wanted(trainer) and trainer.world_size > 1 and torch.distributed.is_initialized():
+            self._rollouts.gather()
         if trainer.state.fn != TrainerFn.FITTING:
-            self._report_rollouts(trainer, "val")
+            self._report_rollouts(trainer)
 
-    def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._gather(trainer)
-        self._report_rollouts(trainer, "test")
+    on_test_end = on_validation_end
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not _is_wanted(trainer) or not trainer.is_global_zero:
@@ -77,59 +66,40 @@ class ForecastReport(Callback):
             with _never_fatal("score the held-out forecasts"):
                 for forecast, truth in getattr(getattr(pl_module, "_run", None), "holdout_forecasts", ()):
                     self._rollouts.add(forecast, truth)
-        self._report_rollouts(trainer, "val")
+        self._report_rollouts(trainer)
         with _never_fatal("report the ridge search"):
             if scores := getattr(pl_module, "ridge_scores", None):
                 from karc_lightning.reporting.contents import ridge_contents
 
                 chosen = pl_module.fitted_ridge if getattr(pl_module, "is_fitted", False) else None
-                _publish(ridge_contents(scores, chosen), trainer)  # type: ignore[arg-type]
+                destinations.publish(ridge_contents(scores, chosen), trainer)  # type: ignore[arg-type]
         checkpoint = getattr(trainer.checkpoint_callback, "best_model_path", "")
-        for logger in _wandb_loggers(trainer):
+        for logger in destinations.wandb_loggers(trainer):
             with _never_fatal("upload the checkpoint"):
                 # With log_model the logger uploads it itself.
                 if checkpoint and destinations.is_online(logger) and not logger._log_model:
                     destinations.upload_checkpoint(checkpoint, logger)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for logger in _wandb_loggers(trainer):
+        for logger in destinations.wandb_loggers(trainer):
             with _never_fatal("log the settings"):
                 data = getattr(getattr(trainer, "datamodule", None), "settings", None)
                 logger.log_hyperparams({"model_class": type(pl_module).__name__, **({"data": data} if data else {})})
 
     on_test_start = on_train_start
 
-    def _gather(self, trainer: Trainer) -> None:
-        if _is_wanted(trainer) and trainer.world_size > 1 and torch.distributed.is_initialized():
-            self._rollouts.gather()
-
-    def _report_rollouts(self, trainer: Trainer, split: str) -> None:
+    def _report_rollouts(self, trainer: Trainer) -> None:
+        split = "test" if trainer.state.fn == TrainerFn.TESTING else "val"
         if trainer.is_global_zero and self._rollouts.starts:
             with _never_fatal(f"report the {split} forecasts"):
                 from karc_lightning.reporting.contents import evaluation_contents
 
                 name, data = type(trainer.lightning_module).__name__, getattr(trainer, "datamodule", None)
-                _publish(evaluation_contents(self._rollouts, split=split, model_name=name, datamodule=data), trainer)
+                destinations.publish(evaluation_contents(self._rollouts, split, name, data), trainer)
 
 
 def _is_wanted(trainer: Trainer) -> bool:
     return bool(trainer.loggers) and not getattr(trainer, "fast_dev_run", False)
-
-
-def _wandb_loggers(trainer: Trainer) -> list[WandbLogger]:
-    return [logger for logger in trainer.loggers if isinstance(logger, WandbLogger)]
-
-
-def _publish(contents: "Contents", trainer: Trainer) -> None:
-    target = f"{destinations.run_directory(trainer)}/report"
-    is_remote = "://" in target
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch if is_remote else target)
-        destinations.write_files(contents, folder)
-        for logger in _wandb_loggers(trainer):
-            destinations.log_to_wandb(contents, folder, logger, trainer.fit_loop.epoch_loop._batches_that_stepped)
-        for file in folder.iterdir() if is_remote else ():
-            get_filesystem(target).put_file(str(file), f"{target}/{file.name}")
 
 
 @contextmanager

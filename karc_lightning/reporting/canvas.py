@@ -32,17 +32,11 @@ def panels(
     width = _LEFT + columns * size[0] + (columns - 1) * gap[0] + right
     height = _BOTTOM + rows * size[1] + (rows - 1) * gap[1] + top
     figure = Figure(figsize=(width, height), dpi=100)
-    spacing = {
-        "left": _LEFT / width,
-        "right": 1 - right / width,
-        "bottom": _BOTTOM / height,
-        "top": 1 - top / height,
-        "wspace": gap[0] / size[0],
-        "hspace": gap[1] / size[1],
-    }
+    margins = _LEFT / width, _BOTTOM / height, 1 - right / width, 1 - top / height
+    figure.subplots_adjust(*margins, wspace=gap[0] / size[0], hspace=gap[1] / size[1])
     if title:
         figure.suptitle(literal(title), y=1 - 0.12 / height, fontsize=11)
-    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+    return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def colour(index: int) -> str:

@@ -1,32 +1,19 @@
 """The pictures, tables and curves of a report, under the keys that they are logged with."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from karc_lightning.reporting.curves import plot_error_curves, plot_ridge_search
+from karc_lightning.reporting.destinations import Contents
 from karc_lightning.reporting.forecasts import plot_forecast
 from karc_lightning.reporting.rollouts import Rollouts
 
 _CURVE_POINTS = 60
 _SPLIT_NAMES = {"val": "validation", "test": "test"}
 
-Rows = list[dict[str, Any]]
 
-
-@dataclass
-class Contents:
-    """A curve is a table whose first column is its horizontal axis; W&B overlays those of several runs."""
-
-    pictures: dict[str, Figure] = field(default_factory=dict)
-    tables: dict[str, Rows] = field(default_factory=dict)
-    curves: dict[str, Rows] = field(default_factory=dict)
-
-
-def evaluation_contents(rollouts: Rollouts, *, split: str, model_name: str, datamodule: object) -> Contents:
+def evaluation_contents(rollouts: Rollouts, split: str, model_name: str, datamodule: object) -> Contents:
     """A typical forecast, the error against the horizon, and a row for each start."""
     lyapunov_steps = getattr(datamodule, "steps_per_lyapunov_time", None)
     start, forecast, truth = rollouts.typical()
@@ -60,16 +47,10 @@ def evaluation_contents(rollouts: Rollouts, *, split: str, model_name: str, data
     ]
     steps = np.unique(np.linspace(1, errors.shape[1], _CURVE_POINTS).round().astype(int)).tolist()
     curve = [{"step": step, "nrmse": float(np.median(errors[:, step - 1]))} for step in steps]
-    return Contents(
-        pictures={f"{split}/forecast": typical, f"{split}/error": growth},
-        tables={f"{split}/starts": rows},
-        curves={f"{split}_curve": curve},
-    )
+    return {f"{split}/forecast": typical, f"{split}/error": growth, f"{split}/starts": rows, f"{split}_curve": curve}
 
 
 def ridge_contents(scores: dict[float, float], chosen: float | None) -> Contents:
     """The search for the ridge."""
-    return Contents(
-        pictures={"ridge/search": plot_ridge_search(scores, chosen=chosen)},
-        curves={"ridge_curve": [{"ridge": r, "score": s} for r, s in sorted(scores.items()) if math.isfinite(s)]},
-    )
+    curve = [{"ridge": ridge, "score": score} for ridge, score in sorted(scores.items()) if math.isfinite(score)]
+    return {"ridge/search": plot_ridge_search(scores, chosen=chosen), "ridge_curve": curve}

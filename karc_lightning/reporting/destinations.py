@@ -2,16 +2,18 @@
 
 import csv
 import io
+import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning import Trainer
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.loggers import WandbLogger
 
 from karc_lightning._files import write_text
 
-if TYPE_CHECKING:
-    from karc_lightning.reporting.contents import Contents
+Contents = dict[str, Any]
+"""Figures, and tables as lists of rows. A table whose key ends in "_curve" has its horizontal axis first."""
 
 
 def run_directory(trainer: Trainer) -> str:
@@ -27,34 +29,48 @@ def run_directory(trainer: Trainer) -> str:
     return f"{logger.save_dir or trainer.default_root_dir}/{logger.name}/{version}"
 
 
-def write_files(contents: "Contents", folder: Path) -> None:
-    """Write each picture as PNG, and each table and curve as CSV."""
+def wandb_loggers(trainer: Trainer) -> list[WandbLogger]:
+    return [logger for logger in trainer.loggers if isinstance(logger, WandbLogger)]
+
+
+def publish(contents: Contents, trainer: Trainer) -> None:
+    """Write each figure as PNG and each table as CSV to the run's `report` folder, and log them to W&B."""
     from karc_lightning.reporting.canvas import save_figure
 
-    for key, figure in contents.pictures.items():
-        save_figure(figure, _file(folder, key, "png"))
-    for key, rows in (contents.tables | contents.curves).items():
-        if rows:
-            text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows([rows[0].keys(), *(row.values() for row in rows)])
-            write_text(_file(folder, key, "csv"), text.getvalue())
+    target = f"{run_directory(trainer)}/report"
+    is_remote, pictures = "://" in target, {}
+    tables = {key: rows for key, rows in contents.items() if isinstance(rows, list) and rows}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch if is_remote else target)
+        for key, content in contents.items():
+            name = key.replace("/", "_")
+            if key in tables:
+                text = io.StringIO()
+                csv.writer(text, lineterminator="\n").writerows([content[0], *(row.values() for row in content)])
+                write_text(folder / f"{name}.csv", text.getvalue())
+            elif content:
+                pictures[key] = folder / f"{name}.png"
+                save_figure(content, pictures[key])
+        for logger in wandb_loggers(trainer):
+            _log(pictures, tables, logger, trainer.fit_loop.epoch_loop._batches_that_stepped)
+        for file in folder.iterdir() if is_remote else ():
+            get_filesystem(target).put_file(str(file), f"{target}/{file.name}")
 
 
-def log_to_wandb(contents: "Contents", folder: Path, logger: WandbLogger, step: int) -> None:
-    """Log `contents`, whose pictures `write_files` has put in `folder`."""
+def _log(pictures: dict[str, Path], tables: Contents, logger: WandbLogger, step: int) -> None:
+    """Curves become metrics on axes of their own, so that W&B overlays those of several runs."""
     import wandb
 
-    media: dict[str, Any] = {key: wandb.Image(str(_file(folder, key, "png"))) for key in contents.pictures}
-    for key, rows in contents.tables.items():
-        media[key] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+    run, curves = logger.experiment, [key for key in tables if key.endswith("_curve")]
+    media: dict[str, Any] = {key: wandb.Image(str(path)) for key, path in pictures.items()}
+    for key in tables.keys() - curves:
+        media[key] = wandb.Table(columns=list(tables[key][0]), data=[list(row.values()) for row in tables[key]])
     logger.log_metrics(media, step)
-    run = logger.experiment
-    for key, rows in contents.curves.items():
-        if rows:
-            horizontal, vertical = (f"{key}/{column}" for column in rows[0])
-            run.define_metric(horizontal, hidden=True, summary="none")
-            run.define_metric(vertical, step_metric=horizontal, summary="none")
-        for row in rows:
+    for key in curves:
+        horizontal, vertical = (f"{key}/{column}" for column in tables[key][0])
+        run.define_metric(horizontal, hidden=True, summary="none")
+        run.define_metric(vertical, step_metric=horizontal, summary="none")
+        for row in tables[key]:
             run.log({f"{key}/{column}": value for column, value in row.items()})
 
 
@@ -70,7 +86,3 @@ def upload_checkpoint(path: str, logger: WandbLogger) -> None:
     artifact = wandb.Artifact(f"model-{logger.experiment.id}", type="model")
     artifact.add_file(path, name="model.ckpt")
     logger.experiment.log_artifact(artifact)
-
-
-def _file(folder: Path, key: str, suffix: str) -> Path:
-    return folder / f"{key.replace('/', '_')}.{suffix}"

@@ -35,9 +35,8 @@ def plot_forecast(
     if truth[0].size <= MOST_CURVES:
         return plot_trajectories(truth, arrays, names=names, title=title, **timing)
     shape = truth.shape[1:]
-    grid = [axis for axis, size in enumerate(shape) if size > MOST_CURVES][-2:]
-    if not grid:
-        grid = sorted(np.argsort(shape, kind="stable")[-2:].tolist())
+    long_axes = [axis for axis, size in enumerate(shape) if size > MOST_CURVES]
+    grid = (long_axes or np.argsort(shape, kind="stable").tolist())[-2:]
     first = (slice(None), *(slice(None) if axis in grid else 0 for axis in range(len(shape))))
     if truth[first].size < truth.size:
         shown = names[0] if names else "first channel"
@@ -75,9 +74,8 @@ def plot_trajectories(
     if alone:
         figure, axes = panels(count, 1, size=(9.0, max(1.2, 2.6 / count)), top=0.4, title=title)
     else:
-        figure, axes = panels(
-            len(arrays), count, size=(max(3.6, 9 / count), 1.2), gap=(0.5, 0.12), top=0.35, title=title
-        )
+        size = (max(3.6, 9 / count), 1.2)
+        figure, axes = panels(len(arrays), count, size=size, gap=(0.5, 0.12), top=0.35, title=title)
     times, unit = forecast_times(len(truth), steps_per_lyapunov_time)
     marker = "o" if len(times) == 1 else None
     for model, (name, forecast) in enumerate(arrays.items()):
@@ -91,10 +89,7 @@ def plot_trajectories(
             _mark_valid_time(panel, (valid_steps or {}).get(name), times)
             panel.set(xlim=(0, times[-1]), ylim=(low - 0.15 * span, high + 0.15 * span))
             panel.locator_params(axis="y", nbins=4)
-    for panel in axes[:-1].flat:
-        panel.set_xticks([])
-    for panel in axes[-1]:
-        panel.set_xlabel(unit)
+    _label_time(axes, unit)
     for panel, name in zip(axes[:, 0], names if alone else arrays, strict=False):
         panel.set_ylabel(literal(name))
     if alone:
@@ -129,9 +124,7 @@ def plot_space_time(
         panel.set_ylabel(label, fontsize=9)
         panel.locator_params(axis="y", nbins=3)
         _colour_bar(figure, panel, image)
-    for panel in axes[:-1, 0]:
-        panel.set_xticks([])
-    axes[-1, 0].set_xlabel(unit)
+    _label_time(axes, unit)
     return figure
 
 
@@ -204,6 +197,13 @@ def _layers(truth: np.ndarray, forecasts: dict[str, np.ndarray]) -> list[tuple[s
     for name, values in bounded.items():
         layers += [(literal(name), name, values, field), ("error", name, values - truth, error)]
     return layers
+
+
+def _label_time(axes: np.ndarray, unit: str) -> None:
+    for panel in axes[:-1].flat:
+        panel.set_xticks([])
+    for panel in axes[-1]:
+        panel.set_xlabel(unit)
 
 
 def _mark_valid_time(panel: Any, steps: float | None, times: np.ndarray) -> None:

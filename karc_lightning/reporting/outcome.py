@@ -89,22 +89,18 @@ def draw(picture: Outcome) -> Figure:
     return figure
 
 
-def _times(picture: Outcome, shown: int) -> tuple[np.ndarray, np.ndarray, str]:
-    """The times of the last `shown` frames and of the forecast, and their name."""
+def _time_axis(panel: Any, picture: Outcome, shown: int) -> np.ndarray:
+    """Label `panel`, and return the times of the last `shown` frames and of the forecast."""
     steps, timeline = len(picture.forecast), picture.recording.timelines[-1]
     if timeline is None:
-        end = len(picture.recording.trajectories[-1])
-        return np.arange(end - shown, end), np.arange(end, end + steps), "step"
-    name = next(iter(timeline.spellings)) if len(timeline.spellings) == 1 else "time"
+        panel.set_xlabel("step")
+        return len(picture.recording.trajectories[-1]) + np.arange(-shown, steps)
+    panel.set_xlabel(literal(next(iter(timeline.spellings)) if len(timeline.spellings) == 1 else "time"))
     times = np.r_[timeline.stamps[-shown:], timeline.future(steps)]
-    times = times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
-    return times[:-steps], times[-steps:], name
-
-
-def _label_time(panel: Any, future: np.ndarray, name: str) -> None:
-    panel.set_xlabel(literal(name))
-    if future.dtype.kind == "M":
+    if times.dtype.kind == "M":
+        panel.xaxis_date()
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
+    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times
 
 
 def _mark_trusted(panel: Any, picture: Outcome, times: np.ndarray) -> None:
@@ -116,10 +112,10 @@ def _mark_trusted(panel: Any, picture: Outcome, times: np.ndarray) -> None:
 
 def _draw_curves(figure: Any, picture: Outcome, view: _View) -> None:
     shown = min(len(picture.history), max(100, 6 * len(picture.forecast)))
-    past, future, time_name = _times(picture, shown)
     history, forecast = view(picture.history[-shown:]), view(picture.forecast)
-    onwards = np.r_[past[-1:], future]
     panels = figure.subplots(len(view.names), 1, sharex=True, squeeze=False)[:, 0]
+    times = _time_axis(panels[-1], picture, shown)
+    past, onwards = times[:shown], times[shown - 1 :]
     for at, (panel, name) in enumerate(zip(panels, view.names, strict=True)):
         last = history[-1, at]
         panel.plot(past, history[:, at], color=_DATA, lw=1, label="data")
@@ -130,7 +126,6 @@ def _draw_curves(figure: Any, picture: Outcome, view: _View) -> None:
         panel.set_ylabel(literal(name))
         panel.margins(x=0.01)
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
-    _label_time(panels[-1], future, time_name)
 
 
 def _draw_band(panel: Any, where: np.ndarray, bounds: np.ndarray, picture: Outcome) -> None:
@@ -147,18 +142,16 @@ def _draw_band(panel: Any, where: np.ndarray, bounds: np.ndarray, picture: Outco
 def _draw_space_time(figure: Any, picture: Outcome, view: _View) -> None:
     steps = len(picture.forecast)
     shown = min(len(picture.history), max(200, 3 * steps))
-    past, future, time_name = _times(picture, shown)
     history, forecast = view(picture.history[-shown:]), view(picture.forecast)
     field, profile = figure.subplots(1, 2, width_ratios=[3, 2])
-    times, points = np.r_[past, future], np.arange(history.shape[1])
+    times, points = _time_axis(field, picture, shown), np.arange(history.shape[1])
     stride = max(1, len(times) // 1500)
     frames = np.concatenate([history, forecast])[::stride]
     figure.colorbar(field.pcolormesh(times[::stride], points, frames.T, **field_style(history)), pad=0.01)
-    field.axvline(past[-1], color="black", lw=1.5, label="end of the data")
-    _mark_trusted(field, picture, np.r_[past[-1:], future])
+    field.axvline(times[shown - 1], color="black", lw=1.5, label="end of the data")
+    _mark_trusted(field, picture, times[shown - 1 :])
     field.set_ylabel("grid point")
     field.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
-    _label_time(field, future, time_name)
 
     step = min(picture.trusted_steps or steps, steps)
     profile.plot(points, history[-1], color=_DATA, lw=1, label="end of the data")

@@ -69,7 +69,7 @@ def _forecast(case: ForecastCase, seconds: float, seed: int, store: Path | None,
     began = time.process_time()
     with patch("time.perf_counter", time.process_time), _spy(api, "choose_and_fit", calls := []):  # type: ignore[var-annotated]
         model = forecast(table[: case.origins[0]], case.steps, budget_seconds=seconds, seed=seed).model
-    taken, held, members = time.process_time() - began, calls[0][1].held_out, calls[0][1].members
+    taken, (_, members, held) = time.process_time() - began, calls[0][1]
     results = [forecast(table[:origin], case.steps, model=model) for origin in case.origins]
     values, lower, upper = (np.stack([getattr(one, part) for one in results]) for part in ("values", "lower", "upper"))
     dates = table.index.to_numpy() if table.index.dtype.kind == "M" else None
