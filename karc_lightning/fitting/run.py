@@ -208,7 +208,7 @@ class FitRun:
 
     def _solve(self, held: list[Segment], judge: Judge | None) -> tuple[Any, float, dict[float, float], Any]:
         """The readouts without and with the `held` tail, their λ, the scores of others, and forecasts of that tail."""
-        method, accumulator, scores, forecasts = self._method, self._accumulator, {}, []
+        method, accumulator, scores, forecasts = self._method, self._accumulator, dict[float, float](), []
         solve, ridge = partial(method.solve, accumulator), method.settings.ridge
         if not accumulator.state():  # All of it was held out.
             method.add_segments(accumulator, held)
