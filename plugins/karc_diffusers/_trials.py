@@ -110,7 +110,8 @@ class Trials:
 
     def _run(self, call: Callable[[], None], planner: Planner) -> tuple[Course, np.ndarray]:
         """Make `call`, and return its course and all that its observer was shown, `(rows, images, values)`."""
-        courses, steps, shown = [], [], []
+        courses, steps = [], []
+        shown: list[np.ndarray] = []
 
         def plan(course: Course) -> Plan:
             courses.append(course)

@@ -89,8 +89,9 @@ class ReservoirMethod(FeatureBaseline):
         from karc_lightning.features.kernels import Echo, echo_rollout
 
         weights = readout["weights"] @ readout["mixing"] if "mixing" in readout else readout["weights"]
+        entries, columns = padded_rows(self.planned["reservoir"])
         parts = self.options["leak_rate"], self.options["squares"], array(weights.T), array(readout["bias"][0])
-        model = Echo(*padded_rows(self.planned["reservoir"]), *parts, float(self._learns_increments))
+        model = Echo(entries, columns, *parts, float(self._learns_increments))
         states, future, cost = np.zeros((len(frames), len(weights) + 1)), [], 10 * weights.numel()
         states[:, -1] = 1
         for piece in step_pieces(steps, cost):
