@@ -30,7 +30,7 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
 
 def _fit(task: Task, job: Record) -> tuple[Any, Record]:
     """The job's model, with the time and memory of one fit. Choosing λ here only solves again, and is not counted."""
-    settings, other = job["settings"], job.get("rival_settings", job["settings"])
+    settings, other = job["settings"], job["rival_settings" if "rival_settings" in job else "settings"]
     task.make_model(**settings)  # A peer's import is no part of its time.
     if not job["chooses_ridge"]:
         model, seconds = _timed(lambda: task.make_model(**settings).fit(task.train, task.val))

@@ -88,13 +88,13 @@ def _read_rows(entries: dict[str, Record], earlier: list[Row]) -> list[Row]:
         (system, label), has_peers = name.split("/"), keys.pop("peers", False)
         if "like" in keys:
             base = next(row for row in earlier + rows if row.name == f"{system}/{keys['like']}")
-            keys = base._asdict() | {"paper": None, "search": None} | keys
+            keys = {field: getattr(base, field) for field in Row._fields[2:]} | {"paper": None, "search": None} | keys
         elif config := keys.pop("config", None):
             model = yaml.safe_load(find_config(config).read_text("utf-8"))["model"]
             keys |= {"model": model["class_path"].rpartition(".")[2], "settings": model["init_args"]}
         elif "search" in keys:
             keys["search"] = {"smaller": {}, "frames": None, "rounds": 1} | keys["search"]
-        row = Row(**keys | {"system": system, "label": label})
+        row = Row(system, label, **keys)
         rows += _with_peers(row) if has_peers else [row]
     return rows
 
