@@ -30,57 +30,71 @@ class Expansion(NamedTuple):
 
 
 @helper
-def _respond(kind: int, shape: float, count: int, x: float, out: Array, at: int) -> None:
+def _copy(values: Array, out: Array) -> None:
+    for j in range(len(values)):
+        out[j] = values[j]
+
+
+@helper
+def _add_scaled(share: float, values: Array, out: Array) -> None:
+    for j in range(len(values)):
+        out[j] += share * values[j]
+
+
+@helper
+def _dot(values: Array, others: Array) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j] * others[j]
+    return total
+
+
+@helper
+def _clip(x: float, low: float, high: float) -> float:
+    return low if x < low else high if x > high else x  # NaN stays NaN.
+
+
+@helper
+def _respond(basis: Expansion, x: float, responses: Array, at: int) -> None:
+    kind, shape, count, out = basis.kind, basis.shape, basis.n_basis, responses[at:]
     if kind == FOURIER:
         turn_cos, turn_sin = math.cos(2 * math.pi / shape * x), math.sin(2 * math.pi / shape * x)
         cos, sin = turn_cos, turn_sin
         for j in range(count):
-            out[at + j] = sin if j % 2 else cos
+            out[j] = sin if j % 2 else cos
             if j % 2:
                 cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
     elif kind == SIGMOID:
         for j in range(count):
             distance = shape * (x - (2 * j + 1 - count) / (count + 1))
-            out[at + j] = distance / math.sqrt(1 + distance * distance)
+            out[j] = distance / math.sqrt(1 + distance * distance)
     elif kind == SPLINE:
         degree = int(shape)
         position = (x + 1) * (count - degree) / 2
         piece = int(min(position, count - degree - 1.0)) if position > 0 else 0
         for j in range(count):
-            out[at + j] = j == piece
+            out[j] = j == piece
         for order in range(1, degree + 1):
             for j in range(order - 1, -1, -1):
-                rising = out[at + piece + j] * (position - piece + order - 1 - j) / order
-                out[at + piece + j + 1] += rising
-                out[at + piece + j] -= rising
+                rising = out[piece + j] * (position - piece + order - 1 - j) / order
+                out[piece + j + 1] += rising
+                out[piece + j] -= rising
     else:
         before, value = 1.0, x
         for j in range(count):
-            out[at + j] = value
+            out[j] = value
             before, value = value, value * x if kind == MONOMIAL else 2 * x * value - before
 
 
 @helper
 def _multiply(lasts: Array, responses: Array, terms: Array) -> None:
-    width = _unsigned(len(responses))
-    for j in range(width):
-        terms[j] = responses[j]
-    at = width
+    at = width = _unsigned(len(responses))
+    _copy(responses, terms)
     for parent in range(len(lasts)):
         value, last = terms[parent], _unsigned(lasts[parent])
         for j in range(width - last):
             terms[at + j] = value * responses[last + j]
         at += width - last
-
-
-@helper
-def _add_product(matrix: Array, first: int, vector: Array, out: Array) -> None:
-    """`out` += as many rows of `matrix` as it has, from `first` on, times the start of `vector`."""
-    for row in range(len(out)):
-        total = 0.0
-        for j in range(matrix.shape[1]):
-            total += matrix[first + row, j] * vector[j]
-        out[row] += total
 
 
 class Staged(NamedTuple):
@@ -101,10 +115,8 @@ class Staged(NamedTuple):
 @helper
 def _expand(basis: Expansion, to_side: Array, frame: Array, out: Array, at: int) -> None:
     for row in range(len(to_side)):
-        x = to_side[row, -1]
-        for j in range(len(frame)):
-            x += to_side[row, j] * frame[j] if row >= len(frame) or row == j else 0.0
-        _respond(basis.kind, basis.shape, basis.n_basis, x, out, at + row * basis.n_basis)
+        x = frame[row] if row < len(frame) else _dot(frame, to_side[row]) + to_side[row, -1]
+        _respond(basis, x, out, at + row * basis.n_basis)
 
 
 @kernel
@@ -119,8 +131,7 @@ def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Arr
                 newest[c] = history[start, now, c] if now < length else frame[c]
             _expand(basis, model.to_side, newest, ring, now % length * width)
             for j in range(inputs.shape[2]):
-                at = now % length * width + own + j * basis.n_basis
-                _respond(basis.kind, basis.shape, basis.n_basis, inputs[start, now, j], ring, at)
+                _respond(basis, inputs[start, now, j], ring, now % length * width + own + j * basis.n_basis)
             if now < length - 1:
                 continue
             for delay in range(basis.width // width):
@@ -132,23 +143,15 @@ def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Arr
                 if first:
                     _expand(basis, model.to_side, frame, seen, 0)
                 for c in range(channels):
-                    frame[c] = model.bias[first + c]
-                _add_product(model.delayed, first, terms, frame)
-                if first:
-                    _add_product(model.predicted, first - channels, seen, frame)
-                for c in range(channels):
-                    frame[c] += model.carry * newest[c]
-            excess = 0.0
+                    x = model.bias[first + c] + _dot(model.delayed[first + c], terms) + model.carry * newest[c]
+                    frame[c] = x + _dot(model.predicted[first + c - channels], seen) if first else x
             for c in range(channels):
-                frame[c] = (
-                    model.low[c] if frame[c] < model.low[c] else model.high[c] if frame[c] > model.high[c] else frame[c]
-                )
+                frame[c] = _clip(frame[c], model.low[c], model.high[c])
+            excess = 0.0
             for c in range(len(model.invariant)):
                 excess += (frame[c] - newest[c]) * model.invariant[c]
-            for c in range(len(model.invariant)):
-                frame[c] -= excess * model.invariant[c]
-            for c in range(channels):
-                future[start, now - length + 1, c] = frame[c]
+            _add_scaled(-excess, model.invariant, frame)
+            _copy(frame, future[start, now - length + 1])
 
 
 class Map(NamedTuple):
@@ -189,50 +192,42 @@ def _differentiate(basis: Expansion, model: Map, work: Work, time: int) -> None:
     """The outputs' derivatives by the arguments and by the window, where the readout has just been taken."""
     count, by_responses, nearby, local = basis.n_basis, work.by_responses, work.nearby, work.local
     for j in range(len(by_responses)):
-        by_responses[j] = model.slope_constants[j]
-    _add_product(model.slopes, 0, work.terms[time], by_responses)
+        by_responses[j] = model.slope_constants[j] + _dot(model.slopes[j], work.terms[time])
     for c in range(local.shape[1]):
-        for k in range(local.shape[2]):
-            local[time, c, k] = model.linear[c, k]
+        _copy(model.linear[c], local[time, c])
     for z in range(len(work.arguments)):
-        _respond(basis.kind, basis.shape, count, work.arguments[z] - model.slope_step, nearby, 0)
-        _respond(basis.kind, basis.shape, count, work.arguments[z] + model.slope_step, nearby, count)
+        _respond(basis, work.arguments[z] - model.slope_step, nearby, 0)
+        _respond(basis, work.arguments[z] + model.slope_step, nearby, count)
         for c in range(local.shape[1]):
             slope = 0.0
             for j in range(count):
                 slope += by_responses[c * basis.width + z * count + j] * (nearby[count + j] - nearby[j])
             work.by_arguments[time, c, z] = slope
-            for k in range(local.shape[2]):
-                local[time, c, k] += slope * model.to_arguments[z, k]
+            _add_scaled(slope, model.to_arguments[z], local[time, c])
 
 
 @helper
 def _chain(model: Map, work: Work) -> None:
     """The next frame's derivatives by the window and by each time's outputs, from the last time back."""
     by_window, by_outputs, local, by_end = work.by_window, work.by_outputs, work.local, work.start
-    channels, size = by_window.shape
+    (channels, size), newest = by_window.shape, by_window.shape[1] - len(by_window)
     for c in range(channels):
         is_free = model.low[c] <= work.frame[c] <= model.high[c]
         for k in range(size):
-            by_window[c, k] = is_free * (k == size - channels + c if model.substeps else local[0, c, k])
+            by_window[c, k] = is_free * (k == newest + c if model.substeps else local[0, c, k])
         for o in range(channels):
             by_outputs[0, c, o] = is_free and o == c
         for time in range(4 * model.substeps - 1, -1, -1):
             stage = time % 4
+            if stage == 3:
+                _copy(by_window[c, newest:], by_end)
             for o in range(channels):
-                if stage == 3:
-                    by_end[o] = by_window[c, size - channels + o]
-                total = by_end[o] / (3 if 0 < stage < 3 else 6)
+                total, reach = by_end[o] / (3 if 0 < stage < 3 else 6), 1.0 if stage == 2 else 0.5
                 for p in range(channels if stage < 3 else 0):
-                    total += (
-                        (1.0 if stage == 2 else 0.5)
-                        * by_outputs[time + 1, c, p]
-                        * local[time + 1, p, size - channels + o]
-                    )
+                    total += reach * by_outputs[time + 1, c, p] * local[time + 1, p, newest + o]
                 by_outputs[time, c, o] = total / model.substeps
             for o in range(channels):
-                for k in range(size):
-                    by_window[c, k] += by_outputs[time, c, o] * local[time, o, k]
+                _add_scaled(by_outputs[time, c, o], local[time, o], by_window[c])
 
 
 @helper
@@ -242,22 +237,17 @@ def _advance(
     """Leave the next frame in `work.frame`. `arguments` and `outputs` are the step's `Drive`."""
     frame, probe, rate, start, own = work.frame, work.probe, work.rate, work.start, work.arguments
     channels, newest = len(frame), len(window) - len(frame)
-    for k in range(len(window)):
-        probe[k] = window[k]
-    for c in range(channels):
-        frame[c] = 0.0
+    _copy(window, probe)
+    frame[:] = 0.0
     for time in range(max(1, 4 * model.substeps)):
         for z in range(len(own)):
-            own[z] = arguments[z]
-        _add_product(model.to_arguments, 0, probe, own)
-        for z in range(len(own)):
-            _respond(basis.kind, basis.shape, basis.n_basis, own[z], work.responses, z * basis.n_basis)
+            own[z] = arguments[z] + _dot(model.to_arguments[z], probe)
+            _respond(basis, own[z], work.responses, z * basis.n_basis)
         terms, stage = work.terms[time], time % 4
         _multiply(basis.lasts, work.responses, terms)
         for c in range(channels):
-            rate[c], work.moves[time, c] = outputs[c], probe[newest + c] - window[newest + c]
-        _add_product(model.nonlinear, 0, terms, rate)
-        _add_product(model.linear, 0, probe, rate)
+            rate[c] = outputs[c] + _dot(model.nonlinear[c], terms) + _dot(model.linear[c], probe)
+            work.moves[time, c] = probe[newest + c] - window[newest + c]
         if linearise:
             _differentiate(basis, model, work, time)
         for c in range(channels if model.substeps else 0):
@@ -266,12 +256,11 @@ def _advance(
             frame[c] += rate[c] / (model.substeps * (3 if 0 < stage < 3 else 6))
             reached = frame[c] if stage == 3 else start[c] + rate[c] * (1.0 if stage == 2 else 0.5) / model.substeps
             probe[newest + c] = window[newest + c] + reached
-    for c in range(channels):
-        frame[c] = probe[newest + c] if model.substeps else rate[c]
+    _copy(probe[newest:] if model.substeps else rate, frame)
     if linearise:
         _chain(model, work)
     for c in range(channels):
-        frame[c] = model.low[c] if frame[c] < model.low[c] else model.high[c] if frame[c] > model.high[c] else frame[c]
+        frame[c] = _clip(frame[c], model.low[c], model.high[c])
 
 
 @helper
@@ -290,8 +279,7 @@ def rollout(
         for step in range(future.shape[1]):
             _advance(basis, model, work, window, arguments[start, step], outputs[start, step], step < 0)
             _push(window, work.frame)
-            for c in range(future.shape[2]):
-                future[start, step, c] = work.frame[c]
+            _copy(work.frame, future[start, step])
 
 
 @kernel
@@ -318,56 +306,42 @@ def sweep(
     window, covariance = np.empty(size), np.empty((size, size))
     shared, own, factor = np.empty((channels, size)), np.empty((channels, channels)), np.empty((channels, channels))
     for start in range(len(windows)):
+        covariance[:] = 0.0
         for i in range(size):
-            window[i] = windows[start, 0, i]
-            for k in range(size):
-                covariance[i, k] = doubts[start, i] if i == k else 0.0
+            window[i], covariance[i, i] = windows[start, 0, i], doubts[start, i]
         for step in range(measured.shape[1]):
             _advance(basis, model, work, window, arguments[start, step], outputs[start, step], step >= 0)
             _push(window, work.frame)
             for c in range(channels):
                 for k in range(size):
-                    total = 0.0
-                    for i in range(size):
-                        total += jacobian[c, i] * covariance[k, i]
-                    shared[c, k], jacobians[start, step, c, k] = total, jacobian[c, k]
+                    shared[c, k], jacobians[start, step, c, k] = _dot(jacobian[c], covariance[k]), jacobian[c, k]
                 for o in range(c + 1):
-                    total = process[c] if o == c else 0.0
-                    for k in range(size):
-                        total += shared[c, k] * jacobian[o, k]
-                    own[c, o] = own[o, c] = total
-            for i in range(size):
-                for k in range(size):
-                    if i < older:
-                        covariance[i, k] = (
-                            covariance[i + channels, k + channels] if k < older else shared[k - older, i + channels]
-                        )
-                    else:
-                        covariance[i, k] = shared[i - older, k + channels] if k < older else own[i - older, k - older]
+                    own[c, o] = own[o, c] = _dot(shared[c], jacobian[o]) + (process[c] if o == c else 0.0)
+            for i in range(older):
+                _copy(covariance[i + channels, channels:], covariance[i])
+                for c in range(channels):
+                    covariance[i, older + c] = shared[c, i + channels]
+            for c in range(channels):
+                _copy(shared[c, channels:], covariance[older + c])
+                _copy(own[c], covariance[older + c, older:])
             whitening, gain = whitenings[start, step], gains[start, step]
             for c in range(channels):  # Cholesky's factor, and its inverse.
                 for o in range(c + 1):
-                    total = own[c, o] + (variances[start, step, c] if o == c else 0.0)
-                    for p in range(o):
-                        total -= factor[c, p] * factor[o, p]
+                    total = own[c, o] + (variances[start, step, c] if o == c else 0.0) - _dot(factor[c, :o], factor[o])
                     factor[c, o] = np.sqrt(total) if o == c else total / factor[o, o]
-                error = 0.0
-                for k in range(size):
-                    gain[c, k] = 0.0
+                gain[c] = error = 0.0
                 for o in range(channels):
                     total = 1.0 if o == c else 0.0
                     for p in range(o, c):
                         total -= factor[c, p] * whitening[p, o]
                     whitening[c, o] = total / factor[c, c]
                     error += whitening[c, o] * (measured[start, step, o] - work.frame[o])
-                    for k in range(size):
-                        gain[c, k] += whitening[c, o] * covariance[older + o, k]
+                    _add_scaled(whitening[c, o], covariance[older + o], gain[c])
                 errors[start, step, c] = error
             for i in range(size):
                 for c in range(channels):
                     window[i] += gain[c, i] * errors[start, step, c]
-                    for k in range(size):
-                        covariance[i, k] -= gain[c, i] * gain[c, k]
+                    _add_scaled(-gain[c, i], gain[c], covariance[i])
                 windows[start, step + 1, i] = window[i]
                 for c in range(channels):
                     covariances[start, step, c, i] = covariance[i, older + c]
@@ -391,57 +365,44 @@ def sensitivities(
     """Fill all but the last column of `rows`. `columns` are the terms that have weights, and `beside` the rest of the
     features at a window of zeros. With learnt combinations, `reading` `(n_read, size)` adds the window's share."""
     channels, size = work.by_window.shape
-    count, n_terms, n_beside = rows.shape[3] - 1, _unsigned(len(columns)), _unsigned(beside.shape[2])
+    count, n_terms, n_beside = rows.shape[3] - 1, len(columns), beside.shape[2]
     carried, predicted, features = np.empty((size, count)), np.empty((channels, count)), np.empty(n_terms + n_beside)
     for start in range(len(rows)):
-        for i in range(size):
-            for p in range(count):
-                carried[i, p] = 0.0
+        carried[:] = 0.0
         for step in range(rows.shape[1]):
             window, oldest = windows[start, step], step * channels  # `carried` is a ring, so that nothing is shifted.
             _advance(basis, model, work, window, arguments[start, step], outputs[start, step], step >= 0)
+            predicted[:] = 0.0
             for c in range(channels):
-                for p in range(count):
-                    predicted[c, p] = 0.0
                 for i in range(size):
-                    share, row = work.by_window[c, i], (oldest + i) % size
-                    for p in range(count):
-                        predicted[c, p] += share * carried[row, p]
+                    _add_scaled(work.by_window[c, i], carried[(oldest + i) % size], predicted[c])
             for time in range(len(work.terms)):
                 for j in range(n_terms):
                     features[j] = work.terms[time, columns[j]]
-                for j in range(n_beside):
-                    features[n_terms + j] = beside[start, step, j]
+                _copy(beside[start, step], features[n_terms:])
                 for value in range(len(reading)):
                     for i in range(size):
                         moved = work.moves[time, i - size + channels] if i >= size - channels else 0.0
-                        features[len(columns) + value] += reading[value, i] * (window[i] + moved)
+                        features[n_terms + value] += reading[value, i] * (window[i] + moved)
                 for c in range(channels):
                     for o in range(channels):
-                        share, at = work.by_outputs[time, c, o], _unsigned(o * len(features))
-                        for j in range(n_terms + n_beside if share else _unsigned(0)):
-                            predicted[c, at + j] += share * features[j]
+                        if work.by_outputs[time, c, o]:
+                            _add_scaled(work.by_outputs[time, c, o], features, predicted[c, o * len(features) :])
                     for z in range(len(work.arguments) if len(reading) else 0):
-                        share, at = 0.0, _unsigned(channels * len(features) + z * beside.shape[2])
+                        share, at = 0.0, channels * len(features) + z * n_beside
                         for o in range(channels):
                             share += work.by_outputs[time, c, o] * work.by_arguments[time, o, z]
-                        for j in range(n_beside - _unsigned(1)):
-                            predicted[c, at + j] += share * features[n_terms + j]
-                        predicted[c, at + n_beside - _unsigned(1)] += share
+                        _add_scaled(share, features[n_terms:-1], predicted[c, at:])
+                        predicted[c, at + n_beside - 1] += share
             whitened = rows[start, step]
             for c in range(channels):
-                for p in range(count):
-                    carried[(oldest + c) % size, p], whitened[c, p] = predicted[c, p], 0.0
+                _copy(predicted[c], carried[(oldest + c) % size])
+                whitened[c, :count] = 0.0
                 for o in range(c + 1):
-                    share = whitenings[start, step, c, o]
-                    for p in range(count):
-                        whitened[c, p] += share * predicted[o, p]
+                    _add_scaled(whitenings[start, step, c, o], predicted[o], whitened[c])
             for i in range(size):
-                row = (oldest + channels + i) % size
                 for c in range(channels):
-                    share = gains[start, step, c, i]
-                    for p in range(count):
-                        carried[row, p] -= share * whitened[c, p]
+                    _add_scaled(-gains[start, step, c, i], whitened[c, :count], carried[(oldest + channels + i) % size])
 
 
 class Hidden(NamedTuple):
@@ -483,9 +444,7 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
     carried, local, by_arguments, features = work.carried, work.local, work.by_arguments, work.features
     count, first = carried.shape[2], _unsigned(carried.shape[2] - len(model.targets))
     for j in range(len(work.by_responses) if len(basis.lasts) else 0):
-        work.by_responses[j] = model.slopes[j, -1]
-        for k in range(len(basis.lasts)):
-            work.by_responses[j] += model.slopes[j, k] * features[k]
+        work.by_responses[j] = model.slopes[j, -1] + _dot(model.slopes[j, :-1], features)
     for i in range(len(work.frame)):
         is_free = 1.0 if model.limits[0, i] < work.frame[i] < model.limits[1, i] else 0.0
         for j in range(states):
@@ -496,10 +455,8 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
                 weight = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
                 slope += weight * (work.nearby[_unsigned(basis.width) + j] - work.nearby[j])
             by_arguments[z] = slope = is_free * slope / (2 * model.slope_step)
-            for j in range(states):
-                local[j] += slope * model.combinations[z, j]
-        for k in range(count):
-            carried[new, i, k] = 0.0
+            _add_scaled(slope, model.combinations[z, :states], local)
+        carried[new, i] = 0.0
         for j in range(0, states, 2):  # A large linear model couples its states in pairs, so most are skipped.
             one, other = local[j], local[j + 1]
             for k in range(count if one or other else 0):
@@ -507,9 +464,8 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
         for p in range(_unsigned(model.direct[i]), _unsigned(model.direct[i + 1])):
             carried[new, i, first + p] += is_free * features[_unsigned(model.sources[p])]
         for p in range(_unsigned(model.direct[-1]), _unsigned(len(model.sources))):
-            carried[new, i, first + p] += (
-                by_arguments[_unsigned(model.targets[p])] * features[_unsigned(model.sources[p])]
-            )
+            slope = by_arguments[_unsigned(model.targets[p])]
+            carried[new, i, first + p] += slope * features[_unsigned(model.sources[p])]
 
 
 @kernel
@@ -537,22 +493,16 @@ def simulate(
                 carried[0, i, k] = i == k and k < count - len(model.sources)
         for step in range(frames.shape[1]):
             new = 1 - step % 2
-            for j in range(inputs.shape[2]):
-                values[states + j] = inputs[start, step, j]
+            _copy(inputs[start, step], values[states:])
             for z in range(len(model.combinations)):
-                x = 0.0
-                for j in range(model.combinations.shape[1]):
-                    x += model.combinations[z, j] * values[j]
+                x = _dot(model.combinations[z], values)
                 for moved in range(-min(count, 1), 1 + min(count, 1)):
                     out, at = work.nearby if moved else work.responses, z * basis.n_basis + max(moved, 0) * basis.width
-                    _respond(basis.kind, basis.shape, basis.n_basis, x + moved * model.slope_step, out, at)
+                    _respond(basis, x + moved * model.slope_step, out, at)
             _multiply(basis.lasts, work.responses, work.features)
             for i in range(len(frame)):
-                x = 0.0
-                for j in range(model.weights.shape[1]):
-                    x += model.weights[i, j] * work.features[j]
-                low, high = model.limits[0, i], model.limits[1, i]
-                frames[start, step, i] = frame[i] = low if x < low else high if x > high else x
+                x = _dot(model.weights[i], work.features)
+                frames[start, step, i] = frame[i] = _clip(x, model.limits[0, i], model.limits[1, i])
                 if i >= states:
                     x = measured[start, step, i - states] if step < measured.shape[1] else math.nan
                     errors[i - states] = x - frame[i] if x == x else 0.0
@@ -562,14 +512,12 @@ def simulate(
                 if measured[start, step, c] != measured[start, step, c]:
                     continue
                 at, share, pull = places[start, step], signs[start, step] * whitening[c], errors[c] * whitening[c] ** 2
-                for k in range(count):
-                    rows[start, at, c, k] += share * carried[new, states + c, k]
-                    gradients[start, k] += pull * carried[new, states + c, k]
+                _add_scaled(share, carried[new, states + c], rows[start, at, c])
+                _add_scaled(pull, carried[new, states + c], gradients[start])
                 for i in range(states):
-                    share = model.gain[i, c]
-                    frame[i] += share * errors[c]
-                    for k in range(count if share else 0):
-                        carried[new, i, k] -= share * carried[new, states + c, k]
+                    frame[i] += model.gain[i, c] * errors[c]
+                    if model.gain[i, c]:
+                        _add_scaled(-model.gain[i, c], carried[new, states + c], carried[new, i])
             for i in range(states):
                 frames[start, step, i] = values[i] = frame[i]
 
@@ -605,8 +553,7 @@ def echo_rollout(model: Echo, states: Array, history: Array, future: Array) -> N
     for start in range(len(history)):
         stacked = states[start]
         for now in range(length + future.shape[1] - 1):
-            for c in range(channels):
-                stacked[units + c] = history[start, now, c] if now < length else frame[c]
+            _copy(history[start, now] if now < length else frame, stacked[units:])
             for unit in range(units):
                 total = 0.0
                 for k in range(model.entries.shape[1]):
@@ -619,7 +566,5 @@ def echo_rollout(model: Echo, states: Array, history: Array, future: Array) -> N
             for j in range(units + channels):
                 features[j] = stacked[j] ** 2 if model.squares and j < units and j % 2 == 0 else stacked[j]
             for c in range(channels):
-                frame[c] = model.bias[c]
-            _add_product(model.weights, 0, features, frame)
-            for c in range(channels):
-                frame[c] = future[start, now - length + 1, c] = frame[c] + model.carry * stacked[units + c]
+                x = model.bias[c] + _dot(model.weights[c], features) + model.carry * stacked[units + c]
+                frame[c] = future[start, now - length + 1, c] = x
