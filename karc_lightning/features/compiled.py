@@ -1,6 +1,5 @@
 """When the compiled loops serve a model, and how tensors reach them. Other bases and devices stay with torch."""
 
-import itertools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from karc_lightning.bases import Basis, BSpline, Chebyshev, Fourier, Monomial, Sigmoid
+from karc_lightning.features.products import terms
 
 # In the kernels' order. A subclass may compute something else.
 _KINDS = (Monomial, Chebyshev, Fourier, BSpline, Sigmoid)
@@ -37,21 +37,19 @@ def array(values: Tensor) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _term_layout(width: int, orders: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
     """The kernels' `lasts`; which of their terms are of these `orders`; and how many terms they make."""
-    lasts = [np.arange(width)]
-    for _ in range(2, orders[-1]):
-        lasts.append(np.concatenate([np.arange(last, width) for last in lasts[-1]]))
-    ends = [0, *itertools.accumulate(math.comb(width + order - 1, order) for order in range(1, orders[-1] + 1))]
-    columns = np.concatenate([np.arange(ends[order - 1], ends[order]) for order in orders])
-    return np.concatenate(lasts)[: ends[-2]], columns, ends[-1]
+    every = range(1, orders[-1] + 1)
+    order_of = np.repeat(every, [math.comb(width + order - 1, order) for order in every])
+    lasts = np.array([term[-1] for term in terms(width, every[:-1])], np.int64)
+    return lasts, np.flatnonzero(np.isin(order_of, orders)), len(order_of)
 
 
-def expansion(basis: Basis, width: int, orders: list[int], weights: Tensor) -> tuple[Any, np.ndarray, np.ndarray]:
+def expansion(basis: Basis, width: int, orders: list[int], weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """The kernels' `Expansion`, the terms that `weights` `(n_products, outputs)` are for, and each term's weights."""
     from karc_lightning.features.kernels import Expansion
 
     lasts, columns, n_terms = _term_layout(width, tuple(orders))
     spread = np.zeros((weights.shape[1], n_terms))
-    spread[:, columns] = weights.T.numpy()
+    spread[:, columns] = weights.T
     shape = float(getattr(basis, "period", getattr(basis, "degree", getattr(basis, "steepness", 0))))
     return Expansion(_KINDS.index(type(basis)), shape, basis.n_basis, width, lasts), columns, spread
 

@@ -102,7 +102,7 @@ class Staged(NamedTuple):
 
     stride: int
     to_side: Matrix
-    """From a frame and 1 to itself and its fixed combinations."""
+    """From a frame and 1 to its fixed combinations."""
     delayed: Matrix
     predicted: Matrix
     bias: Vector
@@ -114,14 +114,15 @@ class Staged(NamedTuple):
 
 @helper
 def _expand(basis: Expansion, to_side: Array, frame: Array, out: Array, at: int) -> None:
-    for row in range(len(to_side)):
-        x = frame[row] if row < len(frame) else _dot(frame, to_side[row]) + to_side[row, -1]
-        _respond(basis, x, out, at + row * basis.n_basis)
+    for j in range(len(frame) + len(to_side)):
+        x = frame[j] if j < len(frame) else _dot(frame, to_side[j - len(frame)]) + to_side[j - len(frame), -1]
+        _respond(basis, x, out, at + j * basis.n_basis)
 
 
 @kernel
 def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Array3, future: Array3) -> None:
-    length, channels, own = history.shape[1], history.shape[2], len(model.to_side) * basis.n_basis
+    length, channels = history.shape[1:]
+    own = (channels + len(model.to_side)) * basis.n_basis
     width = own + inputs.shape[2] * basis.n_basis
     ring, responses, terms = np.empty(length * width), np.empty(basis.width), np.empty(model.delayed.shape[1])
     newest, frame, seen = np.empty(channels), np.empty(channels), np.empty(own)

@@ -33,7 +33,7 @@ class DenseLayout:
         return responses
 
     def lift_targets(self, frames: Tensor) -> Tensor:
-        return frames
+        return self.lift(frames)
 
     def lower(self, outputs: Tensor) -> Tensor:
         return outputs
@@ -96,9 +96,6 @@ class PeriodicLayout(GridLayout):
     def lift(self, responses: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(responses.unflatten(1, self.grid), dim=self._axes, norm="ortho")
         return spectrum.flatten(1, -2).transpose(0, 1).contiguous()
-
-    def lift_targets(self, frames: Tensor) -> Tensor:
-        return self.lift(frames)
 
     def lower(self, outputs: Tensor) -> Tensor:
         spectrum = outputs.transpose(0, 1).unflatten(1, self._spectrum)

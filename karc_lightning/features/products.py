@@ -1,12 +1,17 @@
 """Non-redundant products of basis responses."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
+
+
+def terms(width: int, orders: Iterable[int]) -> list[tuple[int, ...]]:
+    """The factors of each of the `Products`."""
+    return [term for order in orders for term in combinations_with_replacement(range(width), order)]
 
 
 class Products:
@@ -59,20 +64,9 @@ class Products:
     @cached_property
     def _quotients(self) -> Tensor:
         """For each factor of each product: that product, the factor, and what is left among the `lower` products."""
-        terms = [
-            term
-            for order in range(self.orders[-1] + 1)
-            for term in combinations_with_replacement(range(self.width), order)
-        ]
-        place, own = (
-            {term: index for index, term in enumerate(terms)},
-            (one for one in terms if len(one) in self.orders),
-        )
-        triples = [
-            (index, term[at], place[term[:at] + term[at + 1 :]])
-            for index, term in enumerate(own)
-            for at in range(len(term))
-        ]
+        place = {term: row for row, term in enumerate(terms(self.width, range(self.orders[-1])))}
+        own = enumerate(terms(self.width, self.orders))
+        triples = [(row, term[at], place[term[:at] + term[at + 1 :]]) for row, term in own for at in range(len(term))]
         return torch.tensor(triples, device=self._device).T
 
     def differentiate(self, weights: Tensor) -> Tensor:
@@ -80,9 +74,8 @@ class Products:
         if self.orders == [1]:
             return weights.T.reshape(1, weights.numel())
         product, factor, rest = self._quotients
-        slopes = weights.new_zeros(
-            math.comb(self.width + self.orders[-1] - 1, self.width), self.width, weights.shape[1]
-        )
+        n_lower = math.comb(self.width + self.orders[-1] - 1, self.width)
+        slopes = weights.new_zeros(n_lower, self.width, weights.shape[1])
         return slopes.index_put_((rest, factor), weights[product], accumulate=True).mT.flatten(1)
 
     def lower(self, values: Tensor, coefficients: Tensor) -> Tensor:
@@ -104,9 +97,8 @@ class Modulation:
     def __call__(self, values: Tensor) -> Tensor:
         frames = values.unflatten(-1, (self._delays, -1))
         states, inputs = frames[..., : self._own].flatten(-2), frames[..., -1, self._own :]
-        return torch.cat(
-            [states, inputs, (inputs[..., : self._modulating, None] * states[..., None, :]).flatten(-2)], -1
-        )
+        products = inputs[..., : self._modulating, None] * states[..., None, :]
+        return torch.cat([states, inputs, products.flatten(-2)], -1)
 
 
 def product_kernel(power_sums: Sequence[Tensor], orders: Sequence[int]) -> Tensor:

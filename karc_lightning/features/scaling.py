@@ -25,21 +25,16 @@ class Scaling:
         return cls(centre, torch.where(constant, centre.abs().clamp(min=1.0), half_range))
 
     @classmethod
-    def per_field(cls, low: Tensor, high: Tensor, grid_dims: int) -> "Scaling":
-        """One map for all points of the last `grid_dims` axes. A field that takes both signs keeps its zero."""
-        if grid_dims:
-            axes = tuple(range(-grid_dims, 0))
-            low, high = low.amin(axes, keepdim=True).expand_as(low), high.amax(axes, keepdim=True).expand_as(high)
-        magnitude, both_signs = torch.maximum(-low, high), (low < 0) & (high > 0)
-        return cls.per_coordinate(torch.where(both_signs, -magnitude, low), torch.where(both_signs, magnitude, high))
-
-    @classmethod
     def from_range(cls, kind: str, low: Tensor, high: Tensor, grid_dims: int | None = None) -> "Scaling":
         """The scaling of one of the `SCALINGS` for states between `low` and `high`, each `(*state)`."""
         if kind == "none":
             return cls(torch.zeros_like(low), torch.ones_like(low))
         if kind == "field" or (kind == "auto" and looks_like_a_field(low, high)):
-            return cls.per_field(low, high, min(low.ndim, grid_dims or 2))
+            # One map for all the points of the grid. A field that takes both signs keeps its zero.
+            if axes := tuple(range(-min(low.ndim, grid_dims or 2), 0)):
+                low, high = low.amin(axes, keepdim=True).expand_as(low), high.amax(axes, keepdim=True).expand_as(high)
+            magnitude, both_signs = torch.maximum(-low, high), (low < 0) & (high > 0)
+            low, high = torch.where(both_signs, -magnitude, low), torch.where(both_signs, magnitude, high)
         return cls.per_coordinate(low, high)
 
     def apply(self, values: Tensor) -> Tensor:

@@ -112,7 +112,7 @@ class StateMap(WindowMap):
     def _compiled(self) -> tuple[Any, Any, Any]:
         """The kernel's basis; and its model, without and with the parameters."""
         window, products, (values, arguments) = self.window, self.window.products, self.combinations.shape
-        basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, self._nonlinear)
+        basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, array(self._nonlinear))
         weights = np.concatenate([nonlinear, array(self.weights[products.size :].T)], 1)
         slopes = products.differentiate(self._nonlinear).roll(-1, 0).T
         matrices = array(self.combinations.T), weights, array(slopes), array(self.gain), np.stack(window.bounds or ())

@@ -73,9 +73,13 @@ class Window:
     def features(self, values: Tensor, combinations: Tensor) -> Tensor:
         """The rows for `values`. `combinations` is `(n_values + 1, n_combinations)`, with the offsets last."""
         responses = self.basis(values @ combinations[:-1] + combinations[-1]).flatten(-2)
+        return torch.cat([self.products(responses), *self.beside(values)], -1)
+
+    def beside(self, values: Tensor) -> list[Tensor]:
+        """The groups of features after the products."""
         older = values.narrow(-1, self.reading.shape[1], self.older_inputs)
-        beside = values if self.learnt else self.basis(older).flatten(-2)
-        return torch.cat([self.products(responses), beside, torch.full_like(values[..., :1], self.constant)], -1)
+        own = values if self.learnt else self.basis(older).flatten(-2)
+        return [own, torch.full_like(values[..., :1], self.constant)]
 
 
 class Drive(NamedTuple):
@@ -108,7 +112,7 @@ class WindowMap:
     def run_compiled(self, kernel: Any, fixed: list[Any], by_start: list[Tensor], *, slopes: bool) -> None:
         """Call one of `self.kernels`, which writes into the contiguous ones among `by_start` `(B, ...)`."""
         window, products, (n_arguments, size) = self.window, self.window.products, self._to_arguments.T.shape
-        basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, self._nonlinear)
+        basis, columns, nonlinear = expansion(window.basis, products.width, products.orders, array(self._nonlinear))
         lower = self._slopes if slopes else self.weights[:1]
         matrices = array(self._to_arguments.T), array(self._linear.T), nonlinear, array(lower[1:].T), array(lower[0])
         model = self.kernels.Map(*matrices, SLOPE_STEP, window.substeps or 0, *limits(window.bounds, window.channels))
@@ -125,22 +129,16 @@ class WindowMap:
 
     def beside(self, delayed: Tensor) -> Tensor:
         """The features after the products, at a window of zeros."""
-        window = self.window
-        if window.learnt:
-            parts = [window.shift.expand(*delayed.shape[:-1], -1), delayed]
-        else:
-            parts = [window.basis(delayed[..., : window.older_inputs]).flatten(-2)]
-        return torch.cat([*parts, delayed.new_full((*delayed.shape[:-1], 1), window.constant)], -1)
+        values = torch.cat([self.window.shift.expand(*delayed.shape[:-1], -1), delayed], -1)
+        return torch.cat(self.window.beside(values), -1)
 
     def drive(self, delayed: Tensor) -> Drive:
         """For `delayed` inputs `(..., n_delayed)`; none of it depends on the state."""
         window, n_read = self.window, len(self.window.shift)
         outputs = self.beside(delayed) @ self.weights[window.products.size :]
         offsets = window.shift @ self.combinations[:n_read] + self.combinations[-1]
-        return Drive(
-            delayed @ self.combinations[n_read:-1] + offsets,
-            outputs if window.drift is None else outputs + window.drift,
-        )
+        arguments = delayed @ self.combinations[n_read:-1] + offsets
+        return Drive(arguments, outputs if window.drift is None else outputs + window.drift)
 
     def _outputs(self, arguments: Tensor, linear: Tensor) -> Tensor:
         return torch.addmm(linear, self.window.products(self.window.basis(arguments).flatten(1)), self._nonlinear)
@@ -195,9 +193,8 @@ class WindowMap:
         basis, products = self.window.basis, self.window.products
         below, responses, above = basis(arguments + self._offsets)
         by_response = products.lower(responses.flatten(1), self._slopes)
-        return (by_response.unflatten(1, (self.window.channels, *responses.shape[1:])) * (above - below)[:, None]).sum(
-            -1
-        )
+        by_response = by_response.unflatten(1, (self.window.channels, *responses.shape[1:]))
+        return (by_response * (above - below)[:, None]).sum(-1)
 
     def _linearised(self, windows: Tensor, drive: Drive) -> tuple[Tensor, Tensor, Tensor, Tensor, list[Tensor]]:
         """The next frame and its derivative by the window; then, for each time that the readout was taken, the frame's

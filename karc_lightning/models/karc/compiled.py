@@ -27,8 +27,9 @@ def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps
     kernels = kernels_for(plan.basis, history) if is_compiled(plan.settings, design.n_delayed, channels) else None
     if kernels is None:
         return None
+    # In NumPy, whose calls cost less than torch's. Each stage's columns follow those of the one before.
     delayed, predicted, bias = (
-        torch.cat([part if stage.mixing is None else part @ stage.mixing for stage, part in pairs], 1)
+        np.hstack([(part if stage.mixing is None else part @ stage.mixing).numpy() for stage, part in pairs])
         for pairs in (
             [(stage, stage.delayed) for stage in stages],
             [(stage, stage.predicted) for stage in stages[1:] or stages],
@@ -36,22 +37,19 @@ def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps
         )
     )
     basis, _, weights = expansion(plan.basis, design.delays * design.frame_width, design.orders, delayed)
-    to_side = np.vstack([np.eye(channels, channels + 1), np.c_[side.matrix.T.numpy(), side.offset.numpy()]])
-    bias = bias if plan.drift is None else bias + plan.drift.tile(len(stages))
+    to_side = np.vstack([side.matrix.numpy(), side.offset.numpy()]).T.copy()
+    bias = bias if plan.drift is None else bias.reshape(-1, channels) + plan.drift.numpy()
     invariant = np.empty(0) if plan.constrain.invariant is None else array(plan.constrain.invariant[0])
     bounds, carry = limits(plan.constrain.bounds, channels), float(plan.drift is not None)
-    model = kernels.Staged(
-        design.stride, to_side, weights, array(predicted.T), array(bias[0]), carry, *bounds, invariant
-    )
+    model = kernels.Staged(design.stride, to_side, weights, predicted.T.copy(), bias.ravel(), carry, *bounds, invariant)
     (batch, length), cost = history.shape[:2], weights.size + 300
-    frames = torch.cat([history.reshape(batch, length, channels), history.new_empty(batch, steps, channels)], 1)
-    inputs = (inputs - side.input_centre) / side.input_half_range
+    known = (inputs.detach().numpy() - side.input_centre.numpy()) / side.input_half_range.numpy()
+    frames = np.empty((batch, length + steps, channels))
+    frames[:, :length] = history.numpy().reshape(batch, length, channels)
     for piece in step_pieces(steps, cost):
         first, stop = piece.start, piece.stop
-        future = frames.new_empty(batch, stop - first, channels)
-        parts = frames[:, first : first + length], inputs[:, first : stop + length], future
-        over_starts(
-            partial(kernels.staged_rollout, basis, model), list(map(array, parts)), future[..., 0].numel() * cost
-        )
+        future = np.empty((batch, stop - first, channels))
+        parts = [frames[:, first : first + length].copy(), known[:, first : stop + length].copy(), future]
+        over_starts(partial(kernels.staged_rollout, basis, model), parts, batch * (stop - first) * cost)
         frames[:, first + length : stop + length] = future
-    return frames[:, length:].reshape(batch, steps, *history.shape[2:])
+    return torch.from_numpy(frames[:, length:].reshape(batch, steps, *history.shape[2:]))

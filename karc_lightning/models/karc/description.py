@@ -6,7 +6,7 @@ first. Each affine map of those is read off the method's own code, from what it 
 
 import math
 from dataclasses import replace
-from itertools import combinations_with_replacement, product, zip_longest
+from itertools import product, zip_longest
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,14 +15,10 @@ import torch
 from torch import Tensor
 
 from karc_lightning.export.runtime import Model
+from karc_lightning.features import products
 from karc_lightning.features.state_space import STATE_SPREAD
 
 _MOST_VALUES, _MOST_WEIGHTS = 2048, 2**22
-
-
-def products(width: int, orders: list[int]) -> list[tuple[int, ...]]:
-    """The factors of each product, in the order of the weights."""
-    return [term for order in orders for term in combinations_with_replacement(range(width), order)]
 
 
 def plain_basis(basis: Any) -> Any:
@@ -48,7 +44,7 @@ def _window_stage(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor)
     window, readout, n_basis = method.window, method.stages[-1], method.basis.n_basis
     values, width, weights = window.values(windows, inputs.flatten(1)), window.products.width, readout["weights"]
     older = values.narrow(1, len(window.shift), 0 if window.learnt else window.older_inputs)
-    terms = products(width, window.products.orders) + [(width + at,) for at in range(older.shape[1] * n_basis)]
+    terms = products.terms(width, window.products.orders) + [(width + at,) for at in range(older.shape[1] * n_basis)]
     direct = values @ weights[len(terms) : -1] if window.learnt else 0
     arguments = torch.cat([values @ readout["combinations"][:-1] + readout["combinations"][-1], older], 1)
     return _stage(n_basis, arguments, terms, weights[: len(terms)], carried + direct + window.constant * weights[-1])
@@ -59,7 +55,7 @@ def _paper_stages(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor,
     side = replace(method.side, input_centre=0, input_half_range=1)
     frames = windows.unflatten(1, (-1, carried.shape[1]))[:, :: design.stride].flatten(0, 1)
     arguments = side.append_to(frames, inputs.flatten(0, 1)).reshape(len(windows), -1)
-    terms = products(width := arguments.shape[1] * n_basis, design.orders)
+    terms = products.terms(width := arguments.shape[1] * n_basis, design.orders)
     if (modulated := method.settings.modulated) is not None:
         own, known = np.split(np.arange(width).reshape(design.delays, -1), [design.prediction_width], 1)
         terms = [*zip([*own.flat, *known[-1]]), *product(known[-1, : modulated * n_basis], own.flat)]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from karc_lightning.bases import Basis
 from karc_lightning.features.layouts import DenseLayout
 from karc_lightning.features.products import Modulation, Products
 from karc_lightning.features.rows import Delayed
 from karc_lightning.fitting.method import Readout
+from karc_lightning.models.karc.settings import KARCSettings
 
 
 @dataclass
@@ -38,43 +38,34 @@ class SideCoordinates:
 class Design:
     """A row is the delayed features; then, after stage 1, the responses to the last stage's prediction; then 1.
 
-    Products are of all the responses in a row, unless they are `pointwise`: within one frame and one grid point.
-    That keeps a periodic readout a convolution, and a rate's readout a linear operator.
+    Products are of all the responses in a row, or for a periodic readout and a field's rate, of those within one frame
+    and one grid point. That keeps the former a convolution, and the latter's readout a linear operator.
 
     Making one allocates nothing, so it also tells the sizes of a model that is too large.
     """
 
     def __init__(
-        self,
-        layout: DenseLayout,
-        basis: Basis,
-        *,
-        delays: int,
-        stride: int,
-        orders: list[int],
-        n_combinations: int,
-        n_inputs: int,
-        n_components: int | None = None,
-        pointwise: bool = False,
-        modulated: int | None = None,
+        self, settings: KARCSettings, layout: DenseLayout, n_basis: int, orders: list[int], n_inputs: int
     ) -> None:
-        self.layout, self.basis, self.delays, self.stride, self.orders = layout, basis, delays, stride, orders
-        self.history_length = (delays - 1) * stride + 1
-        self._predicted = (n_components or layout.channels + n_combinations) * basis.n_basis
-        self._responses = self._predicted + n_inputs * basis.n_basis
+        self.layout, self.n_basis, self.orders = layout, n_basis, orders
+        self.delays, self.stride = settings.delays, settings.stride
+        self.history_length = (self.delays - 1) * self.stride + 1
+        n_combinations = len(settings.fixed_combinations) + 2 * settings.velocity
+        self._predicted = (settings.components or layout.channels + n_combinations) * n_basis
+        self._responses = self._predicted + n_inputs * n_basis
         self.frame_width, self.prediction_width = self._responses * layout.taps, self._predicted * layout.taps
         self.frame_products: dict[int, Products] = {}
         self.row_products: Products | Modulation | None = None
-        if modulated is not None:
-            self.row_products = Modulation(delays, self._predicted, n_inputs * basis.n_basis, modulated * basis.n_basis)
-        elif orders != [1] and pointwise:
+        if (modulated := settings.modulated) is not None:
+            self.row_products = Modulation(self.delays, self._predicted, n_inputs * n_basis, modulated * n_basis)
+        elif orders != [1] and (settings.readout == "periodic" or settings.is_field_rate):
             for width in (self._responses, self._predicted):
                 self.frame_products[width] = Products(width, orders, layout.device)
             self.frame_width = self.frame_products[self._responses].size * layout.taps
             self.prediction_width = self.frame_products[self._predicted].size
         elif orders != [1]:
-            self.row_products = Products(delays * self.frame_width, orders, layout.device)
-        self.n_delayed = self.row_products.size if self.row_products else delays * self.frame_width
+            self.row_products = Products(self.delays * self.frame_width, orders, layout.device)
+        self.n_delayed = self.row_products.size if self.row_products else self.delays * self.frame_width
 
     def n_columns(self, stage: int) -> int:
         """Of stage `stage`, counting from 0."""
@@ -82,7 +73,7 @@ class Design:
 
     def linear_memory_columns(self, stage: int) -> list[int]:
         """The columns of the first basis function, in all but the newest frame and in the prediction."""
-        taps, step = self.layout.taps, self.basis.n_basis
+        taps, step = self.layout.taps, self.n_basis
         blocks = [(delay * self.frame_width, self._responses) for delay in range(self.delays - 1)]
         blocks += [(self.n_delayed, self._predicted)] * (stage > 0)
         return [column for start, width in blocks for column in range(start, start + taps * width, step)]

@@ -9,7 +9,8 @@ import numpy as np
 import sympy
 
 from karc_lightning.export.runtime import readout, responses
-from karc_lightning.models.karc.description import describe, plain_basis, products
+from karc_lightning.features import products
+from karc_lightning.models.karc.description import describe, plain_basis
 
 _ROUNDING = 1e-12
 _sin = np.frompyfunc(sympy.sin, 1, 1)
@@ -53,7 +54,7 @@ def _of_field(method: Any, time_step: float, spacing: list[float]) -> dict[str, 
     scaled, units = (fields - centre) / half_range, np.broadcast_to(spacing, len(axes)) / np.pi
     arguments = np.r_[scaled, scaled @ matrix + offset, (known - input_centre) / input_range]
     factors = np.transpose(responses(plain_basis(method.basis), arguments, _sin)).ravel()
-    terms = [factors[list(term)].prod() for term in products(len(factors), method.design.orders)]
+    terms = [factors[list(term)].prod() for term in products.terms(len(factors), method.design.orders)]
     features = [*scaled, *(terms[at] for at in method._nonlinear)]
     if settings.gradients:
         slopes = [np.array([one.diff(axis) for axis in axes]) * units for one in scaled]

@@ -95,18 +95,8 @@ class KARCPlan(Method):
         return torch.cat([torch.stack(values.aminmax(dim=0)) for values in (own, inputs.flatten(0, 1))], 1)
 
     def new_design(self, survey: Survey, orders: list[int], closed_axes: Sequence[int] = ()) -> Design:
-        return Design(
-            self._layout(survey.state_shape, closed_axes),
-            self.basis,
-            delays=self.settings.delays,
-            stride=self.settings.stride,
-            orders=orders,
-            n_combinations=len(self.settings.fixed_combinations) + 2 * self.settings.velocity,
-            n_inputs=survey.n_inputs,
-            modulated=self.settings.modulated,
-            n_components=self.settings.components,
-            pointwise=self.settings.readout == "periodic" or self.settings.is_field_rate,
-        )
+        layout = self._layout(survey.state_shape, closed_axes)
+        return Design(self.settings, layout, self.basis.n_basis, orders, survey.n_inputs)
 
     def orders(self, survey: Survey) -> list[int]:
         order: Any = self.settings.order

@@ -29,6 +29,7 @@ from karc_lightning.models.karc.method import KARCMethod
 from karc_lightning.models.karc.windowed import MOST_WEIGHTS
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.planning import BLOCK_BYTES
+from karc_lightning.solvers.qr import QRAccumulator
 
 _SAMPLE_VALUES, _FEWEST_PAIRS = 2**16, 12
 _BLOWN_UP = 2.0
@@ -94,9 +95,6 @@ class FieldKARC(KARCMethod):
     def solving_bytes(self, survey: Survey) -> int: ...
 
     @abstractmethod
-    def _rate(self, readout: Readout) -> FieldRate: ...
-
-    @abstractmethod
     def _effect(self, rate: FieldRate, substep: int, columns: Tensor) -> Tensor:
         """The share of an `Attempt`'s effects of one substep, at whose middle the features are `columns`."""
 
@@ -128,6 +126,10 @@ class FieldKARC(KARCMethod):
             )
         refuse_if_larger(self.solving_bytes(survey), self.memory_limit, f"A rate of {count:,} weights", fix)
         return super().plan(survey, scaling) | {"solver": "qr"}
+
+    def new_accumulator(self) -> Accumulator:
+        """One summary for each wavenumber, or for each class of a stencil's sites."""
+        return super().new_accumulator() if self.settings.readout == "stencil" else QRAccumulator()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest_rate": None}
@@ -181,13 +183,14 @@ class FieldKARC(KARCMethod):
         constant = self.intercept.permute(2, 1, 0).expand(-1, spectra.shape[1], -1)
         return torch.cat([channels, *nonlinear, constant]).permute(2, 1, 0)
 
-    def _rate_of(self, operator: Tensor, readout: Readout) -> FieldRate:
-        """For the `operator` `(wavenumbers, n_columns, channels)` of a periodic readout.
+    def _rate(self, readout: Readout) -> FieldRate:
+        """For a periodic readout, whose weights are `(wavenumbers, n_columns, channels)`.
 
         A readout may name its own `substeps`. One from a hybrid of format version 2 or less is marked `explicit`, and
         has its linear terms integrated like the others, as it was fitted.
         """
-        first, kept = 0 if "explicit" in readout else operator.shape[2], readout["kept"]
+        operator, kept = readout["weights"], readout["kept"]
+        first = 0 if "explicit" in readout else operator.shape[2]
         others = by_wavenumber(operator[:, first:])
 
         def rest(spectra: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:

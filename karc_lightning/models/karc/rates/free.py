@@ -12,7 +12,6 @@ from karc_lightning.fitting.method import Readout
 from karc_lightning.fitting.survey import Survey
 from karc_lightning.models.karc.rates.base import Attempt, FieldKARC, Pairs
 from karc_lightning.solvers.base import Accumulator
-from karc_lightning.solvers.qr import QRAccumulator
 
 # Beside columns of unit length. Some products of a vorticity and its velocity are sums of the others.
 _DAMPING, _DAMPING_IF_SYMMETRIC = 1e-16, 1e-6
@@ -38,9 +37,6 @@ class FreeRate(FieldKARC):
         design = self.new_design(survey, self.orders(survey))
         return 8 * design.layout.dtype.itemsize * design.layout.groups * design.n_columns(0) * self.n_pairs(survey)
 
-    def new_accumulator(self) -> Accumulator:
-        return super().new_accumulator() if self.settings.readout == "stencil" else QRAccumulator()
-
     def solve(self, accumulator: Accumulator, ridge: float) -> Readout:
         return {"weights": accumulator.solve(ridge), "kept": self._resolved}
 
@@ -50,9 +46,6 @@ class FreeRate(FieldKARC):
     def _linear_terms(self, weights: Tensor) -> Tensor:
         """`(wavenumbers, channels, channels)`."""
         return weights[:, : weights.shape[2]]
-
-    def _rate(self, readout: Readout) -> FieldRate:
-        return self._rate_of(readout["weights"], readout)
 
     def _effect(self, rate: FieldRate, substep: int, columns: Tensor) -> Tensor:
         """In all, the columns' means along the path."""
@@ -67,7 +60,8 @@ class FreeRate(FieldKARC):
         return self._symmetric_fit(rows, targets) if self.settings.velocity else self._scaled_fit(rows, targets)
 
     def _scaled_fit(self, rows: Tensor, targets: Tensor, damping: float = _DAMPING) -> Tensor:
-        norms, accumulator = self._column_norms(rows), self.new_accumulator()
+        shared = (0, 1) if self.settings.readout == "stencil" else 1
+        norms, accumulator = torch.linalg.vector_norm(rows, dim=shared, keepdim=True), self.new_accumulator()
         # Rounding noise at a wavenumber that the data never reach must not be scaled up into a feature.
         norms = norms.clamp(min=_FAINTEST_COLUMN * float(norms.max()) + 1e-300)
         rows = rows / norms
@@ -90,9 +84,6 @@ class FreeRate(FieldKARC):
         both = torch.cat([both, both.conj() * torch.cat([(plain * turned).sign(), plain.new_ones(1)])], 1)
         weights = self._scaled_fit(both[..., :-1], both[..., -1:], _DAMPING_IF_SYMMETRIC)
         return torch.cat([weights, means[..., -1:] - means[..., :-1] @ weights], 1)
-
-    def _column_norms(self, rows: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
 
     def _first_attempt(self, weights: Tensor, pairs: Pairs) -> Attempt:
         # The trapezoid rule holds where little changes, so those pairs say where to start.
@@ -174,9 +165,6 @@ class StencilRate(FreeRate):
 
     def _is_followed(self, last: Attempt) -> bool:
         return True
-
-    def _column_norms(self, rows: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(rows, dim=(0, 1), keepdim=True)
 
     def _rate(self, readout: Readout) -> FieldRate:
         linear, weights = self._linear_terms(readout["weights"]), self._stencil.spread(readout["weights"])

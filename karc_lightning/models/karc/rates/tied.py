@@ -17,7 +17,6 @@ from karc_lightning.models.karc.design import Design
 from karc_lightning.models.karc.rates.base import Attempt, FieldKARC
 from karc_lightning.solvers.base import Accumulator
 from karc_lightning.solvers.linalg import solve_shifted
-from karc_lightning.solvers.qr import QRAccumulator
 from karc_lightning.solvers.relevance import relevance_precisions
 
 _DAMPING = 1e-13  # Beside a Gram matrix of unit diagonal.
@@ -73,10 +72,6 @@ class TiedRate(FieldKARC):
             fields.append((slopes[channel + 1 :] * value).flatten(0, 1))
         return fields
 
-    def new_accumulator(self) -> Accumulator:
-        """One summary for each wavenumber, which the solve ties together."""
-        return QRAccumulator()
-
     def _tied(self, gram: Tensor, cross: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From each wavenumber's normal equations, those of the real weights with a unit diagonal, and their scale."""
         symbols = self._symbols[kept]
@@ -99,7 +94,7 @@ class TiedRate(FieldKARC):
 
     def _rate(self, readout: Readout) -> FieldRate:
         operator = torch.tensordot(self._symbols, readout["weights"].to(self._symbols), 1)
-        return self._rate_of(operator, readout)
+        return super()._rate(readout | {"weights": operator})
 
     def _effect(self, rate: FieldRate, substep: int, columns: Tensor) -> Tensor:
         """`(wavenumbers, pairs, features, channel that the rate acts on, channel that changes)`."""
