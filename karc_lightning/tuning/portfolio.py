@@ -88,7 +88,7 @@ def _refined(data: Traits) -> dict[str, Any]:
 
 
 def _hidden(data: Traits, states: int, combinations: int) -> Row:
-    settings = {"basis": "sigmoid", "n_basis": 3, "states": states, "combinations": combinations}
+    settings = {"basis": "sigmoid", "n_basis": 4, "states": states, "combinations": combinations}
     return f"hidden state of {states}", "hidden", True, settings
 
 
