@@ -4,13 +4,11 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
-from torch import Tensor
-
 from karc_lightning.evaluation.holdout import n_frames, newest
 from karc_lightning.evaluation.rollouts import quietly
 from karc_lightning.evaluation.score import Judge, Score
 from karc_lightning.models.karc import KARC
-from karc_lightning.models.karc.committee import joined, median
+from karc_lightning.models.karc.committee import joined
 from karc_lightning.solvers.base import RidgeTooSmallError
 from karc_lightning.tuning.budget import SAFETY
 from karc_lightning.tuning.config import settings_text
@@ -81,19 +79,9 @@ def refitted(race: Race, entries: list[Entry]) -> list[KARC]:
     return [_refit(race, entries[at], fold, is_leader=(fold, at) == (0, 0)) for fold, at in turns]
 
 
-def median_loss(judges: list[Judge], forecasts: list[list[list[Tensor]]]) -> float:
-    """The loss of the median of several candidates' held-out `forecasts`, each of which has a list for every fold."""
-    scores = [
-        judge.score([median(list(same)) for same in zip(*runs, strict=True)])
-        for judge, *runs in zip(judges, *forecasts, strict=False)
-    ]
-    return Score.pooled(scores).value
-
-
 def finish(race: Race) -> KARC:
     """The committee of the chosen candidates, with the race's record in `attachments["tuning"]`."""
-    judges, linear = [fold.judge for fold in race.backtest.folds], race.best.get(LINEAR)
-    chosen = race.chosen(lambda entries: median_loss(judges, [entry.forecasts for entry in entries]))
+    chosen, linear = race.chosen(), race.best.get(LINEAR)
     members, leader = refitted(race, chosen), chosen[0]
     others = [entry for entry in race.ranked() if entry not in chosen and not entry.diverges]
     spares = dict.fromkeys([*others[:1], *(entry for entry in others if entry is linear)])

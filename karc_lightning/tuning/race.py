@@ -22,7 +22,7 @@ from karc_lightning.tuning.budget import SAFETY, Budget
 from karc_lightning.tuning.candidates import Candidate
 from karc_lightning.tuning.entries import Entry, Trial
 from karc_lightning.tuning.portfolio import LINEAR
-from karc_lightning.tuning.selection import Rules
+from karc_lightning.tuning.selection import Rules, median_loss
 from karc_lightning.tuning.traits import Traits
 
 # Shares of the budget: for the first turns of all rows; for one row's solves; for its fit; and for the final fits.
@@ -79,7 +79,11 @@ class Race:
     def ranked(self) -> list[Entry]:
         return sorted(self.best.values(), key=lambda entry: self.rules.rank(entry.standing))
 
-    def chosen(self, loss_of: Callable[[list[Entry]], float] = lambda _: -math.inf) -> list[Entry]:
+    def chosen(self) -> list[Entry]:
+        judges = [fold.judge for fold in self.backtest.folds]
+        return self._choose(lambda entries: median_loss(judges, [entry.forecasts for entry in entries]))
+
+    def _choose(self, loss_of: Callable[[list[Entry]], float] = lambda _: -math.inf) -> list[Entry]:
         return self.rules.choose({entry: entry.standing for entry in self.best.values()}, loss_of)
 
     def run(self, portfolio: Callable[[Traits], Iterator[Candidate]]) -> None:
@@ -245,7 +249,7 @@ class Race:
             entry.check_divergence()
             self.best[name] = min(rival, entry, key=lambda one: self.rules.rank(one.standing))
         self.traits.first_error = min(self.traits.first_error, score.first_error)
-        self._reserve, is_best = self._reserve_for(self.chosen()), entry is self.ranked()[0]
+        self._reserve, is_best = self._reserve_for(self._choose()), entry is self.ranked()[0]
         number, seconds = len(self.trials) + 1, self.budget.clock() - began
         trial = Trial(number, entry.candidate, entry.settings, entry.cost.n_features, score, seconds, is_best)
         trial.diverges, trial._standing, trial._entry = entry.diverges, entry.standing, entry

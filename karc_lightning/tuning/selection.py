@@ -5,6 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from torch import Tensor
+
+from karc_lightning.evaluation.score import Judge, Score
+from karc_lightning.models.karc.committee import median
 from karc_lightning.tuning.traits import Traits
 
 T = TypeVar("T")
@@ -77,3 +81,12 @@ class Rules:
         while self.tests_median and len(chosen) > 1 and loss_of(chosen) > leader.value:
             chosen.pop()
         return chosen
+
+
+def median_loss(judges: list[Judge], forecasts: list[list[list[Tensor]]]) -> float:
+    """The loss of the median of several candidates' held-out `forecasts`, each of which has a list for every fold."""
+    scores = [
+        judge.score([median(list(same)) for same in zip(*runs, strict=True)])
+        for judge, *runs in zip(judges, *forecasts, strict=False)
+    ]
+    return Score.pooled(scores).value

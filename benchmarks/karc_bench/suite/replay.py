@@ -14,8 +14,7 @@ from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.models.blend.members import DIRECT
 from karc_lightning.models.blend.weighing import mixed, weigh
 from karc_lightning.models.karc.committee import median
-from karc_lightning.tuning.final import median_loss
-from karc_lightning.tuning.selection import Rules, Standing
+from karc_lightning.tuning.selection import Rules, Standing, median_loss
 
 WORST_RATIO = 10.0
 _RACE: dict[str, dict[str, Any]] = {
