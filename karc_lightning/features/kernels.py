@@ -55,34 +55,34 @@ def _clip(x: float, low: float, high: float) -> float:
 
 
 @helper
-def _respond(basis: Expansion, x: float, responses: Array, at: int) -> None:
-    kind, shape, count, out = basis.kind, basis.shape, basis.n_basis, responses[at:]
+def _respond(basis: Expansion, x: float, out: Array, at: int) -> None:
+    kind, shape, count = basis.kind, basis.shape, basis.n_basis
     if kind == FOURIER:
         turn_cos, turn_sin = math.cos(2 * math.pi / shape * x), math.sin(2 * math.pi / shape * x)
         cos, sin = turn_cos, turn_sin
         for j in range(count):
-            out[j] = sin if j % 2 else cos
+            out[at + j] = sin if j % 2 else cos
             if j % 2:
                 cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
     elif kind == SIGMOID:
         for j in range(count):
             distance = shape * (x - (2 * j + 1 - count) / (count + 1))
-            out[j] = distance / math.sqrt(1 + distance * distance)
+            out[_unsigned(at + j)] = distance / math.sqrt(1 + distance * distance)
     elif kind == SPLINE:
         degree = int(shape)
         position = (x + 1) * (count - degree) / 2
         piece = int(min(position, count - degree - 1.0)) if position > 0 else 0
         for j in range(count):
-            out[j] = j == piece
+            out[at + j] = j == piece
         for order in range(1, degree + 1):
             for j in range(order - 1, -1, -1):
-                rising = out[piece + j] * (position - piece + order - 1 - j) / order
-                out[piece + j + 1] += rising
-                out[piece + j] -= rising
+                rising = out[at + piece + j] * (position - piece + order - 1 - j) / order
+                out[at + piece + j + 1] += rising
+                out[at + piece + j] -= rising
     else:
         before, value = 1.0, x
         for j in range(count):
-            out[j] = value
+            out[_unsigned(at + j)] = value
             before, value = value, value * x if kind == MONOMIAL else 2 * x * value - before
 
 
@@ -124,7 +124,7 @@ def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Arr
     length, channels = history.shape[1:]
     own = (channels + len(model.to_side)) * basis.n_basis
     width = own + inputs.shape[2] * basis.n_basis
-    ring, responses, terms = np.empty(length * width), np.empty(basis.width), np.empty(model.delayed.shape[1])
+    ring, responses, terms = np.empty(length * width), np.empty(basis.width), np.zeros(model.delayed.shape[1])
     newest, frame, seen = np.empty(channels), np.empty(channels), np.empty(own)
     for start in range(len(history)):
         for now in range(length + future.shape[1] - 1):
@@ -152,7 +152,8 @@ def staged_rollout(basis: Expansion, model: Staged, history: Array3, inputs: Arr
             for c in range(len(model.invariant)):
                 excess += (frame[c] - newest[c]) * model.invariant[c]
             _add_scaled(-excess, model.invariant, frame)
-            _copy(frame, future[start, now - length + 1])
+            for c in range(channels):
+                future[start, now - length + 1, c] = frame[c]
 
 
 class Map(NamedTuple):
@@ -456,8 +457,10 @@ def _carry(basis: Expansion, model: Hidden, work: HiddenWork, states: int, old: 
                 weight = work.by_responses[_unsigned(i * basis.width) + j] if len(basis.lasts) else model.weights[i, j]
                 slope += weight * (work.nearby[_unsigned(basis.width) + j] - work.nearby[j])
             by_arguments[z] = slope = is_free * slope / (2 * model.slope_step)
-            _add_scaled(slope, model.combinations[z, :states], local)
-        carried[new, i] = 0.0
+            for j in range(states):
+                local[j] += slope * model.combinations[z, j]
+        for k in range(count):
+            carried[new, i, k] = 0.0
         for j in range(0, states, 2):  # A large linear model couples its states in pairs, so most are skipped.
             one, other = local[j], local[j + 1]
             for k in range(count if one or other else 0):
@@ -513,8 +516,9 @@ def simulate(
                 if measured[start, step, c] != measured[start, step, c]:
                     continue
                 at, share, pull = places[start, step], signs[start, step] * whitening[c], errors[c] * whitening[c] ** 2
-                _add_scaled(share, carried[new, states + c], rows[start, at, c])
-                _add_scaled(pull, carried[new, states + c], gradients[start])
+                for k in range(count):
+                    rows[start, at, c, k] += share * carried[new, states + c, k]
+                    gradients[start, k] += pull * carried[new, states + c, k]
                 for i in range(states):
                     frame[i] += model.gain[i, c] * errors[c]
                     if model.gain[i, c]:

@@ -28,17 +28,13 @@ def compiled_rollout(plan: KARCPlan, stages: list[Stage], history: Tensor, steps
     if kernels is None:
         return None
     # In NumPy, whose calls cost less than torch's. Each stage's columns follow those of the one before.
-    delayed, predicted, bias = (
-        np.hstack([(part if stage.mixing is None else part @ stage.mixing).numpy() for stage, part in pairs])
-        for pairs in (
-            [(stage, stage.delayed) for stage in stages],
-            [(stage, stage.predicted) for stage in stages[1:] or stages],
-            [(stage, stage.bias) for stage in stages],
-        )
-    )
+    delayed = np.hstack([stage.mix(stage.delayed).numpy() for stage in stages])
+    predicted = np.hstack([stage.mix(stage.predicted).numpy() for stage in stages[1:] or stages])
+    bias = np.vstack([stage.mix(stage.bias).numpy() for stage in stages])
     basis, _, weights = expansion(plan.basis, design.delays * design.frame_width, design.orders, delayed)
+    weights = np.hstack([weights, np.zeros((len(weights), -weights.shape[1] % 4))])  # Whole vectors are faster.
     to_side = np.vstack([side.matrix.numpy(), side.offset.numpy()]).T.copy()
-    bias = bias if plan.drift is None else bias.reshape(-1, channels) + plan.drift.numpy()
+    bias = bias if plan.drift is None else bias + plan.drift.numpy()
     invariant = np.empty(0) if plan.constrain.invariant is None else array(plan.constrain.invariant[0])
     bounds, carry = limits(plan.constrain.bounds, channels), float(plan.drift is not None)
     model = kernels.Staged(design.stride, to_side, weights, predicted.T.copy(), bias.ravel(), carry, *bounds, invariant)

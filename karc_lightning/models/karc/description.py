@@ -69,7 +69,7 @@ def _paper_stages(method: Any, windows: Tensor, inputs: Tensor, carried: Tensor,
         if len(stages) == 1:  # The later stages also take the responses to the prediction of the one before.
             arguments = torch.cat([arguments, side.append_to(predicted, None)], 1)
             terms += [(width + at,) for at in range(design.prediction_width)]
-        weights = weights if stage.mixing is None else weights @ stage.mixing
+        weights = stage.mix(weights)
         stages.append(_stage(n_basis, arguments, terms, weights[:-1], carried + weights[-1]))
     return stages
 

@@ -93,7 +93,10 @@ class Stage:
         outputs = (delayed @ self.delayed).add_(self.bias)
         if predicted is not None:
             outputs += predicted @ self.predicted
-        return outputs if self.mixing is None else outputs @ self.mixing
+        return self.mix(outputs)
+
+    def mix(self, values: Tensor) -> Tensor:
+        return values if self.mixing is None else values @ self.mixing
 
 
 @dataclass
