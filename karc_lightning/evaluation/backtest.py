@@ -56,11 +56,9 @@ def _dealt(parts: list[list[Span]], count: int) -> list[Parts]:
     ]
 
 
-def _parts(data: Trajectories, spans: list[Span], horizon: int | None, *, is_driven: bool) -> list[Parts] | None:
+def _parts(spans: list[Span], horizon: int | None, repeat: int | None, *, is_driven: bool) -> list[Parts] | None:
     """Folds that between them hold out every frame; None where only the end of the data can be."""
     frames, whole = n_frames(spans), [span for span in spans if span.length >= _FEWEST_FRAMES]
-    # A frame is not held out while its copy is fitted, so each repeat of an experiment is cut in the same places.
-    repeat = is_driven and find_repetition(torch.cat([data.read(*span).inputs for span in spans]).cpu().numpy())
     are_many = len(whole) >= (FOLDS if is_driven else 2) and 3 * max(span.length for span in spans) <= 2 * frames
     if are_many and not repeat:
         scraps = [span for span in spans if span not in whole]
@@ -68,7 +66,7 @@ def _parts(data: Trajectories, spans: list[Span], horizon: int | None, *, is_dri
     if not is_driven or frames < _FEWEST_FRAMES_FOR_BLOCKS:
         return None
     # Inputs move a system between operating points, and blocks spread over the record see them all.
-    distinct = repeat or frames
+    distinct = repeat or frames  # Repeats are cut alike, so that no frame is held out while its copy is fitted.
     blocks = FOLDS * min(max(distinct // (FOLDS * max(horizon or _LONGEST_OPEN_HORIZON, 100)), 2), 6)
     edges = [max(0, frames - block * distinct // blocks) for block in range(math.ceil(frames * blocks / distinct) + 1)]
     return _dealt([between(spans, *ends) for ends in pairwise(edges[::-1])], FOLDS)
@@ -102,7 +100,9 @@ class Backtest:
         self.size = math.prod(train.state_shape)
         spans = newest([span for span in train.spans if span.length > 1], most_frames)
         self.n_inputs = train.read(spans[-1].trajectory, spans[-1].stop - 1, spans[-1].stop).inputs.shape[1]
-        crossed = None if val or labels else _parts(train, spans, horizon, is_driven=self.n_inputs > 0)
+        inputs = [train.read(*span).inputs.cpu() for span in spans if self.n_inputs]
+        self.repeat = find_repetition(torch.cat(inputs).numpy()) if inputs else None
+        crossed = None if val or labels else _parts(spans, horizon, self.repeat, is_driven=self.n_inputs > 0)
         if val:
             parts = [(spans, val.spans)]
         elif labels:

@@ -90,8 +90,7 @@ class Entry:
         is_bounded = self.settings["basis"] != "monomial" or self.settings.get("clip", False)
         saturates = is_bounded and self._backtest.n_inputs > 0
         value, is_linear = Score.pooled(self.scores).value, not is_bounded and self.settings["order"] == 1
-        kind = saturates, is_linear, "differences" not in self.settings
-        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, *kind)
+        return Standing(self.candidate.name, value, len(self.fits), size, self.diverges, saturates, is_linear)
 
     @property
     def is_gaining(self) -> bool:

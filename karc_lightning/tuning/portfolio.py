@@ -194,7 +194,7 @@ def portfolio(data: Traits) -> Iterator[Candidate]:
     """The rows that apply to `data`."""
     for name, family, applies, settings in _rows(data):
         moves = [move for move in _MOVES[family].split() if data.n_inputs or "input_delays" not in move]
-        if applies:
+        if applies and (not data.retraces or name == LINEAR or "differences" in settings):
             yield Candidate(name, family, settings, tuple(moves))
 
 

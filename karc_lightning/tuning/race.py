@@ -22,7 +22,7 @@ from karc_lightning.tuning.budget import SAFETY, Budget
 from karc_lightning.tuning.candidates import Candidate
 from karc_lightning.tuning.entries import Entry, Trial
 from karc_lightning.tuning.portfolio import LINEAR
-from karc_lightning.tuning.selection import Rules, median_loss
+from karc_lightning.tuning.selection import Rules
 from karc_lightning.tuning.traits import Traits
 
 # Shares of the budget: for the first turns of all rows; for one row's solves; for its fit; and for the final fits.
@@ -63,7 +63,7 @@ class Race:
         progress: Callable[[Trial], None] | None = None,
     ) -> None:
         self.backtest, self.budget, self.traits = backtest, budget, Traits(backtest)
-        self.rules = Rules.of(self.traits)
+        self.rules = Rules.of(has_fixed_horizon=backtest.has_fixed_horizon, is_driven=backtest.n_inputs > 0)
         self._seed, self._max_trials, self._progress = seed, max_trials, progress
         sample = max(backtest.segments, key=len)
         held = sum(one.states.nbytes for one in backtest.segments)
@@ -80,11 +80,8 @@ class Race:
         return sorted(self.best.values(), key=lambda entry: self.rules.rank(entry.standing))
 
     def chosen(self) -> list[Entry]:
-        judges = [fold.judge for fold in self.backtest.folds]
-        return self._choose(lambda entries: median_loss(judges, [entry.forecasts for entry in entries]))
-
-    def _choose(self, loss_of: Callable[[list[Entry]], float] = lambda _: -math.inf) -> list[Entry]:
-        return self.rules.choose({entry: entry.standing for entry in self.best.values()}, loss_of)
+        entries = self.ranked()
+        return [entries[at] for at in self.rules.choose([entry.standing for entry in entries])]
 
     def run(self, portfolio: Callable[[Traits], Iterator[Candidate]]) -> None:
         rows, budget = portfolio(self.traits), self.budget
@@ -249,7 +246,7 @@ class Race:
             entry.check_divergence()
             self.best[name] = min(rival, entry, key=lambda one: self.rules.rank(one.standing))
         self.traits.first_error = min(self.traits.first_error, score.first_error)
-        self._reserve, is_best = self._reserve_for(self._choose()), entry is self.ranked()[0]
+        self._reserve, is_best = self._reserve_for(self.chosen()), entry is self.ranked()[0]
         number, seconds = len(self.trials) + 1, self.budget.clock() - began
         trial = Trial(number, entry.candidate, entry.settings, entry.cost.n_features, score, seconds, is_best)
         trial.diverges, trial._standing, trial._entry = entry.diverges, entry.standing, entry

@@ -42,13 +42,14 @@ class Traits:
         frames, longest = torch.cat([one.states for one in backtest.segments]), max(backtest.segments, key=len)
         self.frames, self.channels, self.n_inputs = len(frames), backtest.size, backtest.n_inputs
         self.n_runs, self.history, self.horizon = len(backtest.segments), backtest.lead_in, backtest.horizon
-        self.has_fixed_horizon = backtest.has_fixed_horizon
         self.ranges = (frames.amax(0) - frames.amin(0)).flatten().cpu().numpy()
         self.is_narrow, self.width = self.channels <= MOST_CHANNELS, self.channels + self.n_inputs
         long_axes = [size >= _SHORTEST_GRID for size in frames.shape[1:]]
         self.grid_dims = 0 if self.is_narrow or not long_axes[-1] else 2 if long_axes[-2:] == [True, True] else 1
         states = longest.states.reshape(len(longest), -1).cpu().numpy()
         self.season, self.integrates = find_period(states), _integrates(states, longest.inputs.cpu().numpy())
+        self.retraces = self.integrates and bool(backtest.repeat)
+        """Whether it takes one path again and again, which a model that saw the level would learn by heart."""
         self.change = float(
             backtest.yardstick.squared_errors(longest.states[None, 1:], longest.states[None, :-1]).mean()
         )

@@ -9,8 +9,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
-from karc_lightning import KARC, load_model
+from karc_lightning import KARC, load_model, tune
 from karc_lightning._trajectories import Trajectories
 from karc_lightning.cli.main import main
 from karc_lightning.evaluation.backtest import Backtest
@@ -67,11 +68,10 @@ def test_a_slow_drift_shows_in_a_driven_models_loss():
 def test_members_are_the_best_of_unlike_rows_close_behind_a_leader_that_does_not_diverge():
     def standings(shift):
         rows = [("a", 0, False), ("a", 0.1, False), ("b", 0.2, False), ("c", 0.9, False), ("d", -1, True)]
-        return {at: Standing(name, value + shift, 1, 10, bad, False) for at, (name, value, bad) in enumerate(rows)}
+        return [Standing(name, value + shift, 1, 10, diverges, False) for name, value, diverges in rows]
 
-    assert Rules().choose(standings(-1), lambda _: -1.1) == [0, 2]
-    assert Rules().choose(standings(-1), lambda _: -0.9) == [0]  # Their median is worse than the leader.
-    assert Rules().choose(standings(-6), lambda _: -6.1) == [0]
+    assert Rules().choose(standings(-1)) == [0, 2]
+    assert Rules().choose(standings(-6)) == [0]
 
 
 def test_the_median_is_numpys_over_the_runs_that_are_finite():
@@ -103,6 +103,29 @@ def test_a_run_that_blows_up_is_continued_by_the_next_candidate_with_a_warning()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         torch.testing.assert_close(model.forecast(series, 50), exact.forecast(series, 50))
+
+
+def test_one_of_two_members_that_blows_up_does_not_take_the_forecast_with_it():
+    series = [0.3]
+    for _ in range(200):
+        series.append(3.9 * series[-1] * (1 - series[-1]))
+    exact, linear = (KARC("monomial", 1, 1, order, 1e-9).fit(series) for order in (2, 1))
+    future = joined([linear, exact], []).forecast([1.01], 50)
+    assert future.abs().max() < 2
+    np.testing.assert_allclose(future[20:], linear.forecast([1.01], 50)[20:])
+
+
+def test_a_position_that_retraces_one_path_is_forecast_from_its_changes():
+    push = np.tile(np.random.default_rng(0).normal(size=45).repeat(10), 4)
+    push -= push.mean()
+    position = np.r_[0, lfilter([0.1], [1, -0.9], push).cumsum()[:-1]]
+    position += 1e-4 * np.random.default_rng(1).normal(size=len(push))
+    trials = []
+    model = tune(position, inputs=push, horizon=50, max_trials=10, progress=trials.append)
+    assert {trial.candidate.name for trial in trials if "differences" not in trial.settings} == {"linear"}
+    pushed = np.r_[push, np.ones(300)]  # Far beyond the path that it has taken.
+    truth = lfilter([0.1], [1, -0.9], pushed).cumsum()[len(push) - 1 : -1]
+    np.testing.assert_allclose(model.forecast(position, 300, inputs=pushed), truth, atol=0.02 * np.ptp(truth))
 
 
 @pytest.mark.parametrize("name", ["committee", "blend"])

@@ -8,26 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from karc_lightning.evaluation.rollouts import Rollouts
-from karc_lightning.evaluation.score import Judge
-from karc_lightning.evaluation.yardstick import Yardstick
 from karc_lightning.models.blend.members import DIRECT
 from karc_lightning.models.blend.weighing import mixed, weigh
 from karc_lightning.models.karc.committee import median
-from karc_lightning.tuning.selection import Rules, Standing, median_loss
+from karc_lightning.tuning.selection import Rules, Standing
 
 WORST_RATIO = 10.0
 _RACE: dict[str, dict[str, Any]] = {
     "the committee": {"most_members": 1},
     "its limit on a member's loss": {"member_reach": np.inf},
     "a precise leader standing alone": {"alone_below": -np.inf},
-    "the test of the committee's median": {"tests_median": False},
-    "the penalty for seeing a level that integrates": {"level_penalty": 0.0},
     "the penalty for a basis that saturates": {"saturation_penalty": 0.0},
     "the penalty for a nonlinear model": {"nonlinear_penalty": 0.0},
     "the penalty for size": {"size_penalty": 0.0},
     "the bar on divergence": {"bars_divergence": False},
-    "the run over the whole record": {"value": "without_free_run", "tests_median": False},
+    "the run over the whole record": {"value": "without_free_run"},
     "the hidden-state rows": {"without": " state of"},
     "the decay rows": {"without": "decay"},
     "the rows for states that integrate": {"without": "changes"},
@@ -41,11 +36,8 @@ _BLEND: dict[str, dict[str, Any]] = {
 
 def _raced(stored: dict[str, Any], without: str = "?", value: str = "", **changes: Any) -> np.ndarray:
     kept = [one for one in stored["candidates"] if without not in one["standing"]["name"]]
-    standings = (Standing(**one["standing"] | ({"value": one[value]} if value else {})) for one in kept)
-    chosen = replace(Rules(**stored["rules"]), **changes).choose(
-        dict(enumerate(standings)),
-        lambda some: median_loss(stored["judges"], [kept[at]["held_out"] for at in some]),
-    )
+    standings = [Standing(**one["standing"] | ({"value": one[value]} if value else {})) for one in kept]
+    chosen = replace(Rules(**stored["rules"]), **changes).choose(standings)
     return median([forecast for at in chosen for forecast in kept[at]["test"]]).numpy()
 
 
@@ -61,8 +53,7 @@ def replay(cases: dict[str, Any], folder: Path) -> dict[str, dict[str, float]]:
     logs: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     paths = [(name, path) for name in cases for path in sorted(folder.glob(f"{name.replace('/', '-')}-*s-*.pt"))]
     for name, path in paths:
-        with torch.serialization.safe_globals([Judge, Rollouts, Yardstick]):
-            case, stored = cases[name], torch.load(path, weights_only=True)
+        case, stored = cases[name], torch.load(path, weights_only=True)
         forecast, rules = (_raced, _RACE) if "candidates" in stored else (_blended, _BLEND)
         with np.errstate(over="ignore", invalid="ignore"):
             error = case.error(forecast(stored))

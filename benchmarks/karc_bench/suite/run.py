@@ -58,8 +58,7 @@ def _tuned(case: TuneCase, seconds: float, seed: int, store: Path | None) -> Rec
         return {"standing": asdict(entry.standing), "settings": entry.settings, "without_free_run": alone} | forecasts
 
     if store:
-        judges = [fold.judge for fold in race.backtest.folds]
-        _store(store, {"rules": asdict(race.rules), "judges": judges, "candidates": list(map(candidate, entries))})
+        _store(store, {"rules": asdict(race.rules), "candidates": list(map(candidate, entries))})
     return record | {"leader": race.ranked()[0].candidate.name, "members": len(model.fitted_members)}
 
 

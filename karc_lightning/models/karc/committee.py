@@ -137,7 +137,7 @@ class Committee(ClosedFormForecaster):
         return super().update(data, inputs=inputs)._keep_like_peers(lambda peer: peer.update(data, inputs=inputs))
 
     def _future(self, recent: Tensor, steps: int, known: Tensor) -> Tensor:
-        has_holes = bool(recent.isnan().any())
+        has_holes, each_value = bool(recent.isnan().any()), (..., *[None] * (recent.ndim - 2))
 
         def runs(models: list[Any]) -> Iterator[Tensor]:
             for method in (one._method for one in models):
@@ -148,12 +148,16 @@ class Committee(ClosedFormForecaster):
         if not (steps and (self._peers or self._fallbacks)):
             return super()._future(recent, steps, known)
         members = list(runs([self, *self._peers]))
-        future = median(members) if len(members) > 1 else members[0]
         spares, past = runs(self._fallbacks), filled(recent.reshape(*recent.shape[:2], -1)).reshape(recent.shape)
+        future = median(members) if len(members) > 1 else members[0]
+        if len(members) > 1 and self._method.yardstick.diverged(past, future).any():
+            # Half of the members can take the median with them, so those that blow up are left out.
+            sound = median([run.masked_fill(self._lost(past, run)[each_value], torch.nan) for run in members])
+            future = sound.where(sound.isfinite(), future)
         while (lost := self._lost(past, future)).any() and (spare := next(spares, None)) is not None:
             lost &= ~self._lost(past, spare).any(1, keepdim=True)
             if lost.any():
-                future = torch.where(lost.reshape(*lost.shape, *[1] * (future.ndim - 2)), spare, future)
+                future = torch.where(lost[each_value], spare, future)
                 warnings.warn(
                     f"The chosen model's forecast diverges at step {int(lost.any(0).nonzero()[0]) + 1}, so from there "
                     "it is that of the next best candidate, which is less accurate.",
