@@ -169,7 +169,7 @@ class Race:
         return self.costs(settings, [span.length for span in newest(self.backtest.folds[0].fit, frames)])
 
     def _entry(self, candidate: Candidate) -> Entry | None:
-        """None if the settings make no model, or none that can start from the history."""
+        """None if the settings make no model, or none that the data and its history allow."""
         frames = n_frames(self.backtest.folds[0].fit)
         if "refine_steps" in candidate.settings:  # A hidden state is quick, and needs whole runs.
             frames = min(frames, int(_SAMPLE_FRAMES * max(self.budget.seconds, 4) ** 0.5))
@@ -177,6 +177,9 @@ class Race:
         try:
             cost = self._cost(settings, frames)
         except ValueError:
+            return None
+        # With more weights than that, a hidden state wins on short data by chance.
+        if candidate.family == "hidden" and 2 * cost.n_parameters > self.traits.frames * self.traits.channels:
             return None
         entry = Entry(candidate, settings | {"solver": cost.solver}, cost, frames, self.backtest)
         entry.moves[2:] = self._random.sample(entry.moves[2:], len(entry.moves[2:])) if self._seed else entry.moves[2:]
