@@ -110,7 +110,7 @@ def _driven(data: Traits) -> Iterator[Row]:
     shorter, splines = base | {"delays": max(1, base["delays"] - 1)}, {"basis": "bspline", "order": 1, "degree": 1}
     kinked, changes = base | splines | {"n_basis": 24, "combinations": 1}, {"differences": True}
     learnt = base | splines | {"degree": 2, "n_basis": 8, "combinations": 4, "delays": base["delays"] + 2}
-    yield "kinked changes", "learnt", data.integrates, kinked | changes | {"delays": 1}
+    yield "kinked changes", "refined additive", data.integrates, kinked | changes | {"delays": 1}
     yield "cubic changes", "refined polynomial", data.integrates, shorter | changes | {"order": 3}
     yield "linear changes", "refined linear", data.integrates, shorter | changes | {"order": 1}
     yield _hidden(data, max(3, data.channels + 1), 6)
