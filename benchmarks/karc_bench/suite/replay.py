@@ -38,7 +38,10 @@ def _raced(stored: dict[str, Any], without: str = "?", value: str = "", **change
     kept = [one for one in stored["candidates"] if without not in one["standing"]["name"]]
     standings = [Standing(**one["standing"] | ({"value": one[value]} if value else {})) for one in kept]
     chosen = replace(Rules(**stored["rules"]), **changes).choose(standings)
-    return median([forecast for at in chosen for forecast in kept[at]["test"]]).numpy()
+    runs = [forecast for at in chosen for forecast in kept[at]["test"]]
+    # As in a committee, a run that blows up is left out.
+    sound = median([torch.stack([one if one.isfinite().all() else one * torch.nan for one in run]) for run in runs])
+    return sound.where(sound.isfinite(), median(runs)).numpy()
 
 
 def _blended(stored: dict[str, Any], without: str = "", **changes: Any) -> np.ndarray:
