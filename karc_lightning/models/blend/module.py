@@ -43,7 +43,7 @@ class Blend(KARC):
         blend = _restored(fitted.models[DYNAMICS].get_extra_state(), cls).to(fitted.models[DYNAMICS].device)
         used = [name for name in weights[""] if any(one[name].any() for one in weights.values())]
         others = {name: model for name, model in fitted.models.items() if name in used and name != DYNAMICS}
-        last_and_next = [] if end.dates is None else end.dates[len(end.states) - 1 :][:2]
+        last_and_next: Any = [] if end.dates is None else end.dates[len(end.states) - 1 :][:2]
         stored = {
             "format_version": FORMAT_VERSION,
             "recipe": vars(fitted.recipe),
